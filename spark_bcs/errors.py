@@ -1,0 +1,41 @@
+"""The errors and warnings that users can act on."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections.abc import Sequence
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used. The message gives the value found and the way out."""
+
+
+class ManyPairsWarning(UserWarning):
+    """`similar_pairs` is about to list every pair of a very large cluster."""
+
+
+def input_error_behind(error: BaseException) -> InputError | None:
+    """Recover an InputError that an executor raised, from the traceback text that Spark relays."""
+    if isinstance(error, InputError):
+        return error
+    found = re.search(r"^\s*spark_bcs\.errors\.InputError: (.+)$", str(error), re.MULTILINE)
+    return InputError(found.group(1)) if found else None
+
+
+def whole_number(name: str, value: object, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} is {value!r}; give a whole number from {low:,} to {high:,}")
+    return int(value)
+
+
+def fraction(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) <= 1:
+        raise InputError(f"{name} is {value!r}; give a number above 0 and at most 1")
+    return float(value)
+
+
+def one_of(name: str, value: object, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}; give one of: {', '.join(choices)}")
+    return value

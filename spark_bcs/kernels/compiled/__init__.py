@@ -1,0 +1,38 @@
+"""The inner loops, compiled by numba."""
+
+from spark_bcs.kernels.compiled.folding import fold_text
+from spark_bcs.kernels.compiled.graph import component_roots, settle_in_order
+from spark_bcs.kernels.compiled.grouping import distinct, first_seen, intersections, order_by_part
+from spark_bcs.kernels.compiled.popcount import differing_bits, plausible_pairs, set_bits
+from spark_bcs.kernels.compiled.sketching import (
+    band_keys,
+    fingerprints,
+    prefix_keys,
+    sketch_by_hash,
+    sketch_by_table,
+)
+from spark_bcs.kernels.compiled.tokens import character_hashes, hash_strings, window_hashes, word_hashes
+
+NAME = "numba"
+
+__all__ = [
+    "band_keys",
+    "character_hashes",
+    "component_roots",
+    "differing_bits",
+    "distinct",
+    "fingerprints",
+    "first_seen",
+    "fold_text",
+    "hash_strings",
+    "intersections",
+    "order_by_part",
+    "plausible_pairs",
+    "prefix_keys",
+    "set_bits",
+    "settle_in_order",
+    "sketch_by_hash",
+    "sketch_by_table",
+    "window_hashes",
+    "word_hashes",
+]

@@ -1,0 +1,98 @@
+"""Finding equal 64-bit values: within a set, between two sets, and in a whole column."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_bcs.kernels.compiled.jit import helper, kernel
+from spark_bcs.kernels.compiled.machine import longest_row, u64
+from spark_bcs.kernels.hashing import GOLDEN
+
+_EMPTY = -1
+
+
+@helper
+def _table_bits(count: int) -> int:
+    """A nearly empty table mispredicts least, as long as it fits the CPU's cache."""
+    slots = max(min(16 * count, 1 << 15), 2 * count)
+    bits = 4
+    while 1 << bits < slots:
+        bits += 1
+    return bits
+
+
+@helper
+def _probe(table: np.ndarray, bits: int, values: np.ndarray, least: int, value: np.uint64) -> np.uint64:
+    """The slot that holds `value`'s index, or the free one for it. An index below `least` means free."""
+    slot = (value * GOLDEN) >> u64(64 - bits)
+    while table[slot] >= least and values[u64(table[slot])] != value:
+        slot = (slot + u64(1)) & u64((1 << bits) - 1)
+    return slot
+
+
+@kernel
+def distinct(offsets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row without its repeats, in order of first appearance."""
+    kept_offsets = np.zeros(len(offsets), np.int64)
+    kept = np.empty(len(values), np.uint64)
+    table = np.full(1 << _table_bits(longest_row(offsets)), _EMPTY, np.int32)
+    count = 0
+    for row in range(len(offsets) - 1):
+        bits, row_start = _table_bits(offsets[row + 1] - offsets[row]), count
+        for index in range(offsets[row], offsets[row + 1]):
+            value = values[u64(index)]
+            slot = _probe(table, bits, kept, row_start, value)  # earlier rows' entries count as free
+            if table[slot] < row_start:
+                table[slot], kept[u64(count)] = count, value
+                count += 1
+        kept_offsets[row + 1] = count
+    return kept_offsets, kept[:count]
+
+
+@kernel
+def first_seen(values: np.ndarray) -> np.ndarray:
+    """For each value, the index of its first appearance."""
+    bits = _table_bits(len(values))
+    table = np.full(1 << bits, _EMPTY, np.int32)
+    first = np.empty(len(values), np.int64)
+    for index in range(len(values)):
+        slot = _probe(table, bits, values, 0, values[index])
+        if table[slot] == _EMPTY:
+            table[slot] = index
+        first[index] = table[slot]
+    return first
+
+
+@kernel
+def intersections(offsets: np.ndarray, values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """How many elements each pair of sets shares. Fastest with equal `left` rows side by side."""
+    shared = np.zeros(len(left), np.int64)
+    table = np.empty(1 << _table_bits(longest_row(offsets)), np.int32)
+    bits = 0
+    for pair in range(len(left)):
+        members = values[offsets[left[pair]] : offsets[left[pair] + 1]]
+        if pair == 0 or left[pair] != left[pair - 1]:
+            bits = _table_bits(len(members))
+            table[: 1 << bits] = _EMPTY
+            for index in range(len(members)):
+                table[_probe(table, bits, members, 0, members[index])] = index
+        count = 0
+        for index in range(offsets[right[pair]], offsets[right[pair] + 1]):
+            count += table[_probe(table, bits, members, 0, values[u64(index)])] != _EMPTY
+        shared[pair] = count
+    return shared
+
+
+@kernel
+def order_by_part(parts: np.ndarray, part_count: int) -> np.ndarray:
+    """A stable argsort of numbers from 0 to `part_count` - 1."""
+    place = np.zeros(part_count + 1, np.int64)
+    for part in parts:
+        place[part + 1] += 1
+    for part in range(part_count):
+        place[part + 1] += place[part]
+    order = np.empty(len(parts), np.int64)
+    for index in range(len(parts)):
+        order[place[parts[index]]] = index
+        place[parts[index]] += 1
+    return order

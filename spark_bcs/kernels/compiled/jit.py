@@ -1,0 +1,56 @@
+"""How kernels are compiled and cached."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+
+
+class _OptionalCache(FunctionCache):
+    """A cache that is full, read-only or damaged costs a compilation and nothing else."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):
+            return super().load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that kernels call. It allocates nothing, so it skips numba's reference counting."""
+    return numba.njit(error_model="numpy", _nrt=False, forceinline=True, no_cpython_wrapper=True)(function)
+
+
+def allocating_helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    return numba.njit(error_model="numpy", no_cpython_wrapper=True)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that Python calls. It cannot write to its arguments."""
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    with contextlib.suppress(RuntimeError, OSError):  # nowhere to put a cache
+        compiled._cache = _OptionalCache(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return compiled(*map(_frozen, arguments))
+
+    return call
+
+
+def _frozen(argument: Any) -> Any:
+    """Give all arrays one numba type, that of Arrow's read-only buffers, so that a kernel compiles once."""
+    if not isinstance(argument, np.ndarray):
+        return argument
+    view = (argument if argument.flags.c_contiguous and argument.flags.aligned else argument.copy()).view()
+    view.flags.writeable = False
+    return view

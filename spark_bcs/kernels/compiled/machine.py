@@ -1,0 +1,117 @@
+"""Instructions that numba does not expose, as portable LLVM, and the hash built on them.
+
+Nothing here checks bounds.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from spark_bcs.kernels.compiled.jit import allocating_helper, helper
+from spark_bcs.kernels.hashing import MIX_FIRST, MIX_SECOND
+from spark_bcs.kernels.unicode import BREAK
+
+BLOCK = 64
+_WORD = ir.IntType(64)
+_BYTES = ir.VectorType(ir.IntType(8), BLOCK)
+
+# An unsigned index spares numba's test for negative ones, which stops loops from being vectorised.
+u64 = np.uint64
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, pointee: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), pointee.as_pointer())
+
+
+def _each_byte(value: int) -> Any:
+    return ir.Constant(_BYTES, [value] * BLOCK)
+
+
+@intrinsic
+def popcount(typing: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def trailing_zeros(typing: Any, word: Any) -> Any:
+    """64 for a word of zeros."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.Constant(ir.IntType(1), 0))
+
+    return types.int64(types.uint64), generate
+
+
+@intrinsic
+def load_word(typing: Any, data: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, data, args[0], args[1], _WORD), align=1)
+
+    return types.uint64(data, types.int64), generate
+
+
+@intrinsic
+def store_word(typing: Any, data: Any, index: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, data, args[0], args[1], _WORD), align=1)
+        return context.get_dummy_value()
+
+    return types.void(data, types.int64, types.uint64), generate
+
+
+@intrinsic
+def token_byte_mask(typing: Any, folded: Any, index: Any) -> Any:
+    """One bit for each byte of a block of folded text, set where the byte belongs to a token."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        block = builder.load(_address(context, builder, folded, args[0], args[1], _BYTES), align=1)
+        return builder.bitcast(builder.icmp_unsigned(">", block, _each_byte(BREAK)), _WORD)
+
+    return types.uint64(folded, types.int64), generate
+
+
+@intrinsic
+def fold_ascii_block(typing: Any, source: Any, read: Any, target: Any, write: Any) -> Any:
+    """Copy a block with letters lowered and all but letters and digits zeroed. Returns its non-ASCII mask."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def among(values: Any, first: str, count: int) -> Any:
+            return builder.icmp_unsigned("<", builder.sub(values, _each_byte(ord(first))), _each_byte(count))
+
+        block = builder.load(_address(context, builder, source, args[0], args[1], _BYTES), align=1)
+        lowered = builder.or_(block, _each_byte(0x20))
+        in_token = builder.or_(among(lowered, "a", 26), among(block, "0", 10))
+        folded = builder.select(in_token, lowered, _each_byte(0))
+        builder.store(folded, _address(context, builder, target, args[2], args[3], _BYTES), align=1)
+        return builder.bitcast(builder.icmp_signed("<", block, _each_byte(0)), _WORD)
+
+    return types.uint64(source, types.int64, target, types.int64), generate
+
+
+@helper
+def mix(word: np.uint64) -> np.uint64:
+    word = (word ^ (word >> u64(30))) * MIX_FIRST
+    word = (word ^ (word >> u64(27))) * MIX_SECOND
+    return word ^ (word >> u64(31))
+
+
+@helper
+def longest_row(offsets: np.ndarray) -> int:
+    longest = 0
+    for row in range(len(offsets) - 1):
+        longest = max(longest, offsets[row + 1] - offsets[row])
+    return longest
+
+
+@allocating_helper
+def grown(array: np.ndarray, used: int, needed: int) -> np.ndarray:
+    larger = np.empty(max(needed, 2 * len(array)), array.dtype)
+    for index in range(used):
+        larger[index] = array[index]
+    return larger

@@ -1,0 +1,121 @@
+"""Arrow columns of texts, integers, strings or vectors, turned into sets of 64-bit elements."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spark_bcs.errors import InputError
+from spark_bcs.kernels import backend, hashing, unicode
+from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, within_budget
+
+# Small enough that a chunk's tokens, shingles and hash table stay in the CPU's cache.
+CHUNK_BYTES = 1 << 19
+_ROW_BYTES = 64
+MAX_SHINGLE_WIDTH = 1000
+VECTOR_FIELDS = ["type", "size", "indices", "values"]
+
+
+class Shingle(NamedTuple):
+    unit: str
+    width: int
+
+    @classmethod
+    def parse(cls, setting: object) -> Shingle:
+        found = re.fullmatch(r"(word|char):([0-9]{1,9})", setting) if isinstance(setting, str) else None
+        if not found or not 1 <= int(found[2]) <= MAX_SHINGLE_WIDTH:
+            raise InputError(
+                f'shingle is {setting!r}; give "word:N" or "char:N" with N from 1 to {MAX_SHINGLE_WIDTH}'
+            )
+        return cls(found[1], int(found[2]))
+
+    def __str__(self) -> str:
+        return f"{self.unit}:{self.width}"
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
+
+
+def holds_strings(column: pa.Array) -> bool:
+    return is_text(getattr(column.type, "value_type", pa.null()))
+
+
+def _chunks(rows: Ragged) -> Iterator[Ragged]:
+    cost = rows.offsets * rows.values.itemsize + np.arange(rows.rows + 1) * _ROW_BYTES
+    return (rows.cut(start, stop) for start, stop in within_budget(cost, CHUNK_BYTES))
+
+
+def text_sets(texts: pa.Array, shingle: Shingle) -> Iterator[Ragged]:
+    return (distinct(_shingles(chunk, shingle)) for chunk in _chunks(Ragged.from_binary(texts)))
+
+
+def set_chunks(column: pa.Array, shingle: Shingle) -> Iterator[Ragged]:
+    """The sets of a text or set column, in order and a few at a time. A null is an empty set."""
+    return text_sets(column, shingle) if is_text(column.type) else map(distinct, _chunks(elements(column)))
+
+
+def distinct(rows: Ragged) -> Ragged:
+    return Ragged(*backend().distinct(*rows))
+
+
+def _shingles(texts: Ragged, shingle: Shingle) -> Ragged:
+    kernels = backend()
+    tokenize = kernels.word_hashes if shingle.unit == "word" else kernels.character_hashes
+    tokens = Ragged(*tokenize(*kernels.fold_text(*texts, False, unicode.tables())))
+    tokenless = np.flatnonzero((tokens.lengths == 0) & (texts.lengths > 0))
+    if len(tokenless):
+        symbols = Ragged(*kernels.fold_text(*texts.take(tokenless), True, unicode.tables()))
+        visible = symbols.lengths > 0
+        lengths = tokens.lengths
+        lengths[tokenless[visible]] = 1
+        hashes = kernels.hash_strings(*symbols)[visible]
+        tokens = Ragged.of(lengths, np.insert(tokens.values, tokens.offsets[tokenless[visible]], hashes))
+    return Ragged(*kernels.window_hashes(*tokens, hashing.multipliers(shingle.width)))
+
+
+def elements(column: pa.Array) -> Ragged:
+    """Each row's elements, with repeats and without nulls."""
+    kind = column.type
+    if pa.types.is_struct(kind) and [field.name for field in kind] == VECTOR_FIELDS:
+        return _non_zero_indices(column)
+    if pa.types.is_null(kind):
+        return Ragged(np.zeros(len(column) + 1, np.int64), np.empty(0, np.uint64))
+    if not (pa.types.is_list(kind) or pa.types.is_large_list(kind)):
+        raise InputError(f"a set must be an array of integers or strings, or an ML vector; found {kind}")
+    offsets, flat = flatten(column)
+    if flat.null_count:
+        offsets = offsets_of(flat.is_valid().to_numpy(zero_copy_only=False))[offsets]
+        flat = flat.drop_null()
+    if is_text(flat.type):
+        return Ragged(offsets, backend().hash_strings(*Ragged.from_binary(flat)))
+    if not (pa.types.is_integer(flat.type) or pa.types.is_null(flat.type)):
+        raise InputError(f"a set's elements must be integers or strings; found {flat.type}. Cast them first")
+    return Ragged(offsets, flat.cast(pa.int64()).to_numpy().view(np.uint64))
+
+
+def flatten(lists: pa.Array) -> tuple[np.ndarray, pa.Array]:
+    # `flatten` respects slices and null rows; `values` does not.
+    return offsets_of(pc.list_value_length(lists).fill_null(0).to_numpy()), lists.flatten()
+
+
+def _non_zero_indices(vectors: pa.StructArray) -> Ragged:
+    layout, _, sparse_indices, weights = vectors.flatten()
+    offsets, flat = flatten(weights)
+    lengths = np.diff(offsets)
+    indices = ranges(np.zeros_like(lengths), lengths)
+    sparse = layout.fill_null(1).to_numpy() == 0
+    indices[np.repeat(sparse, lengths)] = sparse_indices.filter(pa.array(sparse)).flatten().to_numpy()
+    non_zero = flat.to_numpy(zero_copy_only=False) != 0
+    return Ragged(offsets_of(non_zero)[offsets], indices[non_zero].view(np.uint64))
+
+
+def fingerprints(sets: Ragged) -> np.ndarray:
+    """128 bits for each set, as two int64 columns. The order of the elements does not matter."""
+    first, second = hashing.stream(hashing.seed_key(0, hashing.FINGERPRINT), 2)
+    return backend().fingerprints(*sets, first, second).view(np.int64)

@@ -1,0 +1,69 @@
+"""Parity sketches as rows of 64-bit words, and the similarities that their popcounts give."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_bcs.errors import InputError, whole_number
+from spark_bcs.kernels import backend, hashing
+from spark_bcs.kernels.ragged import Ragged
+
+MAX_BITS = 2**30
+_SHORTEST_FITTED = 128
+
+
+def checked_bits(num_bits: object) -> int:
+    return whole_number("num_bits", num_bits, 1, MAX_BITS)
+
+
+def fitted_bits(sizes: np.ndarray, longest: int = MAX_BITS) -> np.ndarray:
+    """For each set, the power of two that gives 2 to 4 bits an element: a fixed length would saturate."""
+    _, exponent = np.frexp(np.maximum(2 * sizes, _SHORTEST_FITTED) - 1)
+    return np.minimum(np.int64(1) << exponent, longest)
+
+
+def by_hash(sets: Ragged, num_bits: np.ndarray | int, seed: int) -> Ragged:
+    lengths = np.zeros(sets.rows, np.int64) + num_bits
+    return Ragged(*backend().sketch_by_hash(*sets, lengths, hashing.seed_key(seed, hashing.BUCKETS)))
+
+
+def by_table(sets: Ragged, buckets: np.ndarray, num_bits: int) -> Ragged:
+    outside = sets.values >= np.uint64(len(buckets))  # negative indices are huge here
+    if outside.any():
+        index = sets.values.view(np.int64)[outside][0]
+        raise InputError(
+            f"index {index} is outside the bucket map, which covers 0 to {len(buckets) - 1}; "
+            "use a map of larger dimension, or no map"
+        )
+    return Ragged.of_matrix(backend().sketch_by_table(*sets, buckets, num_bits))
+
+
+def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """0 where the denominator is 0: an empty set is similar to nothing."""
+    return np.divide(numerator, denominator, out=np.zeros(np.shape(numerator)), where=denominator > 0)
+
+
+def jaccard_at_distance(total_size: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    return ratio(total_size - distance, total_size + distance)
+
+
+def estimate(
+    size_a: np.ndarray, size_b: np.ndarray, differing: np.ndarray, num_bits: np.ndarray
+) -> np.ndarray:
+    """Jaccard, corrected for the bits that cancelled (Mitzenmacher, Pagh and Pham's Odd Sketch estimator)."""
+    total = size_a + size_b
+    with np.errstate(divide="ignore", invalid="ignore"):
+        distance = np.log1p(-2.0 * differing / num_bits) / np.log1p(-2 / num_bits)
+    # The last digits of a logarithm differ between CPUs and NumPy versions; results must not.
+    distance = np.round(distance, 4)
+    distance = np.where(differing == 0, 0, np.where(differing >= num_bits / 2, total, distance))
+    return jaccard_at_distance(total, np.clip(distance, np.maximum(differing, abs(size_a - size_b)), total))
+
+
+def estimate_pairs(
+    words: Ragged, sizes: np.ndarray, num_bits: int | None, left: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    """`estimate` for pairs of rows. Without `num_bits`, a pair's length is that of its shorter sketch."""
+    shorter = 64 * np.minimum(words.lengths[left], words.lengths[right])
+    lengths = shorter if num_bits is None else np.full(len(left), num_bits)
+    return estimate(sizes[left], sizes[right], backend().differing_bits(*words, left, right), lengths)

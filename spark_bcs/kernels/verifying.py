@@ -1,0 +1,59 @@
+"""True Jaccard scores of sets that arrive a few at a time."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator
+
+import numpy as np
+
+from spark_bcs.kernels import backend
+from spark_bcs.kernels.ragged import Ragged, offsets_of, within_budget
+
+
+class SetStore:
+    """Holds sets in memory up to `budget` bytes, and past that in a temporary file."""
+
+    def __init__(self, budget: int) -> None:
+        self._budget = budget
+        self._lengths = [np.empty(0, np.int64)]
+        self._memory = np.empty(budget // 8, np.uint64)  # pages cost nothing until they are written
+        self._used = 0
+        self._file = tempfile.SpooledTemporaryFile(1)  # noqa: SIM115
+        self._spilled = False
+
+    def add(self, sets: Ragged) -> None:
+        self._lengths.append(sets.lengths)
+        end = self._used + len(sets.values)
+        if end > len(self._memory) and not self._spilled:
+            self._file.rollover()
+            self._file.write(self._memory[: self._used].data)
+            self._memory, self._spilled = np.empty(0, np.uint64), True
+        if self._spilled:
+            self._file.write(sets.values.data)
+        else:
+            self._memory[self._used : end] = sets.values
+        self._used = end
+
+    def jaccard(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Sets are numbered in the order they were added. Fastest when `left` is sorted."""
+        lengths = np.concatenate(self._lengths)
+        offsets = offsets_of(lengths)
+        shared = np.concatenate([np.empty(0, np.int64), *self._intersections(offsets, left, right)])
+        return shared / (lengths[left] + lengths[right] - shared)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _intersections(
+        self, offsets: np.ndarray, left: np.ndarray, right: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        if not self._spilled:
+            yield backend().intersections(offsets, self._memory, left, right)
+            return
+        self._file.flush()
+        lengths = np.diff(offsets)
+        for start, stop in within_budget(offsets_of(lengths[left] + lengths[right]), self._budget // 8):
+            # Mapping the file anew for each stretch keeps its pages out of the worker's resident memory.
+            values = np.memmap(self._file, np.uint64, "r")
+            yield backend().intersections(offsets, np.asarray(values), left[start:stop], right[start:stop])
