@@ -1,0 +1,107 @@
+"""Finding and checking the caller's columns."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Sequence
+from typing import Union
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import ArrayType, DataType, IntegralType, NullType, StringType
+
+from spark_bcs.errors import InputError
+from spark_bcs.functions.batches import ColumnOrName
+
+Keep = Union[str, Column, Sequence[ColumnOrName], None]
+
+
+def quoted(name: str) -> Column:
+    return F.col("`" + name.replace("`", "``") + "`")
+
+
+def helper_name(purpose: str) -> str:
+    return f"_bcs_{purpose}_{uuid.uuid4().hex[:12]}"
+
+
+def find(df: DataFrame, column: ColumnOrName, role: str = "column") -> tuple[Column, DataType]:
+    """A name is first a column's whole name, dots and all, and failing that a path such as `meta.body`."""
+    if isinstance(column, str):
+        attempts, shown = [quoted(column), column], f'"{column}"'
+    elif type(column).__name__ == "Column":  # Connect's is not a subclass before Spark 4
+        attempts, shown = [column], str(column)
+    else:
+        raise InputError(f"{role} is {column!r}; give a column name or a Column")
+    if isinstance(column, str) and not _may_name_a_column(df, column):
+        attempts = []  # Spark logs each failed analysis
+    elif isinstance(column, str) and column.lower() not in map(str.lower, df.columns):
+        attempts = attempts[1:]
+    for attempt in attempts[:1]:
+        found = F.col(attempt) if isinstance(attempt, str) else attempt
+        try:
+            return found, df.select(found).schema[0].dataType
+        except AnalysisException as error:
+            if "AMBIGUOUS" in str(error):
+                raise InputError(f"{role} {shown} appears more than once in the input; rename one") from None
+    raise InputError(f"{role} {shown} not found; the input has: {', '.join(df.columns) or 'no columns'}")
+
+
+def _may_name_a_column(df: DataFrame, name: str) -> bool:
+    return "." in name or "`" in name or name.lower() in map(str.lower, df.columns)
+
+
+def _is_string(kind: DataType) -> bool:
+    return isinstance(kind, StringType) or kind.typeName() in ("varchar", "char")
+
+
+def as_id(column: Column, kind: DataType, name: object) -> Column:
+    if isinstance(kind, IntegralType):
+        return column
+    if _is_string(kind):
+        return column.cast("string")  # without a collation: ids compare byte by byte
+    raise InputError(
+        f'id column "{name}" has type {kind.simpleString()}; ids must be integers or strings, so cast it'
+    )
+
+
+def as_value(column: Column, kind: DataType, name: object) -> Column:
+    """The text or set column in a form that Arrow carries."""
+    if _is_string(kind) or isinstance(kind, NullType):
+        return column.cast("string")
+    if isinstance(kind, ArrayType) and _is_string(kind.elementType):
+        return column.cast("array<string>")
+    if isinstance(kind, ArrayType) and isinstance(kind.elementType, (IntegralType, NullType)):
+        return column.cast("array<bigint>")
+    if type(kind).__name__ == "VectorUDT":
+        return F.unwrap_udt(column)
+    raise InputError(
+        f'column "{name}" has type {kind.simpleString()}; '
+        "give a string column, an array of integers or strings, or an ML vector"
+    )
+
+
+def sort_columns(df: DataFrame, keep: Keep) -> list[Column]:
+    """The caller's own order, if `keep` gives one."""
+    if keep is None or isinstance(keep, str):
+        if keep not in (None, "longest"):
+            raise InputError(f'keep is {keep!r}; give "longest", or sort Columns such as [F.desc("quality")]')
+        return []
+    given = keep if isinstance(keep, (list, tuple)) else [keep]
+    order = [find(df, item, "keep column")[0] if isinstance(item, str) else item for item in given]
+    try:
+        _ = df.orderBy(*order, F.lit(0)).schema
+    except (AnalysisException, TypeError) as error:
+        reason = str(error).splitlines()[0].rstrip(";. ")
+        raise InputError(f'cannot sort by keep: {reason}; give Columns such as [F.desc("quality")]') from None
+    return order
+
+
+def row_hash(df: DataFrame, salt: int = 0) -> Column:
+    """A hash of all of a row. Spark's own skips nulls and refuses maps."""
+    parts = [F.lit(salt)]
+    for name, kind in df.dtypes:
+        column = quoted(name)
+        nested = "<" in kind or kind == "variant"
+        parts += [column.isNull(), F.to_json(F.array(column)) if nested else column]
+    return F.xxhash64(*parts)

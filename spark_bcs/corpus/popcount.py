@@ -1,0 +1,147 @@
+"""Stage 4: bring the sketches to their buckets, and keep the pairs that popcount cannot rule out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from spark_bcs.corpus import exchange
+from spark_bcs.corpus.context import Context
+from spark_bcs.corpus.exchange import Batches, batch_of, numbers
+from spark_bcs.corpus.nodes import Nodes, memberships, pieces
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.kernels import backend, buckets, crowds, hashing, sketches
+from spark_bcs.kernels.ragged import Ragged, offsets_of, runs, sorted_distinct, within_budget
+
+_CARRIED = ["rank", "id_hash", "fingerprint", "size", "label", "sketch"]
+_SENT = "part int, " + " long, ".join(_CARRIED) + " binary, memberships binary"
+
+# A row asks that its set be brought to `home`, and compared there with the earlier rows in `partners`.
+# Rows that only serve as partners have none. A row with a null `home` reports that `rank` is pending.
+CANDIDATES = (
+    "home long, rank long, id_hash long, fingerprint long, size long, "
+    "partners array<long>, estimates array<double>"
+)
+_TASK_BYTES_A_MEMBERSHIP, _TASK_BYTES_A_ROW = 64, 96
+_PAIRS_A_FLUSH = 1 << 22
+_HOME_ELEMENTS = 1 << 19
+_SENT_BYTES_A_BATCH = 1 << 24
+
+
+def plausible_pairs(context: Context, nodes: Nodes, tiling: crowds.Tiling, budget: float) -> DataFrame:
+    settings, by_prefix, parts = context.settings, nodes.by_prefix, _parts(context, nodes, tiling)
+
+    def send(batches: Batches) -> Iterator[pa.RecordBatch]:
+        for batch in pieces(batches, tiling.widest_fan()):
+            ranks, labels, dice = (numbers(batch, name) for name in ("rank", "label", "fingerprint"))
+            yield from _to_parts(
+                batch, *tiling.apply(*memberships(batch, by_prefix), ranks, labels, dice), parts
+            )
+
+    def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
+        table = exchange.whole_table(batches)
+        if table is not None:
+            yield from _Task(table, settings).candidates(budget)
+
+    return exchange.exchange(nodes.df, send, _SENT, parts, receive, CANDIDATES)
+
+
+def _parts(context: Context, nodes: Nodes, tiling: crowds.Tiling) -> int:
+    stats = nodes.stats
+    load = stats["memberships"] * _TASK_BYTES_A_MEMBERSHIP
+    once = stats["sketch_bytes"] + stats["rows"] * _TASK_BYTES_A_ROW
+    # A task gets a sketch once, however many of its buckets the task has.
+    if once > context.limits.task_bytes / 2:
+        load += stats["membership_bytes"] + stats["memberships"] * _TASK_BYTES_A_ROW
+    parts = context.parts(load + once)
+    return parts if tiling.heads_only else max(parts, tiling.tiles())
+
+
+def _to_parts(
+    batch: pa.RecordBatch, owners: np.ndarray, found: np.ndarray, parts: int
+) -> Iterator[pa.RecordBatch]:
+    """One row for each (row, part), with the row's memberships in that part."""
+    targets = hashing.spread(found["key"], parts)
+    order = backend().order_by_part(owners, batch.num_rows)
+    order = order[backend().order_by_part(targets[order], parts)]
+    owners, targets = owners[order], targets[order]
+    grouped = Ragged(runs(owners, targets), found.take(order))
+    owners, targets = owners[grouped.offsets[:-1]], targets[grouped.offsets[:-1]]
+    sketch_bytes = Ragged.from_binary(batch.column("sketch")).lengths[owners]
+    for start, stop in within_budget(offsets_of(sketch_bytes), _SENT_BYTES_A_BATCH):
+        yield batch_of(
+            part=exchange.part_names(parts)[targets[start:stop]],
+            **{name: batch.column(name).take(owners[start:stop]) for name in _CARRIED},
+            memberships=grouped.cut(start, stop).to_binary(),
+        )
+
+
+class _Task:
+    """The buckets of one part."""
+
+    def __init__(self, table: pa.Table, settings: Settings) -> None:
+        self._settings = settings
+        ranks = numbers(table, "rank")
+        arrival = np.argsort(ranks, kind="stable")
+        offsets = runs(ranks[arrival])
+        distinct = table.select(_CARRIED).take(arrival[offsets[:-1]])
+        self._columns = {name: numbers(distinct, name) for name in _CARRIED[:-1]}
+        words = Ragged.from_binary(distinct.column("sketch"), np.uint64)
+        self._rows = buckets.Rows(words, self._columns["size"], self._columns["label"])
+        found = Ragged.from_binary(table.column("memberships").take(arrival), buckets.MEMBERSHIP)
+        self._memberships = Ragged(found.offsets[offsets], found.values)
+
+    def candidates(self, budget: float) -> Iterator[pa.RecordBatch]:
+        found = self._memberships
+        scan = buckets.Scan(self._rows, found.owners(), found.values, self._settings.threshold, budget)
+        waiting: list[np.ndarray] = []
+        count = 0
+        for pairs in scan:
+            waiting.append(pairs)
+            count += len(pairs)
+            if count >= _PAIRS_A_FLUSH:
+                yield from self._requests(np.concatenate(waiting))
+                waiting, count = [], 0
+        if count:
+            yield from self._requests(np.concatenate(waiting))
+        pending = np.flatnonzero(scan.pending)
+        yield from self._batches(pa.nulls(len(pending), pa.int64()), pending)
+
+    def _requests(self, pairs: np.ndarray) -> Iterator[pa.RecordBatch]:
+        pairs = sorted_distinct(pairs)
+        later, earlier = pairs >> 32, pairs & 0xFFFFFFFF
+        ranks, estimates = self._columns["rank"], None
+        if not self._settings.exact:
+            words, sizes, _ = self._rows
+            estimates = sketches.estimate_pairs(words, sizes, self._settings.num_bits, earlier, later)
+            similar = estimates >= self._settings.threshold
+            later, earlier, estimates = later[similar], earlier[similar], estimates[similar]
+        offsets = runs(later)
+        rows, homes = later[offsets[:-1]], earlier[offsets[:-1]]
+        # A cluster meets at its first row's home, so each set travels once. A hub's visitors stay apart.
+        load = np.bincount(homes, self._columns["size"][rows], len(ranks))
+        homes = np.where(load[homes] > _HOME_ELEMENTS, rows, homes)
+        yield from self._batches(pa.array(ranks[homes]), rows, Ragged(offsets, ranks[earlier]), estimates)
+        if self._settings.exact:
+            invited = sorted_distinct(np.repeat(homes, np.diff(offsets)) << 32 | earlier)
+            invited = invited[~np.isin(invited, homes << 32 | rows, assume_unique=True)]
+            yield from self._batches(pa.array(ranks[invited >> 32]), invited & 0xFFFFFFFF)
+
+    def _batches(
+        self,
+        homes: pa.Array,
+        rows: np.ndarray,
+        partners: Ragged | None = None,
+        estimates: np.ndarray | None = None,
+    ) -> Iterator[pa.RecordBatch]:
+        partners = partners or Ragged(np.zeros(len(rows) + 1, np.int64), np.empty(0, np.int64))
+        scores = pa.nulls(len(rows), pa.list_(pa.float64()))
+        if estimates is not None:
+            scores = pa.ListArray.from_arrays(partners.offsets.astype(np.int32), estimates)
+        about = {name: self._columns[name][rows] for name in ("rank", "id_hash", "fingerprint", "size")}
+        return exchange.in_pieces(
+            batch_of(home=homes, **about, partners=partners.to_list(), estimates=scores)
+        )

@@ -1,0 +1,78 @@
+"""Stage 2: find the rows that share a key with another. Only keys and row numbers are shuffled."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from spark_bcs.corpus import exchange
+from spark_bcs.corpus.context import Context
+from spark_bcs.corpus.exchange import Batches, batch_of, numbers
+from spark_bcs.corpus.store import Table
+from spark_bcs.errors import InputError
+from spark_bcs.kernels import matching
+from spark_bcs.kernels.ragged import Ragged, within_budget
+
+_ENTRIES_A_BLOCK = 1 << 19
+_TASK_BYTES_AN_ENTRY = 32
+
+
+def find_suspects(context: Context, sketches: Table, name: str = "match keys") -> Table:
+    """row, mask, crowd: see kernels.matching. Fingerprints and id hashes ride along as two more keys."""
+    entries = sketches.stats["key_bytes"] // 8 + 2 * sketches.rows
+    parts = context.parts(entries * _TASK_BYTES_AN_ENTRY)
+
+    def send(batches: Batches) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            keys = Ragged.from_binary(batch.column("keys"), np.uint64)
+            for start, stop in within_budget(keys.offsets, _ENTRIES_A_BLOCK):
+                packed = _entries(batch.slice(start, stop - start), keys.cut(start, stop))
+                yield exchange.packed_blocks(*matching.route(packed, parts), parts)
+
+    def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
+        shared = matching.shared_keys(exchange.unpacked(batches, matching.ENTRY))
+        return exchange.in_pieces(batch_of(**shared._asdict()))
+
+    def build() -> DataFrame:
+        keyed = sketches.df.select("row", "size", "id_hash", "fingerprint", "keys")
+        found = exchange.exchange(
+            keyed, send, exchange.BLOCKS, parts, receive, "row long, mask long, crowd long"
+        )
+        if parts == 1:
+            return found
+        by_row = found.repartition(parts, "row").groupBy("row")
+        return by_row.agg(F.bit_or("mask").alias("mask"), F.max("crowd").alias("crowd"))
+
+    return context.store.stage(name, build, slots=F.bit_or("mask"), crowd=F.max("crowd"))
+
+
+def _entries(batch: pa.RecordBatch, keys: Ragged) -> np.ndarray:
+    rows, filled = numbers(batch, "row"), numbers(batch, "size") > 0
+    ids, fingerprints = (numbers(batch, name).view(np.uint64) for name in ("id_hash", "fingerprint"))
+    return np.concatenate(
+        [
+            matching.key_entries(rows, keys),
+            matching.entries(rows, ids, matching.ID_SLOT),
+            matching.entries(rows[filled], fingerprints[filled], matching.FINGERPRINT_SLOT),
+        ]
+    )
+
+
+def in_slot(slot: int) -> Column:
+    return F.col("mask").bitwiseAND(1 << slot) != 0
+
+
+def refuse_repeated_ids(sketches: Table, suspects: Table) -> None:
+    if not suspects.stats["slots"] >> matching.ID_SLOT & 1:
+        return
+    alike = sketches.df.join(suspects.lookup(suspects.df.where(in_slot(matching.ID_SLOT))), "row")
+    repeated = alike.groupBy("id").count().where("count > 1").orderBy("id").head(1)
+    if repeated:
+        raise InputError(
+            f"the id {repeated[0][0]!r} is on {repeated[0][1]:,} rows; ids must be unique, "
+            "so choose another id column"
+        )

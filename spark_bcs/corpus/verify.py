@@ -1,0 +1,105 @@
+"""Stage 5: read the candidates' values again, and score each pair on the true sets."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from spark_bcs.corpus import exchange
+from spark_bcs.corpus.context import Context
+from spark_bcs.corpus.exchange import Batches, batch_of, numbers
+from spark_bcs.corpus.store import Table, broadcast_if
+from spark_bcs.errors import InputError
+from spark_bcs.kernels import sets
+from spark_bcs.kernels.ragged import Ragged, sorted_distinct
+from spark_bcs.kernels.verifying import SetStore
+
+EDGES = "earlier long, later long, jaccard double"
+INPUT_CHANGED = (
+    "the input changed between two reads, so nothing was removed; "
+    "write it out first, or pass snapshot=True (--snapshot yes)"
+)
+# A comparison of this many elements takes about as long as one byte takes to be shuffled and shingled.
+_COMPARED_ELEMENTS_A_BYTE = 4
+
+
+def candidate_stats() -> dict[str, Column]:
+    pairs, request = F.size("partners").cast("long"), F.col("home").isNotNull()
+    return {
+        "pending": F.count_if(~request),
+        "pairs": F.sum(pairs),
+        "bytes": F.sum(pairs * 8),
+        "elements": F.sum(F.when(request, F.col("size"))),
+        "compared": F.sum(pairs * F.col("size").cast("double")),
+        "visits": F.approx_count_distinct(F.when(request, F.xxhash64("home", "rank")), 0.1),
+    }
+
+
+def estimated_edges(candidates: Table) -> DataFrame:
+    pairs = candidates.df.select("rank", F.inline(F.arrays_zip("partners", "estimates")))
+    return pairs.selectExpr("partners as earlier", "rank as later", "estimates as jaccard")
+
+
+def true_edges(context: Context, candidates: Table, documents: DataFrame, threshold: float) -> DataFrame:
+    """EDGES for the candidates that reach `threshold`. `documents` has id_hash and value."""
+    stats, shingle, memory = candidates.stats, context.settings.shingling, 2 * context.limits.task_bytes
+    requests = candidates.df.where(F.col("home").isNotNull())
+    # Several tasks may have asked for the same set at the same home.
+    distinct_share = min(1, stats["visits"] / (candidates.rows - stats["pending"]))
+    load = 8 * stats["elements"] * distinct_share + 64 * (stats["pairs"] + stats["visits"])
+    parts = context.parts(max(load, stats["compared"] * distinct_share / _COMPARED_ELEMENTS_A_BYTE))
+
+    part = exchange.part_of("home", parts).alias("part")
+    wanted = requests.groupBy(part, "rank", "id_hash", "fingerprint").agg(F.min("home").alias("home"))
+    wanted = broadcast_if(56 * stats["visits"], wanted.drop("part"), context.limits)
+    values = documents.join(wanted, "id_hash").select("home", "rank", "fingerprint", "value")
+    pairs = requests.where(F.size("partners") > 0).select("home", "rank", "partners")
+
+    def score(batches: Batches) -> Iterator[pa.RecordBatch]:
+        with contextlib.closing(SetStore(memory)) as store:
+            ranks, earlier, later = _gather(batches, store, shingle)
+            pairs = sorted_distinct(_places(ranks, earlier) << 32 | _places(ranks, later))
+            left, right = pairs >> 32, pairs & 0xFFFFFFFF
+            jaccard = store.jaccard(left, right)
+        similar = jaccard >= threshold
+        edges = batch_of(earlier=ranks[left[similar]], later=ranks[right[similar]], jaccard=jaccard[similar])
+        return exchange.in_pieces(edges)
+
+    together = values.unionByName(pairs, allowMissingColumns=True).repartition(parts, "home")
+    return together.drop("home").mapInArrow(score, EDGES)
+
+
+def _gather(batches: Batches, store: SetStore, shingle: sets.Shingle) -> list[np.ndarray]:
+    """Store the sets. Returns their ranks, and the two ends of the pairs."""
+    nothing = np.empty(0, np.int64)
+    ranks, earlier, later = [nothing], [nothing], [nothing]
+    for batch in batches:
+        is_pair = batch.column("partners").is_valid().to_numpy(zero_copy_only=False)
+        pairs = batch.select(["rank", "partners"]).filter(is_pair)
+        partners = Ragged(*sets.flatten(pairs.column("partners")))
+        earlier.append(partners.values.to_numpy())
+        later.append(np.repeat(numbers(pairs, "rank"), partners.lengths))
+
+        values = batch.filter(~is_pair) if is_pair.any() else batch
+        found = [nothing]
+        for chunk in sets.set_chunks(values.column("value"), shingle):
+            store.add(chunk)
+            found.append(sets.fingerprints(chunk)[0])
+        # Another set than the one sketched: the input changed, or two ids have one hash.
+        unchanged = np.concatenate(found) == numbers(values, "fingerprint")
+        ranks.append(np.where(unchanged, numbers(values, "rank"), -1))
+    return [np.concatenate(pieces) for pieces in (ranks, earlier, later)]
+
+
+def _places(ranks: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    order = np.argsort(ranks)
+    ordered = np.append(ranks[order], -1)
+    found = np.searchsorted(ordered[:-1], wanted)
+    if (ordered[found] != wanted).any():
+        raise InputError(INPUT_CHANGED)
+    return order[found]

@@ -1,0 +1,130 @@
+"""All that differs between classic Spark and Spark Connect, and all that reaches into the JVM."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+_REPEATABLE_NODES = {"Project", "Filter", "Union", "SubqueryAlias", "View", "ResolvedHint", "Generate"}
+_REPEATABLE_NODES |= {"Repartition", "RepartitionByExpression", "Sort", "LocalRelation", "Range"}
+_UNREPEATABLE_EXPRESSIONS = ("PYTHON_UDF", "SCALA_UDF", "CURRENT_LIKE", "PLAN_EXPRESSION")
+
+
+def is_connect(spark: SparkSession) -> bool:
+    return ".connect." in type(spark).__module__
+
+
+@dataclass(frozen=True)
+class _InClosure:
+    value: Any
+
+
+def share(spark: SparkSession, value: Any) -> Any:
+    """A handle whose `.value` executors can read. Connect has no broadcasts, so there it is in the closure."""
+    return _InClosure(value) if is_connect(spark) else spark.sparkContext.broadcast(value)
+
+
+def unshare(handle: Any) -> None:
+    if not isinstance(handle, _InClosure):
+        handle.unpersist()
+
+
+def application(spark: SparkSession) -> str:
+    """Names what a shared value belongs to."""
+    return "connect" if is_connect(spark) else spark.sparkContext.applicationId
+
+
+def cores(spark: SparkSession) -> int:
+    if not is_connect(spark):
+        return spark.sparkContext.defaultParallelism
+    # A range has one partition for each core.
+    return spark.range(1 << 16).selectExpr("max(spark_partition_id()) + 1").collect()[0][0]
+
+
+@contextlib.contextmanager
+def labelled(spark: SparkSession, description: str) -> Iterator[None]:
+    """Name the jobs started inside, for the Spark UI."""
+    if is_connect(spark):
+        yield
+        return
+    context, key = spark.sparkContext, "spark.job.description"
+    previous = context.getLocalProperty(key)
+    context.setLocalProperty(key, description)
+    try:
+        yield
+    finally:
+        context.setLocalProperty(key, previous)  # type: ignore[arg-type]
+
+
+def can_checkpoint(spark: SparkSession) -> bool:
+    return not is_connect(spark) or int(spark.version.split(".")[0]) >= 4
+
+
+def checkpoint(df: DataFrame) -> DataFrame:
+    """Cut the lineage, and hold the rows on the executors from the next action on: on two, in a cluster."""
+    spark = df.sparkSession
+    if is_connect(spark):
+        return df.localCheckpoint()
+    held = df.localCheckpoint(eager=False)
+    if not spark.sparkContext._jsc.isLocal():
+        _rdd_of(held).persist(_jvm_package(spark).storage.StorageLevel.MEMORY_AND_DISK_2())
+    return held
+
+
+def release(held: DataFrame) -> None:
+    """Free a checkpoint now. Connect frees it when the DataFrame is garbage."""
+    if not is_connect(held.sparkSession):
+        # RDD.unpersist would log a warning for every checkpoint.
+        held.sparkSession.sparkContext._jsc.sc().unpersistRDD(_rdd_of(held).id(), False)
+
+
+def lost_checkpoint(error: BaseException) -> bool:
+    return "Checkpoint block" in str(error)
+
+
+def reads_the_same_twice(df: DataFrame) -> bool:
+    """True only for row-by-row work on a fixed list of files. When in doubt, False."""
+    if is_connect(df.sparkSession):
+        return False
+    from py4j.protocol import Py4JError
+
+    try:
+        plan = df._jdf.queryExecution().analyzed()
+        patterns = _jvm_package(df.sparkSession).sql.catalyst.trees.TreePattern
+        return (
+            plan.deterministic()
+            and not any(plan.containsPattern(getattr(patterns, name)()) for name in _UNREPEATABLE_EXPRESSIONS)
+            and _is_repeatable(plan)
+        )
+    except Py4JError:  # a vendor's Spark may hide its plans
+        return False
+
+
+def _is_repeatable(node: Any) -> bool:
+    name = node.nodeName()
+    if name == "LogicalRDD":
+        return node.rdd().isCheckpointed()
+    if name == "LogicalRelation":
+        relation = node.relation()
+        # Catalog and Delta tables list their files anew for each query.
+        return (
+            relation.getClass().getSimpleName() == "HadoopFsRelation"
+            and relation.location().getClass().getSimpleName() == "InMemoryFileIndex"
+        )
+    children = node.children()
+    return name in _REPEATABLE_NODES and all(
+        _is_repeatable(children.apply(i)) for i in range(children.size())
+    )
+
+
+def _rdd_of(held: DataFrame) -> Any:
+    return held._jdf.queryExecution().analyzed().rdd()
+
+
+def _jvm_package(spark: SparkSession) -> Any:
+    jvm: Any = spark.sparkContext._jvm
+    return jvm.org.apache.spark
