@@ -128,3 +128,20 @@ def _rdd_of(held: DataFrame) -> Any:
 def _jvm_package(spark: SparkSession) -> Any:
     jvm: Any = spark.sparkContext._jvm
     return jvm.org.apache.spark
+
+
+def hadoop(spark: SparkSession) -> tuple[Any, Any] | None:
+    """The org.apache.hadoop package and the session's Hadoop configuration, where there is a JVM."""
+    if is_connect(spark):
+        return None
+    jvm: Any = spark.sparkContext._jvm
+    return jvm.org.apache.hadoop, spark._jsparkSession.sessionState().newHadoopConf()
+
+
+def running_tasks(spark: SparkSession) -> tuple[int, int]:
+    """Finished and all tasks of the Spark stages that are running; zeros where that cannot be known."""
+    if is_connect(spark):
+        return 0, 0
+    tracker = spark.sparkContext.statusTracker()
+    stages = list(filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds())))
+    return sum(stage.numCompletedTasks for stage in stages), sum(stage.numTasks for stage in stages)

@@ -44,9 +44,9 @@ def deduplicate(
     settings = Settings(threshold, recall, verify, linkage, shingle, seed, num_bits)
     if isinstance(id_col, str) and id_col == "id" and "id" not in map(str.lower, getattr(df, "columns", [])):
         id_col = None
-    kept = find_removals(Request(df, column, id_col, settings, keep, work_dir, snapshot), with_kept=True).kept
-    assert kept is not None
-    return kept
+    rows = find_removals(Request(df, column, id_col, settings, keep, work_dir, snapshot), with_rows=True).rows
+    assert rows is not None
+    return rows.kept()
 
 
 def find_duplicates(

@@ -15,6 +15,7 @@ from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import ColumnOrName
 
 Keep = Union[str, Column, Sequence[ColumnOrName], None]
+NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\z"
 
 
 def quoted(name: str) -> Column:
@@ -28,27 +29,21 @@ def helper_name(purpose: str) -> str:
 def find(df: DataFrame, column: ColumnOrName, role: str = "column") -> tuple[Column, DataType]:
     """A name is first a column's whole name, dots and all, and failing that a path such as `meta.body`."""
     if isinstance(column, str):
-        attempts, shown = [quoted(column), column], f'"{column}"'
+        shown, names = f'"{column}"', [name.lower() for name in df.columns]
+        is_path = column.lower().partition(".")[0] in names or "`" in column
+        # A name that cannot resolve is not tried, since Spark logs each failed analysis.
+        found = quoted(column) if column.lower() in names else F.col(column) if is_path else None
     elif type(column).__name__ == "Column":  # Connect's is not a subclass before Spark 4
-        attempts, shown = [column], str(column)
+        shown, found = str(column), column
     else:
         raise InputError(f"{role} is {column!r}; give a column name or a Column")
-    if isinstance(column, str) and not _may_name_a_column(df, column):
-        attempts = []  # Spark logs each failed analysis
-    elif isinstance(column, str) and column.lower() not in map(str.lower, df.columns):
-        attempts = attempts[1:]
-    for attempt in attempts[:1]:
-        found = F.col(attempt) if isinstance(attempt, str) else attempt
-        try:
+    try:
+        if found is not None:
             return found, df.select(found).schema[0].dataType
-        except AnalysisException as error:
-            if "AMBIGUOUS" in str(error):
-                raise InputError(f"{role} {shown} appears more than once in the input; rename one") from None
+    except AnalysisException as error:
+        if "AMBIGUOUS" in str(error):
+            raise InputError(f"{role} {shown} appears more than once in the input; rename one") from None
     raise InputError(f"{role} {shown} not found; the input has: {', '.join(df.columns) or 'no columns'}")
-
-
-def _may_name_a_column(df: DataFrame, name: str) -> bool:
-    return "." in name or "`" in name or name.lower() in map(str.lower, df.columns)
 
 
 def _is_string(kind: DataType) -> bool:

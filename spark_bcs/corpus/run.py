@@ -21,7 +21,7 @@ from spark_bcs.corpus.order import Ranked, rank_suspects
 from spark_bcs.corpus.rounds import Found, Goal, Rounds
 from spark_bcs.corpus.settings import Limits, Settings
 from spark_bcs.corpus.source import Source
-from spark_bcs.corpus.store import FolderStore, Store, Table
+from spark_bcs.corpus.store import FolderStore, Store, Table, new_store
 from spark_bcs.errors import InputError, ManyPairsWarning, input_error_behind
 from spark_bcs.functions.batches import ColumnOrName
 from spark_bcs.version import __version__
@@ -43,18 +43,32 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Rows:
+    """The caller's rows, as the run saw them."""
+
+    source: Source
+    removals: Table
+
+    def kept(self) -> DataFrame:
+        return self.source.joined(self.removals.lookup(self.removals.df.select("id")), "left_anti")
+
+    def marked(self) -> DataFrame:
+        return self.source.joined(self.removals.lookup(), "left")
+
+
+@dataclass(frozen=True)
 class Outcome:
-    """`result` reads only `needs`. `kept` is there if it was asked for."""
+    """`result` reads only `needs`. `rows` is there if it was asked for."""
 
     result: DataFrame
     needs: list[DataFrame]
     counts: dict[str, Any]
     store: Store
-    kept: DataFrame | None = None
+    rows: Rows | None = None
 
 
-def find_removals(request: Request, *, with_kept: bool = False) -> Outcome:
-    return _attempt(request, lambda run: run.removals(with_kept))
+def find_removals(request: Request, *, with_rows: bool = False) -> Outcome:
+    return _attempt(request, lambda run: run.removals(with_rows))
 
 
 def find_pairs(request: Request) -> Outcome:
@@ -94,17 +108,16 @@ class _Run:
         self._request = request
         self._source = Source(request.df, request.column, request.id_col, request.keep)
         spark = request.df.sparkSession
-        self.store = Store(spark, request.limits, request.on_stage)
-        if request.work_dir is not None:
-            self.store = FolderStore(spark, request.limits, request.on_stage, os.fspath(request.work_dir))
+        folder = None if request.work_dir is None else os.fspath(request.work_dir)
+        self.store = new_store(spark, request.limits, request.on_stage, folder)
         self._context = Context(request.settings, self.store, runtime.cores(spark))
         self._counts: dict[str, Any] = {}
 
-    def removals(self, with_kept: bool) -> Outcome:
+    def removals(self, with_rows: bool) -> Outcome:
         context, source = self._context, self._source
         direct = context.settings.linkage == "direct"
         goal = Goal.REMOVALS if direct else Goal.COMPONENTS
-        sketches, ranked, found = self._search(goal, all_columns=with_kept)
+        sketches, ranked, found = self._search(goal, all_columns=with_rows)
 
         def build() -> DataFrame:
             if ranked is None or found is None or found.solution is None:
@@ -117,10 +130,11 @@ class _Run:
             scored = results.transitive_removals(context, ranked, found.solution, self._documents())
         table = self.store.stage("removals", build)
         self._counts.update(removed=table.rows, kept=sketches.rows - table.rows)
-        if not with_kept:
+        if not with_rows:
             return Outcome(table.stored, [table.stored], self._counts, self.store)
-        kept = source.without(table.lookup(table.df.select("id")))
-        return Outcome(table.stored, [table.stored, source.frame], self._counts, self.store, kept)
+        return Outcome(
+            table.stored, [table.stored, source.frame], self._counts, self.store, Rows(source, table)
+        )
 
     def pairs(self) -> Outcome:
         sketches, ranked, found = self._search(Goal.PAIRS)

@@ -84,7 +84,8 @@ class Source:
             text = text.replace(name, str(number))
         return hashlib.sha256(text.encode()).hexdigest()
 
-    def without(self, ids: DataFrame) -> DataFrame:
-        """The caller's rows, less those whose id is in the one column of `ids`."""
+    def joined(self, removals: DataFrame, how: str) -> DataFrame:
+        """The caller's rows, joined on id with `removals`, whose other columns are added."""
         name = columns.helper_name("id")
-        return self.frame.join(ids.toDF(name), self.id == F.col(name), "left_anti").drop(*self._helpers)
+        other = removals.withColumnRenamed("id", name)
+        return self.frame.join(other, self.id == F.col(name), how).drop(name, *self._helpers)

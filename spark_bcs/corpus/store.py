@@ -175,6 +175,12 @@ class FolderStore(Store):
         return Table(stored, receipt["stats"], self.limits)
 
 
+def new_store(
+    spark: SparkSession, limits: Limits, on_stage: Callable[[str], None], folder: str | None
+) -> Store:
+    return FolderStore(spark, limits, on_stage, folder) if folder else Store(spark, limits, on_stage)
+
+
 def _checksum(df: DataFrame) -> Column:
     return F.bit_xor(F.xxhash64(*df.columns))
 

@@ -1,0 +1,140 @@
+"""The flags that commands share, and what they mean."""
+
+from __future__ import annotations
+
+import argparse
+import codecs
+from dataclasses import fields
+from typing import NoReturn
+
+from spark_bcs.cli.session import Where, read_properties
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.errors import InputError, whole_number
+from spark_bcs.io import writing
+from spark_bcs.io.parsing.records import QUOTINGS, Dialect
+from spark_bcs.io.reading import Reading
+
+Arguments = argparse.Namespace
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: object) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(**{"allow_abbrev": False, **settings})  # type: ignore[arg-type]
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not key or not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE")
+    return key, value
+
+
+def add_input(parser: Parser) -> None:
+    parser.add_argument("input", metavar="INPUT", help="a file, a folder, a pattern, or table:NAME")
+    add = parser.add_argument_group("input").add_argument
+    add("--column", help="the text or set column, or a path such as meta.body (default: text)")
+    add("--id", "--id-col", help="the id column (default: id, or else ids made from file and line)")
+    add("--format", help="parquet, orc, jsonl, json, csv, tsv, text, files, uci, libsvm, or any Spark source")
+    add(
+        "--option",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="for Spark's reader",
+    )
+    add("--encoding", help="of text files (default: by their mark, UTF-8, or Windows-1252 with a note)")
+    add("--delimiter", help="between CSV cells, or 'tab' (default: worked out for each file)")
+    add(
+        "--quoting",
+        choices=QUOTINGS,
+        default="double",
+        help='how CSV cells hold a quote (default: double, "")',
+    )
+    add("--header-line", type=int, metavar="N", help="the line of the CSV header (default: worked out)")
+    add("--bad-records", action="store_true", help="set malformed records aside instead of stopping")
+
+
+def add_output(parser: Parser) -> None:
+    parser.add_argument("output", metavar="OUTPUT", help="a new folder")
+    add = parser.add_argument_group("output").add_argument
+    add("--output-format", choices=writing.FORMATS, default="parquet", help="(default: parquet)")
+    add("--output-table", metavar="NAME", help="save the rows as this catalog table; OUTPUT gets the rest")
+    add("--partition-by", type=lambda text: tuple(text.split(",")), default=(), metavar="COLUMN,...")
+    add("--escape-formulas", action="store_true", help="make CSV cells safe to open in a spreadsheet")
+    add("--overwrite", action="store_true", help="replace OUTPUT, once the new one is complete")
+
+
+def add_sketching(
+    parser: Parser, num_bits_help: str = "one sketch length (default: fitted to each row)"
+) -> None:
+    add = parser.add_argument_group("sketches").add_argument
+    add("--shingle", default=Settings.shingle, help="word:N or char:N (default: %(default)s)")
+    add("--seed", type=int, default=Settings.seed, help="picks the hashes (default: %(default)s)")
+    add("--num-bits", type=int, metavar="N", help=num_bits_help)
+
+
+def add_matching(parser: Parser) -> None:
+    add = parser.add_argument_group("matching").add_argument
+    add("--threshold", type=float, default=Settings.threshold, help="least Jaccard (default: %(default)s)")
+    add(
+        "--recall",
+        type=float,
+        default=Settings.recall,
+        help="at the threshold; 1 misses none (default: 0.99)",
+    )
+    add("--verify", choices=["exact", "sketch"], default=Settings.verify, help="(default: %(default)s)")
+    add("--snapshot", choices=["yes", "no"], help="copy the input first (default: if it may change)")
+    add_sketching(parser)
+
+
+def add_spark(parser: Parser) -> None:
+    add = parser.add_argument_group("Spark").add_argument
+    add("--master", help="(default: all cores of this machine)")
+    add("--remote", metavar="sc://HOST:PORT", help="a Spark Connect server")
+    add("--conf", type=_assignment, action="append", default=[], metavar="KEY=VALUE", help="a Spark setting")
+    add("--properties-file", metavar="FILE", help="Spark settings, as in conf/")
+    add("--work-dir", metavar="FOLDER", help="keep finished stages here, so that a rerun resumes")
+    add("--verbose", action="store_true", help="show Spark's log, and the stack of an error")
+
+
+def settings_of(arguments: Arguments) -> Settings:
+    given = {field.name: getattr(arguments, field.name, None) for field in fields(Settings)}
+    return Settings(**{name: value for name, value in given.items() if value is not None})
+
+
+def where_of(arguments: Arguments) -> Where:
+    if arguments.master and arguments.remote:
+        raise InputError("both --master and --remote are given; give one")
+    from_file = read_properties(arguments.properties_file) if arguments.properties_file else {}
+    return Where(arguments.master, arguments.remote, {**from_file, **dict(arguments.conf)})
+
+
+def reading_of(arguments: Arguments) -> Reading:
+    delimiter = "\t" if arguments.delimiter in ("tab", r"\t") else arguments.delimiter
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise InputError(f"--delimiter is {delimiter!r}; give one character, or tab")
+    try:
+        codecs.encode("", arguments.encoding or "utf-8")
+    except (LookupError, TypeError):
+        raise InputError(
+            f"--encoding is {arguments.encoding!r}; give a name such as utf-8 or cp1251"
+        ) from None
+    if arguments.header_line is not None:
+        whole_number("--header-line", arguments.header_line, 1, 100_000)
+    dialect = Dialect(
+        arguments.column, arguments.encoding, delimiter, arguments.quoting, arguments.header_line
+    )
+    return Reading(arguments.format, dict(arguments.option), dialect, arguments.id, arguments.bad_records)
+
+
+def writing_of(arguments: Arguments) -> writing.Writing:
+    if arguments.escape_formulas and arguments.output_format != "csv":
+        raise InputError(
+            f"--escape-formulas is for CSV, not {arguments.output_format}; add --output-format csv"
+        )
+    return writing.Writing(arguments.output_format, arguments.partition_by, arguments.escape_formulas)

@@ -1,0 +1,83 @@
+"""Choosing the command, and turning what happens into messages and an exit status."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+
+from spark_bcs.cli import arguments as flags
+from spark_bcs.cli import cluster, compress, dedup, pairs
+from spark_bcs.cli.job import started_job
+from spark_bcs.cli.progress import printable, progress_for
+from spark_bcs.errors import InputError
+from spark_bcs.version import __version__
+
+_COMMANDS = {"dedup": dedup, "pairs": pairs, "cluster": cluster, "compress": compress}
+
+
+def build_parser() -> flags.Parser:
+    parser = flags.Parser(
+        prog="spark-bcs", description="Deduplicate and rank a corpus by Jaccard similarity."
+    )
+    parser.add_argument("--version", action="version", version=f"spark-bcs {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, module in _COMMANDS.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        flags.add_spark(command)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    verbose = False
+    try:
+        arguments = build_parser().parse_args(argv)
+        verbose = arguments.verbose
+        for line in _run(arguments):
+            print(printable(line))
+        return 0
+    except KeyboardInterrupt:
+        return _fail("interrupted; no output was written", 1)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except Exception as error:
+        if verbose:
+            traceback.print_exc()
+        return _fail(f"{_root_cause(error)} (--verbose shows the stack)", 1)
+
+
+def _run(arguments: flags.Arguments) -> list[str]:
+    with contextlib.closing(progress_for(arguments.verbose)) as progress, warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: progress.say(f"warning: {message}")  # type: ignore[assignment]
+        with started_job(arguments, progress) as job, _stoppable():
+            return _COMMANDS[arguments.command].run(job)
+
+
+@contextlib.contextmanager
+def _stoppable() -> Iterator[None]:
+    """A scheduler's SIGTERM cleans up as Ctrl-C does."""
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, signal.default_int_handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _root_cause(error: Exception) -> str:
+    lines = [line.strip() for line in str(error).splitlines()]
+    telling = [
+        line for line in lines if line.startswith("Caused by:") or "Error: " in line or "Exception: " in line
+    ]
+    return (telling[-1] if telling else f"{type(error).__name__}: {lines[0] if lines else ''}")[:500]
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"spark-bcs: error: {printable(message)}", file=sys.stderr)
+    return status

@@ -1,0 +1,197 @@
+"""What the commands share: checking paths, starting Spark, reading, and writing all or nothing."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from spark_bcs import runtime
+from spark_bcs.cli import arguments as flags
+from spark_bcs.cli.arguments import Arguments
+from spark_bcs.cli.progress import Progress
+from spark_bcs.cli.session import Spark, local_bytes
+from spark_bcs.corpus.columns import Keep
+from spark_bcs.corpus.run import Outcome, Request
+from spark_bcs.corpus.settings import Limits
+from spark_bcs.corpus.store import Store, new_store
+from spark_bcs.errors import InputError, input_error_behind
+from spark_bcs.io import listing, reading, writing
+from spark_bcs.io.files import Files, files_of, has_scheme
+from spark_bcs.version import __version__
+
+_NOTES_SHOWN = 5
+# Flags, besides INPUT, that name something a command reads.
+_OTHER_INPUTS = ("against", "queries", "bucket_map")
+
+
+@dataclass
+class Job:
+    arguments: Arguments
+    spark: SparkSession
+    files: Files
+    store: Store
+    progress: Progress
+    folder: str = ""  # becomes OUTPUT
+    work_dir: str | None = None
+    started: float = 0.0
+    report: dict[str, Any] = field(default_factory=dict)
+
+    def read(self, path: str | None = None, bad_records: str = "_bad_records") -> reading.Corpus:
+        how = flags.reading_of(self.arguments)
+        corpus = reading.read_corpus(self.store, self.files, path or self.arguments.input, how)
+        for note in corpus.notes[:_NOTES_SHOWN]:
+            self.progress.say(f"note: {note}")
+        if len(corpus.notes) > _NOTES_SHOWN:
+            self.progress.say(f"note: {len(corpus.notes) - _NOTES_SHOWN:,} more notes are in the report")
+        if corpus.bad is not None and corpus.bad_count and self.folder:
+            writing.Writing("jsonl").writer(corpus.bad, 0).mode("append").save(f"{self.folder}.bad")
+            self.report["bad_records_in"] = bad_records
+        self.report.setdefault("column", corpus.column)
+        self.report.setdefault("id_column", corpus.id_col)
+        self.report["notes"] = self.report.get("notes", []) + corpus.notes
+        self.report["bad_records"] = self.report.get("bad_records", 0) + corpus.bad_count
+        return corpus
+
+    def request(self, corpus: reading.Corpus, keep: Keep = None) -> Request:
+        snapshot = {"yes": True, "no": False, None: False if corpus.repeatable else None}[
+            self.arguments.snapshot
+        ]
+        settings = flags.settings_of(self.arguments)
+        return Request(
+            corpus.df,
+            corpus.column,
+            corpus.id_col,
+            settings,
+            keep,
+            self.work_dir,
+            snapshot,
+            on_stage=self.progress.stage,
+        )
+
+    def record(self, outcome: Outcome) -> None:
+        self.report.update(outcome.counts, settings=flags.settings_of(self.arguments).as_dict())
+        self.report["resumed_stages"] = outcome.store.resumed
+        self.store.seconds.update(outcome.store.seconds)
+
+    def write(self, df: DataFrame, name: str = "", size: float | None = None) -> None:
+        """The command's main rows: to OUTPUT/name, or to --output-table."""
+        writer = flags.writing_of(self.arguments).checked_for(df).writer(df, size)
+        with self.store.step("write"):
+            if self.arguments.output_table:
+                writing.save_table(writer, self.arguments.output_table, self.arguments.overwrite)
+            else:
+                writer.save(f"{self.folder}/{name}")
+
+    def finish(self, report_name: str = "_report.json") -> dict[str, Any]:
+        """Readers of a folder pass over a name that starts with an underscore."""
+        seconds = {name: round(value, 2) for name, value in self.store.seconds.items()}
+        about = {"version": __version__, "spark": self.spark.version, "command": self.arguments.command}
+        self.report = {
+            **about,
+            "input": getattr(self.arguments, "input", None),
+            **self.report,
+            "stage_seconds": seconds,
+        }
+        self.report["seconds"] = round(time.perf_counter() - self.started, 2)
+        self.files.write(f"{self.folder}/{report_name}", json.dumps(self.report, indent=2).encode() + b"\n")
+        if "bad_records_in" in self.report:
+            self.files.rename(f"{self.folder}.bad", f"{self.folder}/{self.report['bad_records_in']}")
+        return self.report
+
+    def summary(self, **counts: int) -> list[str]:
+        if self.report.get("bad_records"):
+            counts["set aside"] = self.report["bad_records"]
+        lines = [f"{name.replace('_', ' '):<10}{count:>14,}" for name, count in counts.items()]
+        table = getattr(self.arguments, "output_table", None)
+        output = f"{self.arguments.output}{f', and the table {table}' if table else ''}"
+        return [
+            *lines,
+            f"{'seconds':<10}{time.perf_counter() - self.started:>14.1f}",
+            f"{'output':<10}{output}",
+        ]
+
+
+@contextlib.contextmanager
+def started_job(arguments: Arguments, progress: Progress) -> Iterator[Job]:
+    started, where = time.perf_counter(), flags.where_of(arguments)
+    flags.settings_of(arguments)  # all that can be refused without Spark is refused before it starts
+    if hasattr(arguments, "output_format"):
+        flags.writing_of(arguments)
+    inputs, size = _input_paths(arguments), None
+    if where.on_this_machine and not any(map(has_scheme, [*inputs, *_written_paths(arguments).values()])):
+        _check_paths(files_of(None), arguments)
+        size = sum(map(local_bytes, inputs)) if inputs else None
+    progress.stage("start Spark")
+    session = Spark(where, size, arguments.verbose)
+    try:
+        with session as spark, contextlib.ExitStack() as cleanup:
+            progress.watch(spark)
+            yield _prepared(arguments, spark, progress, cleanup, started)
+    except Exception as error:
+        cause = input_error_behind(error) or reading.unreadable_file(error)
+        if cause is None:
+            if session.log:
+                progress.say(f"Spark's log is in {session.log}")
+            raise
+        session.discard_log()
+        if cause is error:
+            raise
+        raise cause from error
+    session.discard_log()
+
+
+def _prepared(
+    arguments: Arguments,
+    spark: SparkSession,
+    progress: Progress,
+    cleanup: contextlib.ExitStack,
+    started: float,
+) -> Job:
+    files = files_of(spark)
+    _check_paths(files, arguments)
+    table = getattr(arguments, "output_table", None)
+    if table:
+        writing.check_table(spark, table, arguments.overwrite, arguments.input)
+    folder = scratch = ""
+    if hasattr(arguments, "overwrite"):
+        folder, scratch = cleanup.enter_context(writing.staged(files, arguments.output, arguments.overwrite))
+    work_dir = arguments.work_dir and files.resolve(arguments.work_dir)
+    if not runtime.can_checkpoint(spark):
+        work_dir = work_dir or scratch or None
+    store = new_store(spark, Limits(), progress.stage, scratch or work_dir)
+    cleanup.callback(store.release_all_but)
+    return Job(arguments, spark, files, store, progress, folder, work_dir, started)
+
+
+def _input_paths(arguments: Arguments) -> list[str]:
+    given = [getattr(arguments, name, None) for name in ("input", *_OTHER_INPUTS)]
+    if given[0] is not None and not flags.reading_of(arguments).lists_files and given[0] == "-":
+        given[0] = None  # a source that takes no path
+    return [path for path in given if path is not None and not path.startswith(reading.TABLE_PREFIX)]
+
+
+def _written_paths(arguments: Arguments) -> dict[str, str]:
+    given = {"output": getattr(arguments, "output", None), "the work folder": arguments.work_dir}
+    return {name: path for name, path in given.items() if path is not None}
+
+
+def _check_paths(files: Files, arguments: Arguments) -> None:
+    taken = []
+    for path in _input_paths(arguments):
+        matches = listing.matches(files, path)
+        if not matches:
+            raise listing.missing_input(path)
+        taken += [(f'the input "{path}"', match) for match in matches]
+    for name, path in _written_paths(arguments).items():
+        if not path:
+            raise InputError(f"{name} is empty; name a folder")
+        writing.refuse_overlap(files, name, path, taken)
+        taken.append((f'{name} "{path}"', files.resolve(path)))
+    if hasattr(arguments, "overwrite"):
+        writing.check_output(files, arguments.output, arguments.overwrite)

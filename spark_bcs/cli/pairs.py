@@ -1,0 +1,23 @@
+"""List every similar pair: id_a, id_b, jaccard."""
+
+from __future__ import annotations
+
+from spark_bcs.cli import arguments as flags
+from spark_bcs.cli.arguments import Parser
+from spark_bcs.cli.job import Job
+from spark_bcs.corpus.run import find_pairs
+
+
+def add_arguments(parser: Parser) -> None:
+    flags.add_input(parser)
+    flags.add_output(parser)
+    flags.add_matching(parser)
+
+
+def run(job: Job) -> list[str]:
+    outcome = find_pairs(job.request(job.read()))
+    job.record(outcome)
+    job.write(outcome.result)
+    job.report["pairs"] = outcome.result.count()
+    report = job.finish()
+    return job.summary(rows_in=report["rows"], pairs=report["pairs"])

@@ -1,0 +1,201 @@
+"""Starting Spark for a command, or joining the one that spark-submit started."""
+
+from __future__ import annotations
+
+import contextlib
+import glob
+import logging
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from pyspark.sql import SparkSession
+
+from spark_bcs.errors import InputError
+
+_GIB = 1 << 30
+_SMALL_INPUT = 64 << 20
+
+# What any session of the command gets. Users' names and values must pass through unchanged.
+_ALWAYS = {
+    "spark.sql.caseSensitive": "true",
+    "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
+    "spark.sql.parquet.datetimeRebaseModeInWrite": "CORRECTED",
+}
+
+
+@dataclass(frozen=True)
+class Where:
+    master: str | None = None
+    remote: str | None = None
+    conf: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def submitted(self) -> bool:
+        """Under spark-submit, or in a process that already has Spark."""
+        return "PYSPARK_GATEWAY_PORT" in os.environ or SparkSession.getActiveSession() is not None
+
+    @property
+    def connect_address(self) -> str | None:
+        return (
+            self.remote
+            or self.conf.get("spark.remote")
+            or (None if self.master else os.getenv("SPARK_REMOTE"))
+        )
+
+    @property
+    def chosen_master(self) -> str:
+        return self.master or self.conf.get("spark.master") or "local[*]"
+
+    @property
+    def on_this_machine(self) -> bool:
+        """Then a path with no scheme is local, and can be checked before Spark starts."""
+        own = not self.submitted and not self.connect_address and "spark.hadoop.fs.defaultFS" not in self.conf
+        return own and re.fullmatch(r"local(\[.*\])?", self.chosen_master) is not None
+
+
+def read_properties(path: str) -> dict[str, str]:
+    """A file as for `spark-submit --properties-file`."""
+    try:
+        lines = Path(path).read_text("utf-8-sig").splitlines()
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"cannot read the properties file {path}: {error}") from None
+    found = (re.fullmatch(r"([^\s=:#!][^\s=:]*)\s*[=:]?\s*(.*)", line.strip()) for line in lines)
+    return {match[1]: match[2] for match in found if match}
+
+
+def machine_memory() -> int:
+    """Bytes, within a container's limit."""
+    limits = [
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 * _GIB
+    ]
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def machine_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def local_bytes(path: str) -> int:
+    """About how large an input on this machine is."""
+    total = 0
+    for match in map(Path, [path] if os.path.exists(path) else glob.glob(path)):
+        total += sum(file.stat().st_size for file in (match, *match.rglob("*")) if file.is_file())
+    return total
+
+
+def local_conf(input_bytes: int | None) -> dict[str, str]:
+    """Settings for Spark on this machine alone. `input_bytes` is None when it is not known."""
+    cores, memory = machine_cores(), machine_memory()
+    size = 64 * _GIB if input_bytes is None else input_bytes
+    # The Python workers, one for each core, live outside the heap.
+    heap = min(max(memory // 2 - cores * _GIB // 4, _GIB), 4 * _GIB + 4 * size, 31 * _GIB)
+    # A short run ends before the optimising compiler has paid for the cores that it takes.
+    java = "-XX:+UseParallelGC" + " -XX:TieredStopAtLevel=1" * (size < _SMALL_INPUT)
+    return {
+        "spark.driver.memory": f"{heap >> 20}m",
+        "spark.driver.defaultJavaOptions": java,
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": str(cores * (1 + size // (cores * _GIB))),
+        "spark.sql.execution.arrow.maxRecordsPerBatch": "2048",
+        "spark.sql.parquet.columnarReaderBatchSize": "1024",
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+    }
+
+
+def require_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    if home and not shutil.which("java", path=os.path.join(home, "bin")):
+        raise InputError(
+            f"JAVA_HOME is {home}, which has no bin/java; point it at Java 17 or later, or unset it"
+        )
+    if not home and not shutil.which("java"):
+        raise InputError("Spark needs Java, and none is on PATH; install Java 17 or later, or set JAVA_HOME")
+
+
+class Spark:
+    """A context manager for the command's session. `log` has Spark's messages, if they are kept aside."""
+
+    def __init__(self, where: Where, input_bytes: int | None, verbose: bool) -> None:
+        self._where, self._input_bytes, self._verbose = where, input_bytes, verbose
+        self._cleanup = contextlib.ExitStack()
+        self.log: str | None = None
+
+    def __enter__(self) -> SparkSession:
+        where = self._where
+        if not self._verbose:
+            for name in ("py4j", "DataFrameQueryContextLogger", "SQLQueryContextLogger"):
+                logging.getLogger(name).disabled = True
+        spark = SparkSession.getActiveSession()
+        if spark is None:
+            spark = self._start()
+            self._cleanup.callback(spark.stop)
+        for key, value in {**_ALWAYS, **where.conf}.items():
+            if key.startswith("spark.sql.") and spark.conf.isModifiable(key):
+                self._cleanup.callback(spark.conf.set, key, spark.conf.get(key))
+                spark.conf.set(key, value)
+        return spark
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        with contextlib.suppress(*([Exception] if kind else [])):  # the first error is the one to show
+            self._cleanup.close()
+
+    def discard_log(self) -> None:
+        if self.log:
+            Path(self.log).unlink(missing_ok=True)
+
+    def _start(self) -> SparkSession:
+        where, conf = self._where, dict(self._where.conf)
+        if where.connect_address:
+            conf["spark.remote"] = where.connect_address
+        elif where.master or not where.submitted:
+            conf["spark.master"] = where.chosen_master
+        if not where.submitted and conf.get("spark.master", conf.get("spark.remote", "")).startswith("local"):
+            conf = {**local_conf(self._input_bytes), **conf}
+            os.environ["PYSPARK_PYTHON"] = sys.executable
+            os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+        builder = SparkSession.Builder().config(map={"spark.app.name": "spark-bcs", **conf})
+        if where.submitted or str(where.connect_address).startswith("sc:"):
+            return builder.getOrCreate()
+        require_java()
+        try:
+            with contextlib.nullcontext() if self._verbose else self._errors_to_log():
+                return builder.getOrCreate()
+        except Exception as error:
+            said = Path(self.log).read_text(errors="replace") if self.log else ""
+            if "UnsupportedClassVersionError" in said or "Unrecognized option" in said:
+                raise InputError(
+                    "this Java is too old for Spark; install Java 17 or later, or set JAVA_HOME"
+                ) from None
+            if "JAVA_GATEWAY_EXITED" in str(error) or "Could not parse Master URL" in str(error):
+                reason = next(
+                    (line for line in said.splitlines() if re.search("Error|Exception|Unable", line)), ""
+                )
+                raise InputError(
+                    f"Spark did not start: {reason or error}; check Java, --master and --conf"
+                ) from None
+            raise
+
+    @contextlib.contextmanager
+    def _errors_to_log(self) -> Iterator[None]:
+        """The JVM inherits our standard error when it starts, and keeps it."""
+        log, self.log = tempfile.mkstemp(prefix="spark-bcs-", suffix=".log")
+        terminal = os.dup(2)
+        try:
+            os.dup2(log, 2)
+            yield
+        finally:
+            os.dup2(terminal, 2)
+            os.close(terminal)
+            os.close(log)

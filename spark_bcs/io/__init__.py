@@ -1,0 +1,1 @@
+"""Reading inputs and writing outputs, on any file system that Spark reaches."""

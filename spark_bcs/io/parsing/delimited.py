@@ -1,0 +1,160 @@
+"""CSV and TSV. Every cell stays the string that it is."""
+
+from __future__ import annotations
+
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from spark_bcs.errors import InputError
+from spark_bcs.io.parsing.decoding import NOT_UTF8, Text
+from spark_bcs.io.parsing.records import Block, Dialect, Record, plain_name
+
+_DELIMITERS = ",;\t|"
+_SNIFFED_LINES = 200
+_TITLE_ROWS = 20
+_QUOTE_HINT = 'if the file has \\" or no quoting, pass --quoting backslash or --quoting none'
+
+
+class _Layout(NamedTuple):
+    names_the_column: bool
+    has_columns: bool
+    regularity: float
+    delimiter: str
+    header_line: int
+
+
+def parse_csv(text: Text, block: Block, dialect: Dialect) -> Iterator[Record]:
+    return _parse(text, block, dialect, ",")
+
+
+def parse_tsv(text: Text, block: Block, dialect: Dialect) -> Iterator[Record]:
+    return _parse(text, block, dialect, "\t")
+
+
+def _parse(text: Text, block: Block, dialect: Dialect, usual: str) -> Iterator[Record]:
+    csv.field_size_limit(2**31 - 1)
+    lines = text.open(newline="")
+    head = list(itertools.islice(lines, max(_SNIFFED_LINES, dialect.header_line or 0)))
+    if not any(line.strip() for line in head):
+        head += lines  # blank so far: look on
+    declared = re.fullmatch(r'"?sep=(.)"?[\r\n]*', head[0]) if head else None
+    delimiter = dialect.delimiter or (declared and declared[1])
+    if declared:
+        head[0] = "\n"
+    layout = _sniff(
+        head, block, dialect, [delimiter] if delimiter else [usual, *_DELIMITERS.replace(usual, "")]
+    )
+    if layout is None:
+        return
+    if any(line.strip() for line in head[: layout.header_line - 1]):
+        block.notes.append(
+            f"took line {layout.header_line} as the header; if that is wrong, pass --header-line"
+        )
+    body = itertools.chain(head[layout.header_line - 1 :], lines)
+    rows = _rows(body, layout.delimiter, dialect.quoting, layout.header_line)
+    block.header = _header(next(rows), block, text)
+    width, blank = len(block.header), 0
+    for record, raw in rows:
+        line, cells, problem = record
+        if not problem and not any(cell.strip() for cell in cells) and (width > 1 or not any(cells)):
+            blank += 1
+            continue
+        if text.undecodable(raw):
+            problem = NOT_UTF8
+        elif not problem and (len(cells) < width or any(cells[width:])):
+            problem = (
+                f"it has {len(cells)} cell(s) and the header has {width}; check its quotes, or --delimiter"
+            )
+        yield Record(line, [raw], problem) if problem else Record(line, cells[:width])
+    if blank:
+        block.notes.append(f"passed over {blank:,} blank row(s)")
+
+
+def _rows(lines: Iterable[str], delimiter: str, quoting: str, first: int = 1) -> Iterator[tuple[Record, str]]:
+    """Each row, and its text in the file."""
+    taken: list[str] = []
+
+    def recorded() -> Iterator[str]:
+        for line in lines:
+            taken.append(line)
+            yield line
+
+    reader = csv.reader(
+        recorded(),
+        delimiter=delimiter,
+        strict=True,
+        quoting=csv.QUOTE_NONE if quoting == "none" else csv.QUOTE_MINIMAL,
+        escapechar="\\" if quoting == "backslash" else None,
+    )
+    while True:
+        try:
+            record = Record(first, next(reader))
+        except StopIteration:
+            return
+        except csv.Error as error:
+            record = Record(first, [], f"its quotes do not add up ({error}); {_QUOTE_HINT}")
+        yield record, "".join(taken)
+        first += len(taken)
+        taken.clear()
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def _sniff(head: list[str], block: Block, dialect: Dialect, delimiters: list[str]) -> _Layout | None:
+    """None for a file with nothing in it."""
+    wanted, layouts = plain_name(dialect.column or "text"), []
+    for delimiter in delimiters:
+        skipped = (dialect.header_line or 1) - 1
+        rows = [row for row, _ in _rows(head[skipped:], delimiter, dialect.quoting, skipped + 1)]
+        rows = [row for row in rows if row.problem or _filled(row.cells)]
+        if not rows:
+            return None
+        header = rows[0] if dialect.header_line else _find_header(rows, wanted)
+        body = [row for row in rows if row.line >= header.line]
+        regularity = sum(len(row.cells) == len(header.cells) for row in body) / len(body)
+        named = wanted in map(plain_name, header.cells)
+        layouts.append(_Layout(named, len(header.cells) > 1, regularity, delimiter, header.line))
+    best = max(layouts, key=lambda layout: layout[:3])
+    rivals = [layout.delimiter for layout in layouts if layout[:3] == best[:3]]
+    if best.has_columns and len(rivals) > 1:
+        raise InputError(f"{block.name} could be split at {' or '.join(map(repr, rivals))}; pass --delimiter")
+    return best
+
+
+def _find_header(rows: list[Record], wanted: str) -> Record:
+    """The first row that names the column and is not under a table; or else the first that is no title."""
+    usual_width = Counter(len(row.cells) for row in rows[1:] or rows).most_common(1)[0][0]
+    wide = [row for row in rows[:_TITLE_ROWS] if _filled(row.cells) >= min(usual_width, 2)]
+    full = [row for row in wide if len(row.cells) >= usual_width]
+    for row in full[:3]:
+        names = set(map(plain_name, row.cells))
+        if wanted in names and (row is full[0] or "id" in names or _set_apart(row, rows)):
+            return row
+    return rows[0] if wanted in map(plain_name, rows[0].cells) or not full else full[0]
+
+
+def _set_apart(row: Record, rows: list[Record]) -> bool:
+    """Is there a blank line just above it, or only rows that are emptier?"""
+    above = rows[: rows.index(row)]
+    last_line = above[-1].line + sum(cell.count("\n") for cell in above[-1].cells)
+    return row.line > last_line + 1 or all(_filled(other.cells) < _filled(row.cells) for other in above)
+
+
+def _header(row: tuple[Record, str], block: Block, text: Text) -> list[str]:
+    (line, cells, problem), raw = row
+    if problem or text.undecodable(raw):
+        raise InputError(f"cannot read the header of {block.name}, on line {line}: {problem or NOT_UTF8}")
+    names = [cell.replace("\ufeff", "").strip() for cell in cells]
+    while names and not names[-1]:
+        names.pop()
+    names = [name or f"_c{index}" for index, name in enumerate(names)]
+    for name, count in Counter(map(plain_name, names)).items():
+        if count > 1:
+            raise InputError(f'{block.name} has {count} columns named "{name}" on line {line}; rename one')
+    return names

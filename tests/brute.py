@@ -1,0 +1,128 @@
+"""The definitions in plain Python. Nothing here comes from spark_bcs."""
+
+import itertools
+import random
+import unicodedata
+
+import regex
+
+_ALONE = r"\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Thai}\p{sc=Lao}\p{sc=Khmer}\p{sc=Myanmar}"
+_IN_TOKEN = r"\p{L}\p{M}\p{N}"
+_TOKEN = regex.compile(rf"(?V1)[[{_IN_TOKEN}]&&[{_ALONE}]]|[[{_IN_TOKEN}]--[{_ALONE}]]+")
+_RUN = regex.compile(f"[{_IN_TOKEN}]+")
+_FORMAT = regex.compile(r"\p{Cf}")
+MASK = 2**64 - 1
+GOLDEN = 0x9E3779B97F4A7C15
+
+
+def fold(text):
+    return _FORMAT.sub("", unicodedata.normalize("NFKC", text).casefold())
+
+
+def shingles(text, setting="word:5"):
+    unit, width = setting.split(":")
+    width, folded = int(width), fold(text or "")
+    tokens = _TOKEN.findall(folded) if unit == "word" else list(" ".join(_RUN.findall(folded)))
+    if not tokens:
+        visible = "".join(folded.split())
+        return {(visible,)} if visible else set()
+    return {tuple(tokens[start : start + width]) for start in range(max(len(tokens) - width + 1, 1))}
+
+
+def as_set(value, setting="word:5"):
+    return shingles(value, setting) if isinstance(value, str) else set(value or ()) - {None}
+
+
+def jaccard(first, second):
+    shared = len(first & second)
+    return shared / (len(first) + len(second) - shared) if shared else 0.0
+
+
+def pairs(sets, threshold):
+    scored = ((a, b, jaccard(sets[a], sets[b])) for a, b in itertools.combinations(sorted(sets), 2))
+    return {row for row in scored if row[2] >= threshold}
+
+
+def removals(sets, threshold, order=None):
+    kept, removed = [], set()
+    for row in order or sorted(sets):
+        best = max(kept, key=lambda other: jaccard(sets[row], sets[other]), default=None)
+        if best is not None and jaccard(sets[row], sets[best]) >= threshold:
+            removed.add((row, best, jaccard(sets[row], sets[best])))
+        else:
+            kept.append(row)
+    return removed
+
+
+def components(nodes, edges):
+    groups = {node: {node} for node in nodes}
+    for a, b, *_ in edges:
+        if groups[a] is not groups[b]:
+            groups[a] |= groups[b]
+            groups.update(dict.fromkeys(groups[b], groups[a]))
+    return {node: min(group) for node, group in groups.items()}
+
+
+def clusters(sets, threshold):
+    return set(components(sets, pairs(sets, threshold)).items())
+
+
+def parity_bits(elements, bucket_of, num_bits):
+    """The paper's definition: bit j is the parity of the elements in bucket j."""
+    counts = [0] * num_bits
+    for element in set(elements):
+        counts[bucket_of(element)] += 1
+    return sum((count % 2) << bucket for bucket, count in enumerate(counts)).to_bytes(
+        (num_bits + 7) // 8, "little"
+    )
+
+
+# The hashes, written from docs/format.md.
+
+
+def mix(word):
+    word &= MASK
+    word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9 & MASK
+    word = (word ^ word >> 27) * 0x94D049BB133111EB & MASK
+    return word ^ word >> 31
+
+
+def key(start, index):
+    return mix(start + (index + 1) * GOLDEN)
+
+
+def string_hash(text):
+    data = text.encode()
+    words = (int.from_bytes(data[at : at + 8], "little") for at in range(0, len(data), 8))
+    return len(data) * GOLDEN + sum(key(word, index) for index, word in enumerate(words)) & MASK
+
+
+def shingle_hash(tokens):
+    return mix(sum(string_hash(token) * (key(0, index) | 1) for index, token in enumerate(tokens)))
+
+
+def hashed_bucket(element, num_bits, seed):
+    return (
+        mix((string_hash(element) if isinstance(element, str) else element & MASK) ^ key(seed, 0)) % num_bits
+    )
+
+
+# Test data.
+
+
+def words(count, tag):
+    return [f"{tag}x{number}" for number in range(count)]
+
+
+def tangled_sets(seed, families=12, largest=25):
+    """Families of mutated sets: cliques, chains, exact copies and near misses, under shuffled ids."""
+    chance, sets = random.Random(seed), []
+    for _ in range(families):
+        family = [set(chance.sample(range(600), chance.choice([1, 3, 5, 10, 25, 60, 140])))]
+        for _ in range(chance.randrange(largest)):
+            child = set(chance.choice([family[0], family[-1], chance.choice(family)]))
+            for _ in range(chance.randrange(2 + len(child) // 8)):
+                child ^= {chance.choice([*sorted(child), *chance.sample(range(600), len(child) + 1)])}
+            family.append(child)
+        sets += family
+    return dict(zip(chance.sample(range(-500, 5000), len(sets)), sets))

@@ -1,0 +1,109 @@
+import dataclasses
+import uuid
+
+import pytest
+from pyspark.sql import functions as F
+
+import spark_bcs as bcs
+from spark_bcs import runtime
+from spark_bcs.corpus.run import Request, find_removals
+from spark_bcs.corpus.settings import Settings
+from tests import brute
+from tests.helpers import baskets, rows
+
+SETS = brute.tangled_sets(9)
+EXPECTED = brute.removals(SETS, 0.8)
+
+
+def ever_changing(df):
+    """Each read gives other ids, and another half of the rows."""
+    coin, fresh = F.udf(lambda: uuid.uuid4().int % 2 == 0, "boolean"), F.udf(lambda: uuid.uuid4().hex)
+    return df.where(coin()).withColumn("id", fresh())
+
+
+def test_an_input_that_changes_is_read_once(spark):
+    df = spark.range(400).select("id", F.array(F.col("id") % 5).alias("items"))
+    kept = bcs.deduplicate(ever_changing(df), "items")
+    assert sorted(row["items"] for row in kept.collect()) == [[0], [1], [2], [3], [4]]
+    assert kept.collect() == kept.collect()
+
+
+def test_a_wrong_promise_of_a_steady_input_is_an_error_not_a_removal(spark):
+    noise = F.udf(lambda: uuid.uuid4().int % 2**60, "long")
+    df = spark.range(4).select(
+        "id", F.array_append(F.sequence(F.lit(1), F.lit(50)).cast("array<long>"), noise()).alias("items")
+    )
+    with pytest.raises(bcs.InputError, match="the input changed between two reads"):
+        bcs.find_duplicates(df, "items", snapshot=False)
+
+
+@pytest.mark.classic
+def test_only_plain_work_on_files_counts_as_steady(spark, tmp_path):
+    spark.range(9).write.parquet(str(tmp_path / "ids"))
+    df = spark.read.parquet(str(tmp_path / "ids"))
+    assert runtime.reads_the_same_twice(df.where("id > 2").union(df).select(F.hex("id")))
+    for changing in (
+        df.sample(0.5),
+        df.limit(3),
+        df.select(F.rand()),
+        df.select(F.monotonically_increasing_id()),
+        df.select(F.current_timestamp()),
+        df.dropDuplicates(),
+        ever_changing(df),
+    ):
+        assert not runtime.reads_the_same_twice(changing)
+
+
+def held_rdds(spark):
+    return set(spark.sparkContext._jsc.getPersistentRDDs())
+
+
+@pytest.mark.classic
+def test_only_the_result_stays_on_the_executors(spark):
+    before = held_rdds(spark)
+    result = bcs.find_duplicates(baskets(spark, SETS), "items", recall=1.0)
+    assert len(held_rdds(spark) - before) == 1
+    assert rows(result) == EXPECTED
+    before = held_rdds(spark)
+    with pytest.raises(bcs.InputError):
+        bcs.find_duplicates(baskets(spark, SETS).withColumn("id", F.lit(1)), "items")
+    assert held_rdds(spark) <= before
+
+
+@pytest.mark.classic
+def test_losing_every_stored_stage_costs_a_restart(spark):
+    before, stages = held_rdds(spark), []
+
+    def lose_blocks(name):
+        stages.append(name)
+        if stages.count("verify") == 1 and name == "verify":
+            for number in held_rdds(spark) - before:
+                spark.sparkContext._jsc.sc().unpersistRDD(number, True)
+
+    outcome = find_removals(
+        Request(baskets(spark, SETS), "items", "id", Settings(recall=1.0), on_stage=lose_blocks)
+    )
+    assert rows(outcome.result) == EXPECTED
+    assert stages.count("sketch") == 2
+
+
+def test_a_work_folder_is_reused_only_where_it_is_whole_and_belongs_to_this_run(spark, tmp_path):
+    folder = tmp_path / "work [1]"
+    request = Request(baskets(spark, SETS), "items", "id", Settings(recall=1.0), work_dir=folder)
+
+    def resumed(expected, **changes):
+        outcome = find_removals(dataclasses.replace(request, **changes))
+        assert rows(outcome.result) == expected
+        return outcome.store.resumed
+
+    assert resumed(EXPECTED) == []
+    every_stage = resumed(EXPECTED, df=request.df.repartition(3))
+    assert (every_stage[0], every_stage[-1]) == ("sketch", "removals")
+
+    damaged = next(folder.glob("*/*-popcount/rows/*.parquet"))
+    damaged.write_bytes(damaged.read_bytes()[:-20])
+    assert resumed(EXPECTED) == every_stage[: every_stage.index("popcount")]
+
+    assert resumed(brute.removals(SETS, 0.7), settings=Settings(threshold=0.7, recall=1.0)) == []
+    changed = {**SETS, min(EXPECTED)[0]: {-1}}
+    assert resumed(brute.removals(changed, 0.8), df=baskets(spark, changed)) == []

@@ -1,0 +1,129 @@
+import pickle
+
+import pytest
+from pyspark.ml.linalg import Vectors
+from pyspark.sql import functions as F
+
+import spark_bcs as bcs
+from tests import brute
+from tests.helpers import configured, texts
+
+
+def values(spark, rows, kind, column):
+    df = spark.createDataFrame([(row,) for row in rows], f"v {kind}" if kind else ["v"]).coalesce(1)
+    return [bytes(row[0]) if isinstance(row[0], bytearray) else row[0] for row in df.select(column).collect()]
+
+
+def test_golden_bytes(spark):
+    """Format version 1. Stored sketches depend on these: never edit them."""
+    df = spark.createDataFrame(
+        [([1, 2, 3, -1, 2**62], ["a", "é"], "The quick brown fox, 狐!")], ["n", "s", "t"]
+    )
+    sketches = [
+        bcs.compress("n", num_bits=64),
+        bcs.compress("n", num_bits=21, seed=7),
+        bcs.compress("s", num_bits=16),
+        bcs.compress(bcs.shingles("t", shingle="word:2"), num_bits=32),
+        bcs.compress(F.array(F.lit(0), F.lit(2)), bucket_map=bcs.BucketMap([9, 3, 1], 10)),
+    ]
+    assert [bytes(one).hex() for one in df.select(*sketches).first()] == [
+        "01009b74a8516a8940000000050000000100100008008002",
+        "0100da211e6a663b1500000005000000404400",
+        "01009b74a8516a8910000000020000004040",
+        "01009b74a8516a89200000000400000040008110",
+        "01014be74d64a85f0a000000020000000202",
+    ]
+
+
+@pytest.mark.parametrize("num_bits", [1, 1000])
+def test_null_elements_and_repeats_change_nothing(spark, num_bits):
+    large = [2**53 + 1, -(2**63), 2**63 - 1]
+    rows = [large, [None, *large, large[0]], [None], [], None, [5, None]]
+    expected = [
+        None
+        if row is None
+        else brute.parity_bits(brute.as_set(row), lambda x: brute.hashed_bucket(x, num_bits, 0), num_bits)
+        for row in rows
+    ]
+    assert values(spark, rows, "array<long>", bcs.bits(bcs.compress("v", num_bits=num_bits))) == expected
+
+
+def test_all_kinds_of_index_sets_give_the_same_sketch(spark):
+    column = bcs.compress("v")
+    expected = values(spark, [[1, 3], [], None], "array<long>", column)
+    for kind in ("tinyint", "int"):
+        assert values(spark, [[3, None, 1], [None], None], f"array<{kind}>", column) == expected
+    for vector in (Vectors.sparse(9, [1, 3, 4], [2.0, -1.0, 0.0]), Vectors.dense([0, 1, 0, 0.5])):
+        assert values(spark, [vector, Vectors.sparse(3, [], []), None], None, column) == expected
+
+
+def test_batches_of_nothing_but_nulls_or_empty_sets(spark):
+    with configured(spark, execution_arrow_maxRecordsPerBatch=1):
+        found = values(
+            spark, [None, [], [None], ["a"]], "array<string>", F.length(bcs.compress("v", num_bits=8))
+        )
+        assert found == [None, 17, 17, 17]
+        assert values(spark, [None, ""], "string", bcs.shingles("v")) == [None, []]
+
+
+def test_shingles_are_the_documented_hashes(spark):
+    found = texts(spark, ["A b, a B c"]).select(bcs.shingles(F.col("text"), shingle="word:2")).first()[0]
+    assert [one % 2**64 for one in found] == [brute.shingle_hash(pair) for pair in ("ab", "ba", "bc")]
+
+
+def test_a_random_map_gives_the_bits_of_its_seed(spark):
+    table = bcs.BucketMap.random(100, 50, seed=4)
+    columns = [bcs.compress("v", bucket_map=table), bcs.compress("v", num_bits=50, seed=4)]
+    same = bcs.bits(columns[0]) == bcs.bits(columns[1])
+    assert values(spark, [list(range(0, 100, 3))], "array<int>", same) == [True]
+
+
+def test_a_map_is_broadcast_once(spark, monkeypatch):
+    from spark_bcs import runtime
+
+    shared, share = [], runtime.share
+    monkeypatch.setattr(runtime, "share", lambda *given: shared.append(given) or share(*given))
+    table = bcs.BucketMap.random(100, 50)
+    both = bcs.hamming(bcs.compress("v", bucket_map=table), bcs.compress("v", bucket_map=table))
+    assert values(spark, [[1]], "array<int>", both) == [0]
+    assert len(shared) == 1
+
+
+def test_a_map_survives_saving_and_pickling(tmp_path):
+    table = bcs.BucketMap.random(1000, 77, seed=1)
+    table.save(tmp_path / "map")
+    assert bcs.BucketMap.load(tmp_path / "map") == table == pickle.loads(pickle.dumps(table))
+    assert table != bcs.BucketMap.random(1000, 77, seed=2)
+    (tmp_path / "map").write_bytes((tmp_path / "map").read_bytes()[:100])
+    with pytest.raises(bcs.InputError, match="not a whole bucket map"):
+        bcs.BucketMap.load(tmp_path / "map")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: bcs.BucketMap([0, 4], 4), r"buckets\[1\] is 4"),
+        (lambda: bcs.BucketMap([0.5], 4), "integers"),
+        (lambda: bcs.BucketMap.random(0, 4), "dimension is 0"),
+        (lambda: bcs.compress("v", num_bits=0), "num_bits is 0"),
+        (lambda: bcs.compress("v", seed=1.5), "seed is 1.5"),
+        (lambda: bcs.compress("v", num_bits=8, bucket_map=bcs.BucketMap([0], 4)), "the map has 4"),
+    ],
+)
+def test_bad_options(call, message):
+    with pytest.raises(bcs.InputError, match=message):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("row", "kind", "table", "message"),
+    [
+        ([7], "array<int>", [0, 1], "index 7 is outside the bucket map"),
+        (["a"], "array<string>", [0], "found strings"),
+        ([1.5], "array<double>", None, "must be integers or strings; found double"),
+        ("text", "string", None, "must be an array of integers or strings"),
+    ],
+)
+def test_bad_values(spark, row, kind, table, message):
+    with pytest.raises(Exception, match=message):
+        values(spark, [row], kind, bcs.compress("v", bucket_map=table and bcs.BucketMap(table, 2)))

@@ -1,0 +1,47 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import spark_bcs
+
+pytest.importorskip("numba")
+
+COUNT = """
+import sys, numpy as np
+from spark_bcs.kernels import backend, buckets, crowds, graph, keys, layout, matching, sets, sketches, verifying
+print(backend().NAME, backend().set_bits(np.array([0, 1]), np.array([7], np.uint64)), "pyspark" in sys.modules)
+"""
+
+
+def count_bits(package_parent, **environment):
+    environment = {**os.environ, "PYTHONPATH": str(package_parent), **environment}
+    done = subprocess.run(
+        [sys.executable, "-c", COUNT], env=environment, capture_output=True, text=True, cwd="/"
+    )
+    assert done.stdout.endswith("numba [3] False\n"), done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def copy(tmp_path):
+    source = Path(spark_bcs.__file__).parent
+    shutil.copytree(source, tmp_path / "spark_bcs", ignore=shutil.ignore_patterns("__pycache__"))
+    return tmp_path
+
+
+def test_compiled_code_is_cached_and_a_damaged_cache_costs_time_only(copy):
+    assert "data saved" in count_bits(copy, NUMBA_DEBUG_CACHE="1")
+    assert "data loaded" in count_bits(copy, NUMBA_DEBUG_CACHE="1")
+    for cached in copy.rglob("*.nb?"):
+        cached.write_bytes(b"cut")
+    count_bits(copy)
+
+
+def test_kernels_run_with_nowhere_to_cache(copy):
+    blocked = copy / "spark_bcs/kernels/compiled/__pycache__"
+    blocked.write_text("a file, where a folder is wanted: this stops root too")
+    count_bits(copy, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR=str(blocked))
