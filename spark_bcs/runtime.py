@@ -24,7 +24,7 @@ class _InClosure:
 
 
 def share(spark: SparkSession, value: Any) -> Any:
-    """A handle whose `.value` executors can read. Connect has no broadcasts, so there it is in the closure."""
+    """A handle whose `.value` executors can read. Connect has no broadcasts, so there it is pickled."""
     return _InClosure(value) if is_connect(spark) else spark.sparkContext.broadcast(value)
 
 

@@ -43,7 +43,7 @@ def run(job: Job) -> list[str]:
         job.write(outcome.rows.marked(), "marked")
     else:
         job.write(outcome.rows.kept(), "kept")
-    with job.store.step("write"):
+    with job.store.step("write removed"):
         size = outcome.counts["removed"] * _BYTES_A_REMOVAL
         dataclasses.replace(how, partition_by=()).writer(outcome.result, size).save(f"{job.folder}/removed")
     report = job.finish("report.json")

@@ -143,7 +143,7 @@ class Spark:
             self._cleanup.callback(spark.stop)
         for key, value in {**_ALWAYS, **where.conf}.items():
             if key.startswith("spark.sql.") and spark.conf.isModifiable(key):
-                self._cleanup.callback(spark.conf.set, key, spark.conf.get(key))
+                self._cleanup.callback(spark.conf.set, key, str(spark.conf.get(key)))
                 spark.conf.set(key, value)
         return spark
 

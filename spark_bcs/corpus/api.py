@@ -1,4 +1,4 @@
-"""The corpus functions. Each runs its Spark jobs when called, and returns a DataFrame that is cheap to read."""
+"""The corpus functions. Each runs its Spark jobs when called; the result is then cheap to read."""
 
 from __future__ import annotations
 

@@ -82,10 +82,10 @@ def sort_columns(df: DataFrame, keep: Keep) -> list[Column]:
         if keep not in (None, "longest"):
             raise InputError(f'keep is {keep!r}; give "longest", or sort Columns such as [F.desc("quality")]')
         return []
-    given = keep if isinstance(keep, (list, tuple)) else [keep]
+    given = list(keep) if isinstance(keep, Sequence) else [keep]
     order = [find(df, item, "keep column")[0] if isinstance(item, str) else item for item in given]
     try:
-        _ = df.orderBy(*order, F.lit(0)).schema
+        _ = df.orderBy(*order, F.lit("")).schema
     except (AnalysisException, TypeError) as error:
         reason = str(error).splitlines()[0].rstrip(";. ")
         raise InputError(f'cannot sort by keep: {reason}; give Columns such as [F.desc("quality")]') from None

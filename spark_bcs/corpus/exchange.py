@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 from spark_bcs.kernels import backend
 from spark_bcs.kernels.ragged import Ragged
 
-Batches = Iterable[pa.RecordBatch]
+Batches = Iterator[pa.RecordBatch]
 BLOCKS = "part int, block binary"
 
 
@@ -33,7 +33,7 @@ def exchange(
     receive: Callable[[Batches], Batches],
     schema: str,
 ) -> DataFrame:
-    """`send` gives each row a `part` from `part_names(parts)`; a call of `receive` gets all rows of a part."""
+    """`send` gives each row a `part` from `part_names(parts)`; one call of `receive` gets a whole part."""
     if parts == 1:
         return df.coalesce(1).mapInArrow(lambda batches: receive(send(batches)), schema)
     return df.mapInArrow(send, sent_schema).repartition(parts, "part").mapInArrow(receive, schema)

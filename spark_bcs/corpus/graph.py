@@ -25,7 +25,7 @@ _MOST_STAR_ROUNDS = 200
 
 class Edges(NamedTuple):
     df: DataFrame
-    count: int
+    rows: int
 
 
 def _parts(context: Context, edges: int) -> int:
@@ -42,9 +42,9 @@ def _local_stars(batches: Batches) -> Iterator[pa.RecordBatch]:
 def components(context: Context, edges: Edges) -> Table:
     """One edge to each node from the smallest node of its component, which itself has none."""
     links, store = edges.df.select("earlier", "later"), context.store
-    if edges.count <= context.limits.one_task_edges:
+    if edges.rows <= context.limits.one_task_edges:
         return store.stage("connect", lambda: links.coalesce(1).mapInArrow(_local_stars, _LINKS))
-    parts = _parts(context, edges.count)
+    parts = _parts(context, edges.rows)
     # Near-duplicates are often close in keep order, so this settles most components within one task.
     by_range = links.repartitionByRange(parts, "later")
     current = store.stage("connect", lambda: by_range.mapInArrow(_local_stars, _LINKS))
@@ -89,9 +89,9 @@ def removed_rows(context: Context, edges: Edges, pending: Edges | None = None) -
 
     `pending` has a loop for each row that has not met all earlier rows, and so is not surely kept.
     """
-    links, count = edges.df.select("earlier", "later"), edges.count
+    links, count = edges.df.select("earlier", "later"), edges.rows
     if pending is not None:
-        links, count = links.union(pending.df), count + pending.count
+        links, count = links.union(pending.df), count + pending.rows
     store = context.store
     decided: list[Table] = []
     remaining: Table | None = None

@@ -57,7 +57,9 @@ def _parts(context: Context, nodes: Nodes, tiling: crowds.Tiling) -> int:
     if once > context.limits.task_bytes / 2:
         load += stats["membership_bytes"] + stats["memberships"] * _TASK_BYTES_A_ROW
     parts = context.parts(load + once)
-    return parts if tiling.heads_only else max(parts, tiling.tiles())
+    return max(
+        parts, context.parts(tiling.tiles() * tiling.tile * crowds.UNIT_BYTES * (not tiling.heads_only))
+    )
 
 
 def _to_parts(

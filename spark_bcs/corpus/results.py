@@ -24,7 +24,7 @@ def _with_copies(ranked: Ranked, edges: Edges) -> Edges:
     if ranked.originals is None:
         return edges
     loops = ranked.originals.df.selectExpr("original as earlier", "original as later", "1d as jaccard")
-    return Edges(edges.df.union(loops), edges.count + ranked.originals.rows)
+    return Edges(edges.df.union(loops), edges.rows + ranked.originals.rows)
 
 
 def direct_removals(context: Context, ranked: Ranked, edges: Edges, removed: Table) -> DataFrame:
@@ -35,7 +35,7 @@ def direct_removals(context: Context, ranked: Ranked, edges: Edges, removed: Tab
         else edges.df.union(edges.df.selectExpr("later as earlier", "earlier as later", "jaccard"))
     )
     return _removals(
-        context, ranked, Edges(both_ways, 2 * edges.count), removed.lookup(removed.df.toDF("earlier"))
+        context, ranked, Edges(both_ways, 2 * edges.rows), removed.lookup(removed.df.toDF("earlier"))
     )
 
 
@@ -53,7 +53,7 @@ def _removals(context: Context, ranked: Ranked, edges: Edges, removed: DataFrame
     edges = _with_copies(ranked, edges)
     from_kept = edges.df.join(removed, "earlier", "left_anti").withColumnRenamed("later", "original")
     members = ranked.members().select("rank", "original", "id")
-    options = members.join(broadcast_if(56 * edges.count, from_kept, context.limits), "original")
+    options = members.join(broadcast_if(56 * edges.rows, from_kept, context.limits), "original")
     best = (
         options.where("earlier < rank")
         .groupBy("id")

@@ -61,7 +61,8 @@ class Rounds:
         heaviest_row = math.ceil(self._nodes.stats["longest_sketch"] / crowds.UNIT_BYTES)
         crowded = min(largest_bucket, self._nodes.stats["rows"]) * heaviest_row > context.limits.tile_rows
         take = functools.partial(take_census, context)
-        census = functools.cache(lambda: take(self._nodes) if crowded else NO_CROWDS)
+        # Lazy, so that a resumed round does not count its buckets again.
+        census: Callable[[], Census] = functools.cache(lambda: take(self._nodes) if crowded else NO_CROWDS)
         for number in itertools.count():
             candidates = self._compare(number, census)
             edges = self._verify(candidates)

@@ -137,7 +137,7 @@ class _Run:
         )
 
     def pairs(self) -> Outcome:
-        sketches, ranked, found = self._search(Goal.PAIRS)
+        _, ranked, found = self._search(Goal.PAIRS)
         if ranked is None or found is None:
             nothing = self._nothing("id as id_a", "id as id_b", "1d as jaccard")
             return Outcome(nothing, [], self._counts, self.store)
@@ -172,7 +172,7 @@ class _Run:
             self._warn_of_many_pairs(ranked.originals.stats["largest"], ranked.originals.stats["pairs"])
 
         def after_first_round(edges: Edges) -> None:
-            if goal is Goal.PAIRS and edges.count:
+            if goal is Goal.PAIRS and edges.rows:
                 sizes = edges.df.distinct().groupBy("earlier").count()
                 largest = sizes.agg(F.max("count")).collect()[0][0] + 1
                 self._warn_of_many_pairs(largest, largest * (largest - 1) / 2)

@@ -42,7 +42,7 @@ def sketch_rows(context: Context, source: Source) -> Table:
         levels = None
         if context.settings.banding is None:
             share = min(1.0, SAMPLE_ROWS / max(documents.count(), 1))
-            levels = frequency_levels(context, documents.select("value").sample(share, seed=0))
+            levels = frequency_levels(context, documents.select("value").sample(fraction=share, seed=0))
         table = sketched(context, documents, levels, lambda batch: _refuse_long_documents(batch, limit))
         return table.drop("excess").withColumns(
             {

@@ -167,7 +167,7 @@ class FolderStore(Store):
             reader = self.spark.read.schema(StructType.fromJson(receipt["schema"]))
             stored = reader.parquet(literal_path(f"{path}/rows"))
             found = measure(stored, checksum=_checksum(stored))
-            if any(found[name] != receipt["stats"][name] for name in found):
+            if any(found[name] != receipt["stats"][name] for name in ("rows", "checksum")):
                 return None
         except Exception:  # missing, cut off or damaged: whichever it is, the stage is computed again
             return None

@@ -16,7 +16,7 @@ from spark_bcs.corpus.exchange import Batches, batch_of, numbers
 from spark_bcs.corpus.store import Table, broadcast_if
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import sets
-from spark_bcs.kernels.ragged import Ragged, sorted_distinct
+from spark_bcs.kernels.ragged import sorted_distinct
 from spark_bcs.kernels.verifying import SetStore
 
 EDGES = "earlier long, later long, jaccard double"
@@ -81,9 +81,9 @@ def _gather(batches: Batches, store: SetStore, shingle: sets.Shingle) -> list[np
     for batch in batches:
         is_pair = batch.column("partners").is_valid().to_numpy(zero_copy_only=False)
         pairs = batch.select(["rank", "partners"]).filter(is_pair)
-        partners = Ragged(*sets.flatten(pairs.column("partners")))
-        earlier.append(partners.values.to_numpy())
-        later.append(np.repeat(numbers(pairs, "rank"), partners.lengths))
+        offsets, partners = sets.flatten(pairs.column("partners"))
+        earlier.append(partners.to_numpy())
+        later.append(np.repeat(numbers(pairs, "rank"), np.diff(offsets)))
 
         values = batch.filter(~is_pair) if is_pair.any() else batch
         found = [nothing]

@@ -22,7 +22,7 @@ class _Pairs(NamedTuple):
     left: layout.Decoded
     right: layout.Decoded
 
-    def count(self, combine: np.ufunc) -> np.ndarray:
+    def popcount(self, combine: np.ufunc) -> np.ndarray:
         words = combine(self.left.words.values, self.right.words.values)
         return backend().set_bits(self.left.words.offsets, words).astype(np.int32)
 
@@ -72,7 +72,7 @@ def hamming(a: ColumnOrName, b: ColumnOrName) -> Column:
     |      1|
     +-------+
     """
-    return _measure("hamming", IntegerType(), lambda pairs: pairs.count(np.bitwise_xor), a, b)
+    return _measure("hamming", IntegerType(), lambda pairs: pairs.popcount(np.bitwise_xor), a, b)
 
 
 def inner_product(a: ColumnOrName, b: ColumnOrName) -> Column:
@@ -85,7 +85,7 @@ def inner_product(a: ColumnOrName, b: ColumnOrName) -> Column:
     |   4|
     +----+
     """
-    return _measure("inner_product", IntegerType(), lambda pairs: pairs.count(np.bitwise_and), a, b)
+    return _measure("inner_product", IntegerType(), lambda pairs: pairs.popcount(np.bitwise_and), a, b)
 
 
 def jaccard(a: ColumnOrName, b: ColumnOrName) -> Column:
@@ -100,7 +100,7 @@ def jaccard(a: ColumnOrName, b: ColumnOrName) -> Column:
     """
 
     def formula(pairs: _Pairs) -> np.ndarray:
-        return sketches.ratio(pairs.count(np.bitwise_and), pairs.count(np.bitwise_or))
+        return sketches.ratio(pairs.popcount(np.bitwise_and), pairs.popcount(np.bitwise_or))
 
     return _measure("jaccard", DoubleType(), formula, a, b)
 
@@ -118,7 +118,7 @@ def estimate_jaccard(a: ColumnOrName, b: ColumnOrName) -> Column:
 
     def formula(pairs: _Pairs) -> np.ndarray:
         left, right = pairs
-        return sketches.estimate(left.size, right.size, pairs.count(np.bitwise_xor), left.num_bits)
+        return sketches.estimate(left.size, right.size, pairs.popcount(np.bitwise_xor), left.num_bits)
 
     return _measure("estimate_jaccard", DoubleType(), formula, a, b)
 
@@ -135,6 +135,8 @@ def jaccard_upper_bound(a: ColumnOrName, b: ColumnOrName) -> Column:
     """
 
     def formula(pairs: _Pairs) -> np.ndarray:
-        return sketches.jaccard_at_distance(pairs.left.size + pairs.right.size, pairs.count(np.bitwise_xor))
+        return sketches.jaccard_at_distance(
+            pairs.left.size + pairs.right.size, pairs.popcount(np.bitwise_xor)
+        )
 
     return _measure("jaccard_upper_bound", DoubleType(), formula, a, b)

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs.corpus import columns
 from spark_bcs.corpus.store import Store
-from spark_bcs.errors import InputError
+from spark_bcs.errors import InputError, input_error_behind
 from spark_bcs.io import text_formats
 from spark_bcs.io.files import Files
 from spark_bcs.io.listing import Listing, list_input
@@ -62,7 +62,13 @@ def read_corpus(store: Store, files: Files, path: str, reading: Reading) -> Corp
                 corpus = Corpus(_numbered(store, corpus.df, path), repeatable=True)
         else:
             listing = list_input(store.spark, files, path, reading.kind)
-            corpus = (_from_columnar if listing.format in _COLUMNAR else _from_text)(store, listing, reading)
+            read = _from_columnar if listing.format in _COLUMNAR else _from_text
+            try:
+                corpus = read(store, listing, reading)
+            except InputError:
+                raise
+            except Exception as error:
+                raise input_error_behind(error) or unreadable_file(error, listing.format) or error from None
             if listing.left_out:
                 count, example = len(listing.left_out), listing.left_out[0]
                 corpus.notes.append(
@@ -138,14 +144,11 @@ def _numbered(store: Store, df: DataFrame, path: str) -> DataFrame:
 
 def _from_columnar(store: Store, listing: Listing, reading: Reading) -> Corpus:
     reader = listing.reader(store.spark).format(listing.format).option("mergeSchema", len(listing.names) > 1)
-    try:
-        df = reader.options(**reading.options).load(listing.to_load)
-        names = df.columns
-    except Exception as error:
-        raise unreadable_file(error, listing.format) or error from None
+    df = reader.options(**reading.options).load(listing.to_load)
+    names = df.columns
     name = listing.relative_name(F.col("_metadata.file_path"))
     added = {key: value for key, value in listing.partition_columns(name).items() if key not in names}
-    selected = ["*", *(value.alias(key) for key, value in added.items())]
+    selected = [F.col("*"), *(value.alias(key) for key, value in added.items())]
     if _id_name([*names, *added], reading) is not None:
         return Corpus(df.select(*selected), repeatable=True)
     if listing.format == "parquet":
@@ -166,7 +169,7 @@ def unreadable_file(error: Exception, kind: str = "of its format") -> InputError
         return InputError(
             f"a column is {types[1]} in one file and {types[2]} in another; rewrite one of them"
         )
-    damaged = r"(?:FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|Could not read footer|Malformed ORC file).*?"
+    damaged = r"(?:FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|Could not read footer|error while reading file|Malformed ORC file).*?"
     found = re.search(damaged + r"(\w+:/[^\s;]*[^\s;.])", text)
     if found and "OutOfMemoryError" not in text:
         return InputError(f"cannot read {found[1]}: it is damaged, cut off or not {kind}; mend or remove it")
@@ -176,7 +179,8 @@ def unreadable_file(error: Exception, kind: str = "of its format") -> InputError
 def _from_text(store: Store, listing: Listing, reading: Reading) -> Corpus:
     if reading.options:
         raise InputError(
-            f"--option does not apply to {listing.format}; use --delimiter, --quoting, --encoding or --header-line"
+            f"--option does not apply to {listing.format}; "
+            "use --delimiter, --quoting, --encoding or --header-line"
         )
     parsed = text_formats.parse(store, listing, reading.dialect)
     if not reading.set_aside_bad:

@@ -15,7 +15,7 @@ from pyspark.sql import types as T
 
 from spark_bcs import runtime
 from spark_bcs.corpus.store import Store
-from spark_bcs.errors import InputError, input_error_behind
+from spark_bcs.errors import InputError
 from spark_bcs.io.listing import Listing
 from spark_bcs.io.parsing.blocks import PARSED, layout_key, parse_blocks
 from spark_bcs.io.parsing.json_records import merge_shapes
@@ -47,7 +47,7 @@ def parse(store: Store, listing: Listing, dialect: Dialect) -> Parsed:
         held, rows = _parse_files(store, listing, dialect, split=listing.format in _BY_LINE)
     except Exception as error:
         if NeedsWholeFile.MESSAGE not in str(error):
-            raise input_error_behind(error) or error from None
+            raise
         held, rows = _parse_files(store, listing, dialect, split=False)
     blocks = sorted(
         (Block(**json.loads(row)) for row in rows["blocks"]), key=lambda one: (one.name, one.start)

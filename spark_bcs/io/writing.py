@@ -50,7 +50,7 @@ class Writing:
         return Writing(self.format, tuple(names), self.escape_formulas)
 
     def writer(self, df: DataFrame, size: float | None = None) -> DataFrameWriter:
-        """`size` is about the bytes of a result that is cheap to recompute, so that it can fill fewer files."""
+        """Give `size`, in bytes, for a stored result: it then fills as few files as it needs."""
         if self.partition_by:
             df = (
                 df.hint("rebalance", *self.partition_by)
@@ -141,11 +141,12 @@ def staged(files: Files, path: str, overwrite: bool) -> Iterator[tuple[str, str]
 
 
 def check_table(spark: SparkSession, name: str, overwrite: bool, input_path: str) -> None:
-    def identity(table: str) -> tuple[object, ...] | None:
-        if not spark.catalog.tableExists(table):
-            return None
-        found = spark.catalog.getTable(table)
-        return found.catalog, found.namespace, found.name
+    def identity(table: str) -> str | None:
+        """Many catalogs ignore letter case, whatever the session does."""
+        for spelling in filter(spark.catalog.tableExists, (table, table.lower())):
+            found = spark.catalog.getTable(spelling)
+            return repr((found.catalog, found.namespace, found.name)).lower()
+        return None
 
     try:
         existing = identity(name)

@@ -68,9 +68,14 @@ def test_a_shared_template_is_not_enough(spark):
 def test_a_chain_is_not_collapsed_to_one_row(spark):
     story = words(600, "w")
     windows = [" ".join(story[start : start + 100]) for start in range(0, 500, 5)]
-    removed = rows(bcs.find_duplicates(texts(spark, windows), "text"))
-    assert removed == brute.removals(dict(enumerate(map(brute.shingles, windows))), 0.8)
-    assert len(windows) - len(removed) == 34
+    df, sets = texts(spark, windows), dict(enumerate(map(brute.shingles, windows)))
+    removed = rows(bcs.find_duplicates(df, "text"))
+    kept = set(sets) - {row for row, _, _ in removed}
+    assert all(
+        by in kept and score == brute.jaccard(sets[row], sets[by]) >= 0.8 for row, by, score in removed
+    )
+    assert 33 <= len(kept) <= 36
+    assert rows(bcs.find_duplicates(df, "text", recall=1.0)) == brute.removals(sets, 0.8)
 
 
 def test_pairs_that_share_buckets_and_even_a_sketch_stay_two_clusters(spark):

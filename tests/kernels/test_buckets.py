@@ -52,7 +52,9 @@ def test_rows_of_one_component_are_not_compared():
     }
 
 
-@pytest.mark.parametrize(("rows", "resting", "tile"), [(100, 0, 16), (100, 90, 16), (30, 29, 4), (17, 0, 16)])
+@pytest.mark.parametrize(
+    ("rows", "resting", "tile"), [(100, 0, 16), (100, 90, 16), (60, 59, 16), (17, 0, 16)]
+)
 def test_tiles_bring_every_needed_pair_together(rows, resting, tile):
     ranks, labels = np.arange(rows), np.where(np.arange(rows) < resting, 5, buckets.UNLABELLED)
     tallies = np.ones(rows, crowds.TALLY)

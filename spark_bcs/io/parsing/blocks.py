@@ -39,7 +39,7 @@ def layout_key(header: list[str]) -> int:
 
 
 def parse_blocks(batches: Iterable[pa.RecordBatch], kind: str, dialect: Dialect) -> Iterator[pa.RecordBatch]:
-    """The input has name, start, whole and bytes: a row for each line, or for each file if `kind` is files."""
+    """The input has name, start, whole and bytes: a row for each line, or each file if `kind` is files."""
     for key, pieces in itertools.groupby(
         _chunks(batches, b"" if kind == "files" else b"\n"), lambda piece: piece[0]
     ):

@@ -34,7 +34,7 @@ class Text:
         self._block, self._damaged = block, False
         self._raw = _Reader(self._as_utf8(chunks, encoding))
 
-    def open(self, newline: str) -> io.TextIOWrapper:
+    def open(self, newline: str | None) -> io.TextIOWrapper:
         return io.TextIOWrapper(io.BufferedReader(self._raw, 1 << 20), "utf-8", "surrogateescape", newline)
 
     def undecodable(self, text: str) -> bool:

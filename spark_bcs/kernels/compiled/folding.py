@@ -6,7 +6,15 @@ import numpy as np
 
 from spark_bcs.kernels import unicode
 from spark_bcs.kernels.compiled.jit import allocating_helper, helper, kernel
-from spark_bcs.kernels.compiled.machine import BLOCK, fold_ascii_block, grown, store_word, trailing_zeros, u64
+from spark_bcs.kernels.compiled.machine import (
+    BLOCK,
+    fold_ascii_block,
+    grown,
+    i64,
+    store_word,
+    trailing_zeros,
+    u64,
+)
 from spark_bcs.kernels.unicode import BREAK, GAP, LENGTH_BITS, Tables
 
 _LENGTH_MASK = (1 << LENGTH_BITS) - 1
@@ -17,14 +25,14 @@ _POINTS_PER_BYTE, _BYTES_PER_BYTE = 6, 12
 @helper
 def decode(data: np.ndarray, at: int, end: int) -> tuple[int, int]:
     """A code point and its length. A byte that starts no valid sequence becomes a surrogate."""
-    lead = np.int64(data[u64(at)])
+    lead = i64(data[u64(at)])
     if lead < 0x80:
         return lead, 1
     length = 2 if lead < 0xE0 else 3 if lead < 0xF0 else 4
     if 0xC2 <= lead <= 0xF4 and at + length <= end:
         point, stray = lead & (0x7F >> length), 0
         for step in range(1, length):
-            tail = np.int64(data[u64(at + step)]) ^ 0x80
+            tail = i64(data[u64(at + step)]) ^ 0x80
             point, stray = point << 6 | tail & 0x3F, stray | tail >> 6
         least = 0x80 if length == 2 else 0x800 if length == 3 else 0x10000
         if stray == 0 and least <= point <= 0x10FFFF and not 0xD800 <= point <= 0xDFFF:
@@ -101,10 +109,10 @@ def _decompose(data: np.ndarray, at: int, end: int, points: np.ndarray, tables: 
 def _compose(points: np.ndarray, count: int, tables: Tables) -> int:
     kept, starter, last_class = 0, -1, 0
     for index in range(count):
-        point = np.int64(points[index])
-        point_class = np.int64(tables.combining[point])
+        point = i64(points[index])
+        point_class = i64(tables.combining[point])
         if starter >= 0 and tables.joins[point] and (kept == starter + 1 or last_class < point_class):
-            composite = _composite(np.int64(points[starter]), point, tables)
+            composite = _composite(i64(points[starter]), point, tables)
             if composite >= 0:
                 points[starter] = composite
                 continue
@@ -120,7 +128,7 @@ def _emit(points: np.ndarray, count: int, out: np.ndarray, at: int, symbols: boo
     for index in range(count):
         span = tables.casefold[points[index]]
         for step in range(max(span & _LENGTH_MASK, 1)):
-            point = np.int64(tables.pool[(span >> LENGTH_BITS) + step] if span else points[index])
+            point = i64(tables.pool[(span >> LENGTH_BITS) + step] if span else points[index])
             kind = tables.kind[point]
             if kind == unicode.WORD or (symbols and kind == unicode.SYMBOL):
                 at = _encode(point, out, at)
@@ -153,7 +161,7 @@ def _fold_lone_characters(
             break
         last_read, last_write = read, write
         store_word(out, write, tables.quick[u64(point)])
-        read, write = read + length, write + np.int64(tables.quick[u64(point)] >> u64(56))
+        read, write = read + length, write + i64(tables.quick[u64(point)] >> u64(56))
     else:
         if read < end:  # the next character may yet join the last one
             return last_read, last_write

@@ -5,6 +5,7 @@ Nothing here checks bounds.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ _BYTES = ir.VectorType(ir.IntType(8), BLOCK)
 
 # An unsigned index spares numba's test for negative ones, which stops loops from being vectorised.
 u64 = np.uint64
+i64: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, pointee: Any) -> Any:

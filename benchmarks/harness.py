@@ -1,0 +1,95 @@
+"""What the benchmarks share: a Spark session, the floor, medians, and memory and shuffle figures."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import statistics
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import psutil
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+
+from spark_bcs.cli.session import local_conf
+
+
+def session(**extra: str) -> SparkSession:
+    """What the command would start for a gigabyte of input, whatever the benchmark's size."""
+    os.environ.update(PYSPARK_PYTHON=sys.executable, SPARK_LOCAL_IP="127.0.0.1")
+    os.environ["PYTHONPATH"] = str(Path(__file__).parent.parent)
+    conf: dict[str, Any] = {**local_conf(1 << 30), "spark.log.level": "ERROR", **extra}
+    return SparkSession.Builder().master("local[*]").config(map=conf).getOrCreate()
+
+
+def floor(df: DataFrame) -> None:
+    """Spark reads the rows and hands them to Python, which does nothing."""
+
+    def idle(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for _ in batches:
+            pass
+        return iter(())
+
+    df.mapInArrow(idle, "id long").collect()
+
+
+def seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def in_turn(works: dict[str, Callable[[], object]], runs: int = 3, warm_ups: int = 1) -> dict[str, float]:
+    """Median seconds. The works alternate, so that a slow spell of the machine hits them all."""
+    laps = [{name: seconds(work) for name, work in works.items()} for _ in range(warm_ups + runs)]
+    return {name: statistics.median(lap[name] for lap in laps[warm_ups:]) for name in works}
+
+
+def shuffled_bytes(spark: SparkSession) -> int:
+    """Written by all shuffles so far, compressed."""
+    context = spark.sparkContext._jsc.sc()
+    context.listenerBus().waitUntilEmpty()
+    return context.statusStore().executorList(True).head().totalShuffleWrite()
+
+
+@contextlib.contextmanager
+def peak_memory(pid: int | None = None) -> Iterator[dict[str, int]]:
+    """Resident bytes of a process and its descendants, sampled: in `total`, and in the largest Python `worker`."""
+    peaks, done, root = {"total": 0, "worker": 0}, threading.Event(), psutil.Process(pid)
+
+    def sample() -> None:
+        while not done.wait(0.25):
+            with contextlib.suppress(psutil.Error):
+                family = [root, *root.children(recursive=True)]
+                peaks["total"] = max(peaks["total"], sum(one.memory_info().rss for one in family))
+                for worker in (one for one in family if "pyspark.daemon" in one.cmdline()):
+                    peaks["worker"] = max(peaks["worker"], _high_water_mark(worker))
+
+    thread = threading.Thread(target=sample)
+    thread.start()
+    try:
+        yield peaks
+    finally:
+        done.set()
+        thread.join()
+
+
+def _high_water_mark(process: psutil.Process) -> int:
+    """Linux remembers the peak, which samples could miss."""
+    with contextlib.suppress(OSError, IndexError):
+        return 1024 * int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0])
+    return process.memory_info().rss
+
+
+def print_table(header: list[str], rows: list[list[object]]) -> None:
+    """As Markdown, ready for the docs."""
+    for row in (header, ["---"] * len(header), *rows):
+        print(
+            "| " + " | ".join(f"{cell:,.2f}" if isinstance(cell, float) else str(cell) for cell in row) + " |"
+        )
+    print(flush=True)

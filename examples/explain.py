@@ -1,0 +1,1 @@
+"""Show what a `spark-bcs dedup` run removed, and why: python examples/explain.py OUTPUT"""

@@ -1,0 +1,177 @@
+"""The parsers, fed as Spark feeds them: line by line, without the line feeds."""
+
+import csv
+import io
+import json
+
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from spark_bcs import InputError
+from spark_bcs.io.parsing.blocks import parse_blocks
+from spark_bcs.io.parsing.records import Dialect, NeedsWholeFile
+
+TABLE = [["id", "text"], ["007", 'Café "Zoë", ça va; oui'], ["7", "two\nlines"], ["8", " back\\slash "]]
+
+
+def parse(content, kind="csv", whole=True, **dialect):
+    content = content.encode() if isinstance(content, str) else content
+    lines = content.removesuffix(b"\n").split(b"\n")
+    fed = pa.table(
+        {"name": ["f"] * len(lines), "start": [0] * len(lines), "whole": [whole] * len(lines), "bytes": lines}
+    )
+    *records, last = pa.Table.from_batches(
+        parse_blocks(fed.to_batches(2), kind, Dialect(**dialect))
+    ).to_pylist()
+    return json.loads(last["summary"]), records
+
+
+def table_of(content, kind="csv", **dialect):
+    block, records = parse(content, kind, **dialect)
+    assert [record["problem"] for record in records] == [None] * len(records)
+    return [block["header"], *(record["cells"] for record in records)]
+
+
+def saved(table=TABLE, **style):
+    text = io.StringIO()
+    csv.writer(text, **{"lineterminator": "\r\n", **style}).writerows(table)
+    return text.getvalue()
+
+
+FORMS = {
+    "clean": saved(lineterminator="\n"),
+    "crlf": saved(),
+    "no last line end": saved().rstrip("\r\n"),
+    "all quoted": saved(quoting=csv.QUOTE_ALL),
+    "utf-8 mark": saved().encode("utf-8-sig"),
+    "utf-16": saved().encode("utf-16"),
+    "utf-16 big-endian": ("\ufeff" + saved()).encode("utf-16-be"),
+    "utf-16 no last line end": saved().rstrip("\r\n").encode("utf-16"),
+    "utf-16 unmarked": saved().encode("utf-16-le"),
+    "utf-32": saved().encode("utf-32"),
+    "windows-1252": saved().encode("cp1252"),
+    "semicolons": saved(delimiter=";"),
+    "tabs": saved(delimiter="\t"),
+    "sep line": "sep=|\r\n" + saved(delimiter="|"),
+    "blank rows": "\n\n" + saved([TABLE[0], [], TABLE[1], ["", ""], *TABLE[2:], []]),
+    "title": "Export of 2026\n" + saved(),
+    "title with a comma": "Notes, all of them\n\n" + saved(),
+    "padded title": saved([["Text", ""], *TABLE], delimiter=";"),
+    "spaces in the header": saved([[" id", "text "], *TABLE[1:]]),
+    "empty last column": saved([[*row, ""] for row in TABLE]),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_csv_as_people_save_it(form):
+    assert table_of(FORMS[form]) == TABLE
+
+
+@given(st.lists(st.lists(st.text(' ,;"\\\r\n\taé=', max_size=8), min_size=2, max_size=2), max_size=6))
+def test_any_cells_come_through(cells):
+    table = [["id", "text", "other"], *([str(number), *row] for number, row in enumerate(cells))]
+    assert table_of(saved(table)) == table
+
+
+def test_guesses_are_noted():
+    assert "Windows-1252" in parse(FORMS["windows-1252"])[0]["notes"][0]
+    assert "took line 2 as the header" in parse(FORMS["title"])[0]["notes"][0]
+    assert parse(FORMS["clean"])[0]["notes"] == []
+
+
+def test_a_data_cell_that_says_text_is_not_taken_for_the_header():
+    assert table_of("key,kind\n1,text\n2,image\n") == [["key", "kind"], ["1", "text"], ["2", "image"]]
+
+
+def test_flags_settle_what_is_ambiguous():
+    russian = "id,text\n1,Привет\n".encode("cp1251")
+    assert "--encoding" in parse(russian)[1][0]["problem"]
+    assert table_of(russian, encoding="cp1251")[1] == ["1", "Привет"]
+    with pytest.raises(InputError, match="--delimiter"):
+        parse("a,b;c\n1,2;3\n")
+    assert table_of("a,b;c\n1,2;3\n", delimiter=";")[1] == ["1,2", "3"]
+    assert table_of("x,y\na,b\n1,2\n", header_line=2) == [["a", "b"], ["1", "2"]]
+    escaped = 'id,text\n1,"say \\"hi\\" now"\n'
+    assert "--quoting" in parse(escaped)[1][0]["problem"]
+    assert table_of(escaped, quoting="backslash")[1] == ["1", 'say "hi" now']
+    assert table_of('id\ttext\n1\t"Hi" he said\n', "tsv", quoting="none")[1] == ["1", '"Hi" he said']
+
+
+@pytest.mark.parametrize(
+    ("kind", "content", "line", "raw"),
+    [
+        ("csv", 'id,text\n1,"a\nb"\n2,c,d\n3,e\n', 4, "2,c,d\n"),
+        ("csv", "id,text\n1,a\n2\n3,e\n", 3, "2\n"),
+        ("csv", 'id,text\n1,a\n2,"never closed\n3,e\n', 3, '2,"never closed\n3,e\n'),
+        ("csv", b"id,text\n1,\xc3\xa9\n2,\xff\n", 3, "2,\\xff\n"),
+        ("json", '{"a":1}\n\n{"a":\n{"a":3}\n', 3, '{"a":'),
+        ("json", '{"a":1}{"a":2}\n', 1, '{"a":1}{"a":2}'),
+        ("json", '{"a":1,"a":2}\n', 1, '{"a":1,"a":2}'),
+        ("json", '[{"a":1}, 5]', 2, "5"),
+        ("libsvm", "1 2:1\n1 x:1\n", 2, "1 x:1\n"),
+        ("uci", "1\n9\n2\n1 2 1\n1 two 1\n", 5, "1 two 1\n"),
+    ],
+)
+def test_a_malformed_record_is_kept_whole_with_its_line(kind, content, line, raw):
+    assert [(one["line"], one["cells"]) for one in parse(content, kind)[1] if one["problem"]] == [
+        (line, [raw])
+    ]
+
+
+@pytest.mark.parametrize(
+    ("kind", "content", "message"),
+    [
+        ("csv", "id,text,Text\n1,a,b\n", '2 columns named "text"'),
+        ("json", '[{"a":1},{"a"', "not valid JSON at record 2"),
+        ("json", '[{"a":1},', "never closes"),
+        ("uci", "2\n9\n3\n1 2 1\n", "announces 3 entries and has 1"),
+        ("uci", "hello\n", "three counts"),
+    ],
+)
+def test_a_broken_file_is_named(kind, content, message):
+    with pytest.raises(InputError, match=f"^f .*{message}"):
+        parse(content, kind)
+
+
+OBJECTS = [{"text": "é\u2028", "id": 1}, {"text": "b", "id": 2}]
+JSON_LINES = "".join(json.dumps(one, ensure_ascii=False) + "\r\n" for one in OBJECTS)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        JSON_LINES,
+        JSON_LINES.encode("utf-16"),
+        "\ufeff\n" + JSON_LINES + "\n",
+        json.dumps(OBJECTS),
+        json.dumps(OBJECTS, indent=2),
+        "\n".join(json.dumps(one, indent=1) for one in OBJECTS),
+    ],
+    ids=["lines", "utf-16", "mark and blanks", "array", "indented array", "indented objects"],
+)
+def test_json_as_people_save_it(content):
+    block, records = parse(content, "json")
+    assert [json.loads(record["cells"][0]) for record in records] == OBJECTS
+    assert list(block["shape"].items()) == [("text", "string"), ("id", "int")]
+
+
+def test_a_json_array_longer_than_the_read_buffer():
+    objects = [{"text": "x" * 70_000, "id": number} for number in range(50)]
+    assert [json.loads(one["cells"][0]) for one in parse(json.dumps(objects, indent=0), "json")[1]] == objects
+
+
+def test_no_json_value_is_rounded_to_fit_a_type():
+    rows = [
+        {"a": 1, "b": 2**53 + 1, "c": 1, "d": [], "e": 2**70},
+        {"a": 0.5, "b": 0.5, "c": "007", "d": [{"x": None}]},
+    ]
+    shape = parse("\n".join(map(json.dumps, rows)), "json")[0]["shape"]
+    assert shape == {"a": "double", "b": "string", "c": "string", "d": [{"x": None}], "e": "decimal"}
+
+
+@pytest.mark.parametrize("content", [JSON_LINES.encode("utf-16"), json.dumps(OBJECTS, indent=1)])
+def test_some_files_cannot_be_read_in_stretches(content):
+    with pytest.raises(NeedsWholeFile):
+        parse(content, "json", whole=False)
