@@ -110,6 +110,8 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
         "spark.sql.shuffle.partitions": str(cores * (1 + size // (cores * _GIB))),
         "spark.sql.execution.arrow.maxRecordsPerBatch": "2048",
         "spark.sql.parquet.columnarReaderBatchSize": "1024",
+        # With Spark's 100, a run evicts its own generated classes and the JVM compiles them again.
+        "spark.sql.codegen.cache.maxEntries": "1000",
         "spark.python.sql.dataFrameDebugging.enabled": "false",
     }
 

@@ -85,7 +85,7 @@ def _small_star(links: DataFrame, parts: int) -> DataFrame:
 
 
 def removed_rows(context: Context, edges: Edges, pending: Edges | None = None) -> Table:
-    """The `rank` of each row that is similar to an earlier row that is surely kept.
+    """rank, removed: the rows that are similar to an earlier row that is surely kept, and those still open.
 
     `pending` has a loop for each row that has not met all earlier rows, and so is not surely kept.
     """
@@ -103,27 +103,31 @@ def removed_rows(context: Context, edges: Edges, pending: Edges | None = None) -
         store.release(*filter(None, [previous]))
         links, count, stalled = remaining.stored, remaining.rows, remaining.rows == count
         if stalled:  # all that is left waits on pending rows
-            links = links.limit(0)
             break
 
     def build() -> DataFrame:
-        last = _settled(links.withColumn("waits", F.lit(False)).coalesce(1))
+        if count > context.limits.one_task_edges:
+            last = links.select(F.col("later").alias("rank"), F.lit(graph.OPEN).alias("state")).distinct()
+        else:
+            last = _settled(links.withColumn("waits", F.lit(False)).coalesce(1), final=True)
         for table in decided:
             last = last.union(table.stored)
-        return last.where("removed").select("rank")
+        return last.where(F.col("state") != graph.KEPT).select(
+            "rank", (F.col("state") == graph.REMOVED).alias("removed")
+        )
 
-    return store.stage("resolve", build)
+    return store.stage("resolve", build, open=F.count_if(~F.col("removed")))
 
 
 def _settle_ranges(links: DataFrame, parts: int) -> DataFrame:
     """Each task takes a stretch of keep order. The first stretch is always settled in full."""
     followers = links.select(F.col("later").alias("earlier"), F.lit(True).alias("waits")).distinct()
     marked = links.join(followers.hint("merge"), "earlier", "left").fillna(False, ["waits"])
-    return _settled(marked.repartitionByRange(parts, "later"))
+    return _settled(marked.repartitionByRange(parts, "later"), final=False)
 
 
-def _settled(links: DataFrame) -> DataFrame:
-    """rank, removed. A task has all edges into its `later` rows; `waits` says `earlier` has edges into it."""
+def _settled(links: DataFrame, final: bool) -> DataFrame:
+    """rank, state. A task has all edges into its `later` rows; `waits` says `earlier` has edges into it."""
 
     def run(batches: Batches) -> Iterator[pa.RecordBatch]:
         table = exchange.whole_table(batches)
@@ -132,15 +136,15 @@ def _settled(links: DataFrame) -> DataFrame:
         earlier, later = numbers(table, "earlier"), numbers(table, "later")
         elsewhere = numbers(table, "waits") & (earlier < later.min())
         nodes, states = graph.settle(earlier, later, earlier[elsewhere | (earlier == later)])
-        decided = states != graph.OPEN
-        yield from exchange.in_pieces(batch_of(rank=nodes[decided], removed=states[decided] == graph.REMOVED))
+        wanted = states != (graph.KEPT if final else graph.OPEN)
+        yield from exchange.in_pieces(batch_of(rank=nodes[wanted], state=states[wanted]))
 
-    return links.mapInArrow(run, "rank long, removed boolean")
+    return links.mapInArrow(run, "rank long, state tinyint")
 
 
 def _undecided(links: DataFrame, decided: Table) -> DataFrame:
     """A kept row stays as an edge's `earlier` end; with no edges into it, it counts as kept from then on."""
     settled = decided.df.select(F.col("rank").alias("later"))
-    removed = decided.df.where("removed").select(F.col("rank").alias("earlier"))
+    removed = decided.df.where(F.col("state") == graph.REMOVED).select(F.col("rank").alias("earlier"))
     left = links.join(decided.lookup(settled), "later", "left_anti")
     return left.join(decided.lookup(removed), "earlier", "left_anti").select("earlier", "later")

@@ -32,13 +32,13 @@ class Nodes:
 def memberships(batch: pa.RecordBatch, by_prefix: bool) -> tuple[np.ndarray, np.ndarray]:
     """The row of each shared key, and its buckets.MEMBERSHIP."""
     keys = Ragged.from_binary(batch.column("keys"), np.uint64)
-    owners, positions = keys.owners(), keys.positions()
-    shared = np.flatnonzero(numbers(batch, "mask")[owners] >> positions % matching.KEY_SLOTS & 1)
+    owners, labels = keys.owners(), numbers(batch, "label")
+    shared = np.flatnonzero((numbers(batch, "mask")[owners] >> matching.slots(keys) & 1).astype(bool))
     owners = owners[shared]
     found = np.empty(len(shared), buckets.MEMBERSHIP)
     found["key"] = keys.values[shared]
-    found["reach"] = numbers(batch, "size")[owners] - positions[shared] * by_prefix
-    found["flags"] = (numbers(batch, "label") == buckets.ALREADY_REMOVED)[owners] * buckets.PASSIVE
+    found["reach"] = numbers(batch, "size")[owners] - (shared - keys.offsets[owners] if by_prefix else 0)
+    found["flags"] = np.where(labels == buckets.ALREADY_REMOVED, buckets.PASSIVE, 0)[owners]
     return owners, found
 
 
@@ -65,7 +65,6 @@ def take_census(context: Context, nodes: Nodes) -> Census:
 
     def send(batches: Batches) -> Iterator[pa.RecordBatch]:
         for batch in pieces(batches):
-            batch = batch.take(np.argsort(numbers(batch, "rank"), kind="stable"))
             owners, found = memberships(batch, by_prefix)
             tallies = np.empty(len(owners), crowds.TALLY)
             tallies["key"] = found["key"]

@@ -13,20 +13,21 @@ from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.exchange import Batches, batch_of, numbers
 from spark_bcs.corpus.nodes import Nodes, memberships, pieces
 from spark_bcs.corpus.settings import Settings
-from spark_bcs.kernels import backend, buckets, crowds, hashing, sketches
+from spark_bcs.kernels import backend, buckets, crowds, sketches
 from spark_bcs.kernels.ragged import Ragged, offsets_of, runs, sorted_distinct, within_budget
 
 _CARRIED = ["rank", "id_hash", "fingerprint", "size", "label", "sketch"]
 _SENT = "part int, " + " long, ".join(_CARRIED) + " binary, memberships binary"
 
 # A row asks that its set be brought to `home`, and compared there with the earlier rows in `partners`.
-# Rows that only serve as partners have none. A row with a null `home` reports that `rank` is pending.
+# Rows that only serve as partners have none. A row with a null `home` lists pending rows in `partners`.
 CANDIDATES = (
     "home long, rank long, id_hash long, fingerprint long, size long, "
     "partners array<long>, estimates array<double>"
 )
 _TASK_BYTES_A_MEMBERSHIP, _TASK_BYTES_A_ROW = 64, 96
 _PAIRS_A_FLUSH = 1 << 22
+_PENDING_A_ROW = 4096
 _HOME_ELEMENTS = 1 << 19
 _SENT_BYTES_A_BATCH = 1 << 24
 
@@ -36,10 +37,8 @@ def plausible_pairs(context: Context, nodes: Nodes, tiling: crowds.Tiling, budge
 
     def send(batches: Batches) -> Iterator[pa.RecordBatch]:
         for batch in pieces(batches, tiling.widest_fan()):
-            ranks, labels, dice = (numbers(batch, name) for name in ("rank", "label", "fingerprint"))
-            yield from _to_parts(
-                batch, *tiling.apply(*memberships(batch, by_prefix), ranks, labels, dice), parts
-            )
+            rows = {name: numbers(batch, name) for name in ("rank", "label", "fingerprint")}
+            yield from _to_parts(batch, tiling.place(*memberships(batch, by_prefix), rows, parts), parts)
 
     def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
         table = exchange.whole_table(batches)
@@ -56,17 +55,12 @@ def _parts(context: Context, nodes: Nodes, tiling: crowds.Tiling) -> int:
     # A task gets a sketch once, however many of its buckets the task has.
     if once > context.limits.task_bytes / 2:
         load += stats["membership_bytes"] + stats["memberships"] * _TASK_BYTES_A_ROW
-    parts = context.parts(load + once)
-    return max(
-        parts, context.parts(tiling.tiles() * tiling.tile * crowds.UNIT_BYTES * (not tiling.heads_only))
-    )
+    return context.parts(load + once + tiling.tiled_bytes())
 
 
-def _to_parts(
-    batch: pa.RecordBatch, owners: np.ndarray, found: np.ndarray, parts: int
-) -> Iterator[pa.RecordBatch]:
+def _to_parts(batch: pa.RecordBatch, placed: crowds.Placed, parts: int) -> Iterator[pa.RecordBatch]:
     """One row for each (row, part), with the row's memberships in that part."""
-    targets = hashing.spread(found["key"], parts)
+    owners, found, targets = placed
     order = backend().order_by_part(owners, batch.num_rows)
     order = order[backend().order_by_part(targets[order], parts)]
     owners, targets = owners[order], targets[order]
@@ -109,8 +103,12 @@ class _Task:
                 waiting, count = [], 0
         if count:
             yield from self._requests(np.concatenate(waiting))
-        pending = np.flatnonzero(scan.pending)
-        yield from self._batches(pa.nulls(len(pending), pa.int64()), pending)
+        pending = self._columns["rank"][scan.pending]
+        if len(pending):
+            listed = Ragged(np.append(np.arange(0, len(pending), _PENDING_A_ROW), len(pending)), pending)
+            yield from self._batches(
+                pa.nulls(listed.rows, pa.int64()), np.zeros(listed.rows, np.int64), listed
+            )
 
     def _requests(self, pairs: np.ndarray) -> Iterator[pa.RecordBatch]:
         pairs = sorted_distinct(pairs)

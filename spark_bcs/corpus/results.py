@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.corpus import verify
+from spark_bcs.corpus import exchange, verify
 from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.exchange import Batches, batch_of, numbers
-from spark_bcs.corpus.graph import Edges
+from spark_bcs.corpus.graph import Edges, removed_rows
 from spark_bcs.corpus.order import Ranked
 from spark_bcs.corpus.store import Table, broadcast_if
-from spark_bcs.kernels import sketches
+from spark_bcs.kernels import graph, sketches
 from spark_bcs.kernels.ragged import Ragged
+
+_EDGE = ("earlier", "later", "jaccard")
 
 
 def _with_copies(ranked: Ranked, edges: Edges) -> Edges:
@@ -27,25 +29,51 @@ def _with_copies(ranked: Ranked, edges: Edges) -> Edges:
     return Edges(edges.df.union(loops), edges.rows + ranked.originals.rows)
 
 
-def direct_removals(context: Context, ranked: Ranked, edges: Edges, removed: Table) -> DataFrame:
+def direct_removals(
+    context: Context, ranked: Ranked, edges: Edges, removed: Table | None
+) -> Callable[[], DataFrame]:
     """A copy can come after kept rows that its original precedes, so edges count in both directions."""
-    both_ways = (
-        edges.df
-        if ranked.originals is None
-        else edges.df.union(edges.df.selectExpr("later as earlier", "earlier as later", "jaccard"))
-    )
-    return _removals(
-        context, ranked, Edges(both_ways, 2 * edges.rows), removed.lookup(removed.df.toDF("earlier"))
-    )
+    if edges.rows <= context.limits.one_task_edges and ranked.id_bytes <= context.limits.task_bytes:
+        return lambda: _direct_removals_in_one_task(ranked, edges)
+    removed = removed or removed_rows(context, edges)
+    both_ways = edges.df.union(edges.df.selectExpr("later as earlier", "earlier as later", "jaccard"))
+    gone = removed.lookup(removed.df.selectExpr("rank as earlier"))
+    return lambda: _removals(context, ranked, Edges(both_ways, 2 * edges.rows), gone)
 
 
-def transitive_removals(context: Context, ranked: Ranked, stars: Table, documents: DataFrame) -> DataFrame:
+def _direct_removals_in_one_task(ranked: Ranked, edges: Edges) -> DataFrame:
+    def run(batches: Batches) -> Iterator[pa.RecordBatch]:
+        table = exchange.whole_table(batches)
+        if table is None:
+            return
+        members, links = (table.filter(table[name].is_valid()) for name in ("id", "jaccard"))
+        row, keeper, jaccard = graph.direct_removals(
+            *(numbers(members, name) for name in ("later", "earlier")),
+            *(numbers(links, name) for name in _EDGE),
+        )
+        ids = members["id"].combine_chunks()
+        yield from exchange.in_pieces(
+            batch_of(id=ids.take(row), duplicate_of=ids.take(keeper), jaccard=jaccard)
+        )
+
+    members = ranked.members().selectExpr("original as earlier", "rank as later", "id")
+    id_type = dict(members.dtypes)["id"]
+    together = members.unionByName(edges.df, allowMissingColumns=True).coalesce(1)
+    return together.mapInArrow(run, f"id {id_type}, duplicate_of {id_type}, jaccard double")
+
+
+def transitive_removals(
+    context: Context, ranked: Ranked, stars: Table, documents: DataFrame
+) -> Callable[[], DataFrame]:
     scored = stars.df.withColumn("jaccard", F.lit(0.0))
     if stars.rows:
-        score = _true_scores if context.settings.exact else _estimates
-        scored = score(context, ranked, stars, documents)
+        scored = (
+            _true_scores(context, ranked, stars, documents)
+            if context.settings.exact
+            else _estimates(context, ranked, stars)
+        )
     removed = stars.lookup(stars.df.selectExpr("later as earlier"))
-    return _removals(context, ranked, Edges(scored, stars.rows), removed)
+    return lambda: _removals(context, ranked, Edges(scored, stars.rows), removed)
 
 
 def _removals(context: Context, ranked: Ranked, edges: Edges, removed: DataFrame) -> DataFrame:
@@ -77,7 +105,7 @@ def _true_scores(context: Context, ranked: Ranked, stars: Table, documents: Data
     return context.store.stage("score", lambda: verify.true_edges(context, asked, documents, 0.0)).df
 
 
-def _estimates(context: Context, ranked: Ranked, stars: Table, documents: DataFrame) -> DataFrame:
+def _estimates(context: Context, ranked: Ranked, stars: Table) -> DataFrame:
     num_bits, pairs = context.settings.num_bits, stars.df
     for end in ("earlier", "later"):
         about = ranked.table.df.selectExpr(f"rank as {end}", f"size as {end}_size", f"sketch as {end}_sketch")

@@ -39,7 +39,7 @@ class Goal(enum.Enum):
 class Found:
     """Similar pairs of distinct sets, some more than once: all of them for PAIRS, and else enough.
 
-    `solution` is the result of graph.components or graph.removed_rows, for those goals.
+    `solution` is from graph.components for COMPONENTS, and from graph.removed_rows if a round needed that.
     """
 
     edges: Edges
@@ -110,15 +110,16 @@ class Rounds:
     def _solve(self, edges: Edges, candidates: Table) -> Table | None:
         if self._goal is Goal.COMPONENTS:
             return graph.components(self._context, edges)
-        if self._goal is Goal.PAIRS:
+        if self._goal is Goal.PAIRS or not candidates.stats["pending"]:
             return None
         loops = _pending(candidates).selectExpr("rank as earlier", "rank as later")
-        count = candidates.stats["pending"]
-        return graph.removed_rows(self._context, edges, Edges(loops, count) if count else None)
+        return graph.removed_rows(self._context, edges, Edges(loops, candidates.stats["pending"]))
 
     def _narrow(self, candidates: Table, solution: Table | None) -> bool:
         """Go on with the pending rows alone. False if what is known of them already settles the result."""
         store = self._context.store
+        if self._goal is Goal.REMOVALS and solution is not None and not solution.stats["open"]:
+            return False
 
         def build() -> DataFrame:
             pending = broadcast_if(32 * candidates.stats["pending"], _pending(candidates), store.limits)
@@ -126,7 +127,9 @@ class Rounds:
             if solution is None:
                 return rows
             if self._goal is Goal.REMOVALS:
-                labels = solution.df.select("rank", F.lit(ALREADY_REMOVED).cast("long").alias("label"))
+                labels = solution.df.where("removed").select(
+                    "rank", F.lit(ALREADY_REMOVED).cast("long").alias("label")
+                )
             else:
                 labels = solution.df.selectExpr("later as rank", "earlier as label")
             rows = rows.drop("label").join(solution.lookup(labels), "rank", "left")
@@ -169,7 +172,7 @@ class Rounds:
 
         keyed = context.store.stage(
             "rare keys",
-            lambda: build().withColumn("row", F.col("rank")),
+            lambda: build().withColumn("row", F.monotonically_increasing_id()),
             key_bytes=F.sum(F.octet_length("keys")),
         )
         if keyed.rows != rows:
@@ -188,4 +191,4 @@ class Rounds:
 
 
 def _pending(candidates: Table) -> DataFrame:
-    return candidates.df.where(F.col("home").isNull()).select("rank")
+    return candidates.df.where(F.col("home").isNull()).select(F.explode("partners").alias("rank"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import os
 import warnings
@@ -119,15 +120,14 @@ class _Run:
         goal = Goal.REMOVALS if direct else Goal.COMPONENTS
         sketches, ranked, found = self._search(goal, all_columns=with_rows)
 
-        def build() -> DataFrame:
-            if ranked is None or found is None or found.solution is None:
-                return self._nothing("id", "id as duplicate_of", "1d as jaccard")
-            if direct:
-                return results.direct_removals(context, ranked, found.edges, found.solution)
-            return scored
-
-        if not direct and ranked is not None and found is not None and found.solution is not None:
-            scored = results.transitive_removals(context, ranked, found.solution, self._documents())
+        build: Callable[[], DataFrame]
+        if ranked is None or found is None:
+            build = functools.partial(self._nothing, "id", "id as duplicate_of", "1d as jaccard")
+        elif direct:
+            build = results.direct_removals(context, ranked, found.edges, found.solution)
+        else:
+            assert found.solution is not None
+            build = results.transitive_removals(context, ranked, found.solution, self._documents())
         table = self.store.stage("removals", build)
         self._counts.update(removed=table.rows, kept=sketches.rows - table.rows)
         if not with_rows:

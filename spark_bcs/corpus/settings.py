@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from spark_bcs.errors import fraction, one_of
-from spark_bcs.kernels import hashing, keys, sketches
+from spark_bcs.kernels import buckets, hashing, keys, sketches
 from spark_bcs.kernels.sets import Shingle
 
 
@@ -60,6 +60,6 @@ class Limits:
     broadcast_bytes: int = 96 << 20
     one_task_edges: int = 4_000_000
     tile_rows: int = 65_536
-    bucket_pairs: int = 8192  # what a bucket may yield in the first round
+    bucket_pairs: int = buckets.FIRST_BUDGET  # what a bucket may yield in the first round
     rekey_comparisons: int = 512  # for each pending row
     many_pairs: int = 10_000_000

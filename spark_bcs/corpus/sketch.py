@@ -23,7 +23,8 @@ from spark_bcs.kernels.ragged import Ragged
 _SKETCHED = "size long, fingerprint long, fingerprint_2 long, sketch binary, keys binary"
 # A sketch travels with each prefix key, and a long set has many, so there its length is capped.
 _LONGEST_WITH_PREFIXES = 1 << 16
-SAMPLE_ROWS = 20_000
+SAMPLE_ROWS = 10_000
+_SAMPLED_A_CHUNK = 1 << 17  # so that huge documents do not swamp the sample
 
 
 def sketch_rows(context: Context, source: Source) -> Table:
@@ -133,21 +134,20 @@ def frequency_levels(context: Context, sample: DataFrame) -> np.ndarray:
     shingle, seed = context.settings.shingling, context.settings.seed
 
     def count(batches: Batches) -> Iterator[pa.RecordBatch]:
-        counts = np.zeros(keys.FREQUENCY_CELLS, np.int64)
         for batch in batches:
             chunks = sets.set_chunks(batch.column("value"), shingle)
-            cells = [keys.frequency_cells(chunk.values, seed).astype(np.int32) for chunk in chunks]
-            if cells:
-                counts += np.bincount(np.concatenate(cells), minlength=len(counts))
-        used = np.flatnonzero(counts)
-        packed = Ragged.of_matrix(np.stack([used, counts[used]], axis=1).astype(np.uint32).reshape(1, -1))
-        yield batch_of(block=packed.to_binary())
+            cells = [
+                keys.frequency_cells(chunk.values[:_SAMPLED_A_CHUNK], seed).astype(np.int32)
+                for chunk in chunks
+            ]
+            yield batch_of(block=pa.array([piece.tobytes() for piece in cells], pa.binary()))
 
     def add(batches: Batches) -> Iterator[pa.RecordBatch]:
         counts = np.zeros(keys.FREQUENCY_CELLS, np.int64)
         for batch in batches:
-            cells, found = Ragged.from_binary(batch.column("block"), np.uint32).values.reshape(-1, 2).T
-            counts += np.bincount(cells, found, len(counts)).astype(np.int64)
+            counts += np.bincount(
+                Ragged.from_binary(batch.column("block"), np.int32).values, minlength=len(counts)
+            )
         yield batch_of(block=Ragged.of_matrix(keys.frequency_levels(counts)[None]).to_binary())
 
     with context.store.step("sample"):

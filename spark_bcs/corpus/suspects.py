@@ -15,10 +15,10 @@ from spark_bcs.corpus.exchange import Batches, batch_of, numbers
 from spark_bcs.corpus.store import Table
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import matching
-from spark_bcs.kernels.ragged import Ragged, within_budget
+from spark_bcs.kernels.ragged import Ragged, runs, within_budget
 
 _ENTRIES_A_BLOCK = 1 << 19
-_TASK_BYTES_AN_ENTRY = 32
+_TASK_BYTES_AN_ENTRY = 24
 
 
 def find_suspects(context: Context, sketches: Table, name: str = "match keys") -> Table:
@@ -28,19 +28,23 @@ def find_suspects(context: Context, sketches: Table, name: str = "match keys") -
 
     def send(batches: Batches) -> Iterator[pa.RecordBatch]:
         for batch in batches:
-            keys = Ragged.from_binary(batch.column("keys"), np.uint64)
-            for start, stop in within_budget(keys.offsets, _ENTRIES_A_BLOCK):
-                packed = _entries(batch.slice(start, stop - start), keys.cut(start, stop))
-                yield exchange.packed_blocks(*matching.route(packed, parts), parts)
+            for piece in _pieces(batch):
+                blocks = exchange.packed_blocks(*matching.entries(*_keys(piece), parts), parts)
+                page = np.full(blocks.num_rows, piece.column("row")[0].as_py() >> matching.PAGE_BITS)
+                yield batch_of(part=blocks.column("part"), block=blocks.column("block"), page=page)
 
     def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
-        shared = matching.shared_keys(exchange.unpacked(batches, matching.ENTRY))
-        return exchange.in_pieces(batch_of(**shared._asdict()))
+        table = exchange.whole_table(batches)
+        if table is not None:
+            shared = matching.shared_keys(
+                Ragged.from_binary(table["block"], np.int64), numbers(table, "page")
+            )
+            yield from exchange.in_pieces(batch_of(**shared._asdict()))
 
     def build() -> DataFrame:
         keyed = sketches.df.select("row", "size", "id_hash", "fingerprint", "keys")
         found = exchange.exchange(
-            keyed, send, exchange.BLOCKS, parts, receive, "row long, mask long, crowd long"
+            keyed, send, f"{exchange.BLOCKS}, page long", parts, receive, "row long, mask long, crowd long"
         )
         if parts == 1:
             return found
@@ -50,15 +54,25 @@ def find_suspects(context: Context, sketches: Table, name: str = "match keys") -
     return context.store.stage(name, build, slots=F.bit_or("mask"), crowd=F.max("crowd"))
 
 
-def _entries(batch: pa.RecordBatch, keys: Ragged) -> np.ndarray:
+def _pieces(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
+    """Each lies on one page, and has a bounded number of keys."""
+    pages = runs(numbers(batch, "row") >> matching.PAGE_BITS)
+    offsets = Ragged.from_binary(batch.column("keys"), np.uint64).offsets
+    for low, high in zip(pages, pages[1:]):
+        for start, stop in within_budget(offsets[low : high + 1], _ENTRIES_A_BLOCK):
+            yield batch.slice(low + start, stop - start)
+
+
+def _keys(batch: pa.RecordBatch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row, slot and value of every key."""
     rows, filled = numbers(batch, "row"), numbers(batch, "size") > 0
+    keys = Ragged.from_binary(batch.column("keys"), np.uint64)
     ids, fingerprints = (numbers(batch, name).view(np.uint64) for name in ("id_hash", "fingerprint"))
-    return np.concatenate(
-        [
-            matching.key_entries(rows, keys),
-            matching.entries(rows, ids, matching.ID_SLOT),
-            matching.entries(rows[filled], fingerprints[filled], matching.FINGERPRINT_SLOT),
-        ]
+    extra_slots = np.repeat([matching.ID_SLOT, matching.FINGERPRINT_SLOT], [len(rows), filled.sum()])
+    return (
+        np.concatenate([np.repeat(rows, keys.lengths), rows, rows[filled]]),
+        np.concatenate([matching.slots(keys), extra_slots]),
+        np.concatenate([keys.values, ids, fingerprints[filled]]),
     )
 
 

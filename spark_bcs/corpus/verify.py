@@ -15,7 +15,7 @@ from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.exchange import Batches, batch_of, numbers
 from spark_bcs.corpus.store import Table, broadcast_if
 from spark_bcs.errors import InputError
-from spark_bcs.kernels import sets
+from spark_bcs.kernels import graph, sets
 from spark_bcs.kernels.ragged import sorted_distinct
 from spark_bcs.kernels.verifying import SetStore
 
@@ -31,17 +31,20 @@ _COMPARED_ELEMENTS_A_BYTE = 4
 def candidate_stats() -> dict[str, Column]:
     pairs, request = F.size("partners").cast("long"), F.col("home").isNotNull()
     return {
-        "pending": F.count_if(~request),
-        "pairs": F.sum(pairs),
+        "requests": F.count("home"),
+        "pending": F.sum(F.when(~request, pairs)),
+        "pairs": F.sum(F.when(request, pairs)),
         "bytes": F.sum(pairs * 8),
         "elements": F.sum(F.when(request, F.col("size"))),
-        "compared": F.sum(pairs * F.col("size").cast("double")),
+        "compared": F.sum(F.when(request, pairs * F.col("size").cast("double"))),
         "visits": F.approx_count_distinct(F.when(request, F.xxhash64("home", "rank")), 0.1),
     }
 
 
 def estimated_edges(candidates: Table) -> DataFrame:
-    pairs = candidates.df.select("rank", F.inline(F.arrays_zip("partners", "estimates")))
+    pairs = candidates.df.where("home is not null").select(
+        "rank", F.inline(F.arrays_zip("partners", "estimates"))
+    )
     return pairs.selectExpr("partners as earlier", "rank as later", "estimates as jaccard")
 
 
@@ -50,7 +53,7 @@ def true_edges(context: Context, candidates: Table, documents: DataFrame, thresh
     stats, shingle, memory = candidates.stats, context.settings.shingling, 2 * context.limits.task_bytes
     requests = candidates.df.where(F.col("home").isNotNull())
     # Several tasks may have asked for the same set at the same home.
-    distinct_share = min(1, stats["visits"] / (candidates.rows - stats["pending"]))
+    distinct_share = min(1, stats["visits"] / stats["requests"])
     load = 8 * stats["elements"] * distinct_share + 64 * (stats["pairs"] + stats["visits"])
     parts = context.parts(max(load, stats["compared"] * distinct_share / _COMPARED_ELEMENTS_A_BYTE))
 
@@ -97,9 +100,7 @@ def _gather(batches: Batches, store: SetStore, shingle: sets.Shingle) -> list[np
 
 
 def _places(ranks: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    order = np.argsort(ranks)
-    ordered = np.append(ranks[order], -1)
-    found = np.searchsorted(ordered[:-1], wanted)
-    if (ordered[found] != wanted).any():
+    found = graph.places(ranks, wanted)
+    if (found >= len(ranks)).any():
         raise InputError(INPUT_CHANGED)
-    return order[found]
+    return found

@@ -23,6 +23,7 @@ PENDING = 2  # pending, whatever happens in this bucket
 # Labels from 0 up name components: two rows of one component need no comparison.
 UNLABELLED, ALREADY_REMOVED = -1, -2
 
+FIRST_BUDGET = 8192  # lets a clique of 128 finish
 _WIDEST_WAVE = 256
 _PAIRS_A_CALL = 1 << 23
 
@@ -51,7 +52,7 @@ class Scan:
     def __init__(
         self, rows: Rows, owners: np.ndarray, memberships: np.ndarray, threshold: float, budget: float
     ) -> None:
-        """`owners` is sorted. A bucket may yield `budget` pairs, and half its size times `budget` / 8192."""
+        """`owners` is sorted. A bucket may yield `budget` pairs; at FIRST_BUDGET, at least half its size."""
         self._rows, self._share = rows, distance_share(threshold)
         self.pending = np.zeros(len(rows.sizes), bool)
         self.pending[owners[memberships["flags"] & PENDING != 0]] = True
@@ -69,7 +70,8 @@ class Scan:
         self._starts, self._ends = buckets.offsets[:-1], buckets.offsets[1:]
         anchors = np.diff(offsets_of(~passive)[buckets.offsets])
         self._anchor_ends = np.minimum(self._starts + anchors, self._ends - 1)
-        self._budgets = budget * np.maximum(1, buckets.lengths / 16384)
+        self._least_yields = buckets.lengths / 2 * budget / FIRST_BUDGET
+        self._budgets = np.maximum(budget, self._least_yields)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         served, found = self._starts.copy(), np.zeros(len(self._starts), np.int64)
@@ -90,7 +92,11 @@ class Scan:
                 yield (np.maximum(left, right) << 32 | np.minimum(left, right))[left != right]
             served[active] = stop
             unfinished = stop < self._anchor_ends[active]
-            spent = unfinished & (found[active] >= self._budgets[active])
+            # A bucket that is sure to run out at this rate may as well stop now.
+            begin = self._starts[active]
+            projected = found[active] / (1 - ((end - stop) / (end - begin)) ** 2)
+            doomed = (projected > 4 * self._budgets[active]) & (found[active] >= self._least_yields[active])
+            spent = unfinished & (doomed | (found[active] >= self._budgets[active]))
             self.pending[self._members[ranges(stop[spent], (end - stop)[spent])]] = True
             active = active[unfinished & ~spent]
             wave = min(2 * wave, _WIDEST_WAVE)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from spark_bcs.errors import whole_number
@@ -15,6 +17,8 @@ BUCKETS, BANDS, PREFIX, FINGERPRINT, HEADER, TABLE = range(6)
 
 # A slice's value is the round that filled it, above this many bits of the winning hash.
 ROUND_SHIFT = np.uint64(44)
+# A prefix key is an element's frequency level, above this many bits of its hash.
+LEVEL_SHIFT = np.uint64(56)
 
 
 def mix(values: np.ndarray) -> np.ndarray:
@@ -37,10 +41,12 @@ def checked_seed(seed: object) -> int:
     return whole_number("seed", seed, -(2**63), 2**64 - 1)
 
 
+@functools.lru_cache(maxsize=64)
 def seed_key(seed: int, use: int) -> np.uint64:
     return stream(seed % 2**64, use + 1)[use]
 
 
+@functools.lru_cache(maxsize=8)
 def multipliers(count: int) -> np.ndarray:
     """Odd factors, one for each position in a shingle or a band."""
     return stream(0, count) | np.uint64(1)

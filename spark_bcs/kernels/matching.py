@@ -1,4 +1,8 @@
-"""Finding the keys that more than one row holds, from packed (key, row) entries."""
+"""Finding the keys that more than one row holds.
+
+An entry is one word: 44 bits of a key's hash, a flag, the key's slot in its row, and the row's place on its
+*page* of 8,192 row numbers. Two keys may agree in those bits by chance; that only costs a needless look.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +13,15 @@ import numpy as np
 from spark_bcs.kernels import backend, hashing
 from spark_bcs.kernels.ragged import Ragged
 
-ENTRY = np.dtype([("key", "<u8"), ("holder", "<i8")])
-
 # A row learns which of its keys are shared from one 64-bit mask. Keys past the last slot wrap around,
-# which can only make a key look shared when it is not.
+# which again can only make a key look shared when it is not.
 KEY_SLOTS, ID_SLOT, FINGERPRINT_SLOT = 61, 61, 62
 KEY_MASK = (1 << KEY_SLOTS) - 1
 
-# holder = row << 7 | known to be shared << 6 | slot
-_ROW_SHIFT, _KNOWN, _SLOT = 7, 64, 63
+PAGE_BITS = 13
+_ON_PAGE = (1 << PAGE_BITS) - 1
+_KNOWN_SHARED = 1 << PAGE_BITS + 6
+_KEY_SHIFT = PAGE_BITS + 7
 _FREQUENT = 32
 UNCOUNTED = 2**31 - 1
 
@@ -28,42 +32,41 @@ class SharedKeys(NamedTuple):
     crowd: np.ndarray  # the most rows that hold one of these keys, or UNCOUNTED
 
 
-def entries(rows: np.ndarray, keys: np.ndarray, slots: np.ndarray | int) -> np.ndarray:
-    packed = np.empty(len(rows), ENTRY)
-    packed["key"], packed["holder"] = keys, rows << _ROW_SHIFT | slots
-    return packed
+def slots(keys: Ragged) -> np.ndarray:
+    positions = keys.positions()
+    return positions % KEY_SLOTS if keys.lengths.max(initial=0) > KEY_SLOTS else positions
 
 
-def key_entries(rows: np.ndarray, keys: Ragged) -> np.ndarray:
-    return entries(np.repeat(rows, keys.lengths), keys.values, keys.positions() % KEY_SLOTS)
+def entries(
+    rows: np.ndarray, key_slots: np.ndarray, keys: np.ndarray, parts: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The entries of one page, and their parts.
 
-
-def route(packed: np.ndarray, parts: int) -> tuple[np.ndarray, np.ndarray]:
-    """The entries and their parts. Equal keys meet, but no part gets all the holders of a frequent key.
-
-    Such a key is already known to be shared, so one holder is enough to tell those in other batches.
+    Equal keys meet, but no part gets all holders of a frequent key. Such a key is known to be shared
+    already, so one holder is enough to tell those on other pages.
     """
-    first = backend().first_seen(packed["key"])
-    frequent = np.flatnonzero(np.bincount(first, minlength=len(first))[first] >= _FREQUENT)
-    targets = hashing.spread(packed["key"], parts)
-    packed["holder"][frequent] |= _KNOWN
-    others = frequent[first[frequent] != frequent]
-    targets[others] = hashing.spread(packed["holder"][others] >> _ROW_SHIFT, parts)
+    hashes = hashing.mix(keys).view(np.int64)
+    targets = (hashes & 0xFFFFFFFF) * parts >> 32
+    packed = hashes >> _KEY_SHIFT << _KEY_SHIFT | key_slots << PAGE_BITS | rows & _ON_PAGE
+    first = backend().first_seen(keys)
+    counts = np.bincount(first)
+    if counts.max(initial=0) >= _FREQUENT:
+        frequent = counts[first] >= _FREQUENT
+        packed |= frequent * _KNOWN_SHARED
+        by_row = hashing.spread(rows, parts)
+        targets = np.where(frequent & (first != np.arange(len(first))), by_row, targets)
     return packed, targets
 
 
-def shared_keys(packed: np.ndarray) -> SharedKeys:
-    first = backend().first_seen(packed["key"])
-    crowd = np.bincount(first, minlength=len(first))
-    crowd[first[packed["holder"] & _KNOWN != 0]] = UNCOUNTED
-    crowd = crowd[first]
-    shared = np.flatnonzero(crowd > 1)
-    holders, crowd = packed["holder"][shared], crowd[shared]
-    rows = holders >> _ROW_SHIFT
+def shared_keys(blocks: Ragged, pages: np.ndarray) -> SharedKeys:
+    """`blocks` holds the entries that came from each of `pages`."""
+    shared, crowd = backend().repeated_entries(blocks.values, _KEY_SHIFT, _KNOWN_SHARED, UNCOUNTED)
+    packed = blocks.values[shared]
+    rows = np.repeat(pages << PAGE_BITS, np.diff(np.searchsorted(shared, blocks.offsets))) | packed & _ON_PAGE
     order, offsets = groups(rows)
     return SharedKeys(
         rows[order[offsets[:-1]]],
-        np.bitwise_or.reduceat(1 << (holders[order] & _SLOT), offsets[:-1]),
+        np.bitwise_or.reduceat(1 << (packed[order] >> PAGE_BITS & 63), offsets[:-1]),
         np.maximum.reduceat(crowd[order], offsets[:-1]),
     )
 

@@ -17,6 +17,7 @@ from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, within_budget
 # Small enough that a chunk's tokens, shingles and hash table stay in the CPU's cache.
 CHUNK_BYTES = 1 << 19
 _ROW_BYTES = 64
+_FINGERPRINT_KEYS = hashing.stream(hashing.seed_key(0, hashing.FINGERPRINT), 2)
 MAX_SHINGLE_WIDTH = 1000
 VECTOR_FIELDS = ["type", "size", "indices", "values"]
 
@@ -117,5 +118,4 @@ def _non_zero_indices(vectors: pa.StructArray) -> Ragged:
 
 def fingerprints(sets: Ragged) -> np.ndarray:
     """128 bits for each set, as two int64 columns. The order of the elements does not matter."""
-    first, second = hashing.stream(hashing.seed_key(0, hashing.FINGERPRINT), 2)
-    return backend().fingerprints(*sets, first, second).view(np.int64)
+    return backend().fingerprints(*sets, *_FINGERPRINT_KEYS).view(np.int64)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from spark_bcs.kernels import backend, buckets, crowds, graph, matching, sketches
+from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.verifying import SetStore
 from tests import brute
 from tests.helpers import ragged
@@ -62,23 +63,38 @@ def test_tiles_bring_every_needed_pair_together(rows, resting, tile):
     found, _ = crowds.census(
         np.concatenate([crowds.condense(half) for half in np.array_split(tallies, 2)]), tile
     )
-    assert found[["anchors", "passives", "last_head"]].tolist() == [(rows - resting, resting, 7)]
+    assert found[["anchors", "passives", "head"]].tolist() == [(rows - resting, resting, 0)]
     memberships = np.zeros(rows, buckets.MEMBERSHIP)
     memberships["key"] = 1
-    owners, tiled = crowds.Tiling(found, tile, False).apply(ranks, memberships, ranks, labels, ranks)
+    about = {"rank": ranks, "label": labels, "fingerprint": ranks}
+    owners, tiled, _ = crowds.Tiling(found, tile, False).place(ranks, memberships, about, 3)
     tiles = [owners[tiled["key"] == key].tolist() for key in np.unique(tiled["key"])]
     met = {pair for members in tiles for pair in itertools.combinations(sorted(members), 2)}
     assert met >= {(a, b) for a, b in itertools.combinations(range(rows), 2) if b >= resting}
     assert max(map(len, tiles)) <= 2 * tile
 
 
+@pytest.mark.parametrize("parts", [1, 4, 50])
+def test_a_crowds_head_meets_every_follower_once(parts):
+    ranks, memberships = np.arange(2000), np.zeros(2000, buckets.MEMBERSHIP)
+    tiling = crowds.Tiling(np.array([(0, 2000, 0, -1, 0)], crowds.CROWD), 100, True)
+    placed = tiling.place(ranks, memberships, {"rank": ranks, "fingerprint": ranks}, parts)
+    head = placed.owners == 0
+    assert sorted(placed.owners[~head]) == list(range(1, 2000))
+    assert sorted(placed.parts[head]) == sorted(set(placed.parts[~head]))
+    assert head.sum() == min(parts, 7)
+    assert ((placed.memberships["flags"] & buckets.PENDING == 0) == head).all()
+
+
 def test_shared_keys_are_found_without_one_part_getting_a_frequent_key():
     keys = np.array([1] * 400 + [2, 3, 3, 4, 1, 2], np.uint64)
-    packed = matching.entries(np.arange(len(keys)), keys, 5)
-    routed = [matching.route(batch.copy(), 4) for batch in (packed[:404], packed[404:])]
+    routed = [matching.entries(rows, 5, keys[rows], 4) for rows in np.split(np.arange(406), [404])]
     entries, parts = (np.concatenate(side) for side in zip(*routed))
     assert np.bincount(parts).max() < 150
-    found = [matching.shared_keys(entries[parts == part]) for part in range(4)]
+    found = [
+        matching.shared_keys(Ragged.of_matrix(entries[parts == part][None]), np.array([0]))
+        for part in range(4)
+    ]
     assert {row for one in found for row in one.row.tolist()} == set(range(406)) - {403}
     assert {mask for one in found for mask in one.mask.tolist()} == {1 << 5}
 

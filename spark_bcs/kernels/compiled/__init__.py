@@ -2,15 +2,16 @@
 
 from spark_bcs.kernels.compiled.folding import fold_text
 from spark_bcs.kernels.compiled.graph import component_roots, settle_in_order
-from spark_bcs.kernels.compiled.grouping import distinct, first_seen, intersections, order_by_part
-from spark_bcs.kernels.compiled.popcount import differing_bits, plausible_pairs, set_bits
-from spark_bcs.kernels.compiled.sketching import (
-    band_keys,
-    fingerprints,
-    prefix_keys,
-    sketch_by_hash,
-    sketch_by_table,
+from spark_bcs.kernels.compiled.grouping import (
+    distinct,
+    first_seen,
+    intersections,
+    order_by_part,
+    repeated_entries,
 )
+from spark_bcs.kernels.compiled.keys import band_keys, prefix_keys
+from spark_bcs.kernels.compiled.popcount import differing_bits, plausible_pairs, set_bits
+from spark_bcs.kernels.compiled.sketching import fingerprints, sketch_by_hash, sketch_by_table
 from spark_bcs.kernels.compiled.tokens import character_hashes, hash_strings, window_hashes, word_hashes
 
 NAME = "numba"
@@ -29,6 +30,7 @@ __all__ = [
     "order_by_part",
     "plausible_pairs",
     "prefix_keys",
+    "repeated_entries",
     "set_bits",
     "settle_in_order",
     "sketch_by_hash",

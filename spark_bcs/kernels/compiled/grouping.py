@@ -64,6 +64,48 @@ def first_seen(values: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def repeated_entries(
+    entries: np.ndarray, shift: int, flag: int, flagged_count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the entries whose bits from `shift` up are not unique, and how many have those bits.
+
+    Where one of them has `flag`, the count is `flagged_count`, even if it stands alone.
+    """
+    # Most are unique. Two bitmaps, which fit the cache as no table would, rule nearly all of those out.
+    bits = _table_bits(4 * len(entries))
+    seen, again = np.zeros(1 << max(bits - 6, 0), np.uint64), np.zeros(1 << max(bits - 6, 0), np.uint64)
+    for entry in entries:
+        cell = (u64(entry >> shift) * GOLDEN) >> u64(64 - bits)
+        bit = u64(1) << (cell & u64(63))
+        again[cell >> u64(6)] |= bit & (seen[cell >> u64(6)] | u64(-np.int64(entry & flag != 0)))
+        seen[cell >> u64(6)] |= bit
+    indices, keys = np.empty(len(entries) + 1, np.int64), np.empty(len(entries) + 1, np.uint64)
+    count = 0
+    for index in range(len(entries)):
+        indices[u64(count)], keys[u64(count)] = index, entries[index] >> shift
+        cell = (keys[u64(count)] * GOLDEN) >> u64(64 - bits)
+        count += np.int64(again[cell >> u64(6)] >> (cell & u64(63)) & u64(1))
+
+    bits = _table_bits(count)
+    table, first, holders = (
+        np.full(1 << bits, _EMPTY, np.int32),
+        np.empty(count, np.int32),
+        np.zeros(count, np.int64),
+    )
+    for index in range(count):
+        slot = _probe(table, bits, keys, 0, keys[index])
+        if table[slot] == _EMPTY:
+            table[slot] = index
+        first[index] = table[slot]
+        holders[u64(first[index])] += flagged_count if entries[indices[index]] & flag else 1
+    crowds, kept = np.empty(count + 1, np.int64), 0
+    for index in range(count):
+        indices[u64(kept)], crowds[u64(kept)] = indices[index], min(holders[u64(first[index])], flagged_count)
+        kept += crowds[u64(kept)] > 1
+    return indices[:kept], crowds[:kept]
+
+
+@kernel
 def intersections(offsets: np.ndarray, values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """How many elements each pair of sets shares. Fastest with equal `left` rows side by side."""
     shared = np.zeros(len(left), np.int64)
@@ -76,9 +118,16 @@ def intersections(offsets: np.ndarray, values: np.ndarray, left: np.ndarray, rig
             table[: 1 << bits] = _EMPTY
             for index in range(len(members)):
                 table[_probe(table, bits, members, 0, members[index])] = index
-        count = 0
+        # Near-duplicates list their elements in much the same order, so first try the one after the last match.
+        count = following = 0
         for index in range(offsets[right[pair]], offsets[right[pair] + 1]):
-            count += table[_probe(table, bits, members, 0, values[u64(index)])] != _EMPTY
+            value = values[u64(index)]
+            if following < len(members) and members[u64(following)] == value:
+                count, following = count + 1, following + 1
+                continue
+            place = table[_probe(table, bits, members, 0, value)]
+            if place != _EMPTY:
+                count, following = count + 1, place + 1
         shared[pair] = count
     return shared
 

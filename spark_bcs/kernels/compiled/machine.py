@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from spark_bcs.kernels.compiled.jit import allocating_helper, helper
 from spark_bcs.kernels.hashing import MIX_FIRST, MIX_SECOND
 from spark_bcs.kernels.unicode import BREAK
 
-BLOCK = 64
+BLOCK, LANES = 64, 32
 _WORD = ir.IntType(64)
+_WORDS = ir.VectorType(_WORD, LANES)
 _BYTES = ir.VectorType(ir.IntType(8), BLOCK)
 
 # An unsigned index spares numba's test for negative ones, which stops loops from being vectorised.
@@ -94,6 +96,43 @@ def fold_ascii_block(typing: Any, source: Any, read: Any, target: Any, write: An
         return builder.bitcast(builder.icmp_signed("<", block, _each_byte(0)), _WORD)
 
     return types.uint64(source, types.int64, target, types.int64), generate
+
+
+@intrinsic
+def columns_within(
+    typing: Any, tile: Any, start: Any, probe: Any, width: Any, limits: Any, at: Any, own: Any
+) -> Any:
+    """One bit for each of LANES sketches, set if it differs from `probe` in at most `limits[at + lane] + own` bits.
+
+    The sketches lie word-major from `tile[start]` on, so one instruction compares a word of many.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def lanes(array_type: Any, array: Any, index: Any) -> Any:
+            return builder.load(_address(context, builder, array_type, array, index, _WORDS), align=8)
+
+        def each_lane(word: Any) -> Any:
+            first = builder.insert_element(ir.Constant(_WORDS, None), word, ir.Constant(ir.IntType(32), 0))
+            return builder.shuffle_vector(
+                first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+            )
+
+        count_bits = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(_WORDS, [_WORDS]), f"llvm.ctpop.v{LANES}i64"
+        )
+        slack = cgutils.alloca_once_value(
+            builder, builder.add(lanes(limits, args[4], args[5]), each_lane(args[6]))
+        )
+        with cgutils.for_range(builder, args[3]) as loop:
+            word = builder.load(_address(context, builder, probe, args[2], loop.index, _WORD))
+            column = lanes(tile, args[0], builder.add(args[1], builder.mul(loop.index, _WORD(LANES))))
+            differing = builder.call(count_bits, [builder.xor(column, each_lane(word))])
+            builder.store(builder.sub(builder.load(slack), differing), slack)
+        within = builder.icmp_signed(">=", builder.load(slack), ir.Constant(_WORDS, None))
+        return builder.zext(builder.bitcast(within, ir.IntType(LANES)), _WORD)
+
+    number = types.int64
+    return types.uint64(tile, number, probe, number, limits, number, number), generate
 
 
 @helper

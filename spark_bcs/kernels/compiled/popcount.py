@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import grown, popcount, u64
+from spark_bcs.kernels.compiled.machine import LANES, columns_within, grown, popcount, trailing_zeros, u64
+
+Arrays = tuple[np.ndarray, ...]
 
 _TILE = 256
 _TILE_WORDS = 32
-# With fewer anchors or members than this, laying out a tile costs more than it saves.
+# With fewer anchors than this, laying out a tile costs more than it saves.
 _WORTH_A_TILE = 8
 
 
@@ -58,29 +60,6 @@ def differing_bits(offsets: np.ndarray, words: np.ndarray, left: np.ndarray, rig
 
 
 @helper
-def _screen(
-    tile: np.ndarray, width: int, probe: np.ndarray, own: int, allowances: np.ndarray, slack: np.ndarray
-) -> int:
-    """Allowance less distance for each column of a word-major tile. Returns the largest."""
-    for column in range(_TILE):
-        slack[column] = allowances[column] + own
-    for word in range(0, width, 4):
-        first, second, third, fourth = probe[word], probe[word + 1], probe[word + 2], probe[word + 3]
-        base = word * _TILE
-        for column in range(_TILE):
-            slack[column] -= (
-                popcount(tile[u64(base + column)] ^ first)
-                + popcount(tile[u64(base + _TILE + column)] ^ second)
-                + popcount(tile[u64(base + 2 * _TILE + column)] ^ third)
-                + popcount(tile[u64(base + 3 * _TILE + column)] ^ fourth)
-            )
-    best = -1
-    for column in range(_TILE):
-        best = max(best, slack[column])
-    return best
-
-
-@helper
 def _screen_width(offsets: np.ndarray, members: np.ndarray, start: int, end: int) -> int:
     """A length that all these sketches fold to, or 0 where a tile would not help."""
     width = 1 << 40
@@ -93,9 +72,40 @@ def _screen_width(offsets: np.ndarray, members: np.ndarray, start: int, end: int
 def _fold_into(
     offsets: np.ndarray, words: np.ndarray, row: int, width: int, out: np.ndarray, at: int, stride: int
 ) -> None:
-    for word in range((width + 3) // 4 * 4):
-        folded = _folded_word(words, offsets[row] + word, offsets[row + 1], width) if word < width else u64(0)
-        out[u64(at + word * stride)] = folded
+    for word in range(width):
+        out[u64(at + word * stride)] = _folded_word(words, offsets[row] + word, offsets[row + 1], width)
+
+
+@helper
+def _compare_tile(
+    rows: Arrays, screen: Arrays, job: tuple[int, ...], share: float, found: np.ndarray, count: int
+) -> int:
+    """Screen LANES members at once on folded sketches, if `width` is not 0, and look closely at the few left."""
+    offsets, words, sizes, labels, members, reaches = rows
+    tile, probes, allowances, own = screen
+    start, stop, base, columns, width = job
+    for anchor in range(start, stop):
+        probe, left = probes[(anchor - start) * width :], members[anchor]
+        for first in range(max(anchor + 1 - base, 0) // LANES * LANES, columns, LANES):
+            lanes = (u64(1) << u64(min(LANES, columns - first))) - u64(1)
+            if width:
+                lanes &= columns_within(
+                    tile, first * width, probe, width, allowances, first, own[anchor - start]
+                )
+            while lanes:
+                member = base + first + trailing_zeros(lanes)
+                lanes &= lanes - u64(1)
+                right = members[member]
+                total = sizes[left] + sizes[right]
+                if (
+                    member > anchor
+                    and (labels[left] < 0 or labels[left] != labels[right])
+                    and total - 2 * min(reaches[anchor], reaches[member]) <= total * share
+                    and _distance(offsets, words, left, right) <= total * share
+                ):
+                    found[count] = anchor << 32 | member
+                    count += 1
+    return count
 
 
 @kernel
@@ -117,42 +127,28 @@ def plausible_pairs(
     """
     found = np.empty(4096, np.int64)
     count = 0
-    tile = np.zeros(_TILE_WORDS * _TILE, np.uint64)
-    probes = np.empty(_TILE_WORDS * _TILE, np.uint64)
-    allowances, slack = np.empty(_TILE, np.int64), np.empty(_TILE, np.int64)
+    tile, probes = np.zeros(_TILE_WORDS * _TILE, np.uint64), np.empty(_TILE_WORDS * _TILE, np.uint64)
+    allowances, own = np.empty(_TILE, np.int64), np.empty(_TILE, np.int64)
     for job in range(len(jobs)):
         start, stop, end = jobs[job, 0], jobs[job, 1], jobs[job, 2]
-        worthwhile = _WORTH_A_TILE <= stop - start <= _TILE and end - start >= 4 * _WORTH_A_TILE
-        width = _screen_width(offsets, members, start, end) if worthwhile else 0
-        for anchor in range(start, stop if width else start):
-            _fold_into(offsets, words, members[anchor], width, probes, (anchor - start) * _TILE_WORDS, 1)
+        width = _screen_width(offsets, members, start, end) if _WORTH_A_TILE <= stop - start <= _TILE else 0
+        for anchor in range(stop - start if width else 0):
+            _fold_into(offsets, words, members[start + anchor], width, probes, anchor * width, 1)
+            own[anchor] = np.int64(sizes[members[start + anchor]] * distance_share) + 2  # both round down
         for base in range(start + 1, end, _TILE):
             columns = min(_TILE, end - base)
             if count + columns * (stop - start) > len(found):
                 found = grown(found, count, count + columns * (stop - start))
-            if width:
-                allowances[:] = -(1 << 40)
-                for column in range(columns):
-                    _fold_into(offsets, words, members[base + column], width, tile, column, _TILE)
-                    allowances[column] = np.int64(sizes[members[base + column]] * distance_share)
-            for anchor in range(start, stop):
-                left = members[anchor]
-                if width:
-                    own = np.int64(sizes[left] * distance_share) + 2  # both allowances were rounded down
-                    probe = probes[(anchor - start) * _TILE_WORDS :]
-                    if _screen(tile, width, probe, own, allowances, slack) < 0:
-                        continue
-                for column in range(max(anchor + 1 - base, 0), columns):
-                    if width and slack[column] < 0:
-                        continue
-                    right = members[base + column]
-                    total = sizes[left] + sizes[right]
-                    allowed = total * distance_share
-                    if (
-                        (labels[left] < 0 or labels[left] != labels[right])
-                        and total - 2 * min(reaches[anchor], reaches[base + column]) <= allowed
-                        and _distance(offsets, words, left, right) <= allowed
-                    ):
-                        found[count] = anchor << 32 | base + column
-                        count += 1
+            for column in range(columns if width else 0):
+                at = column // LANES * LANES * width + column % LANES
+                _fold_into(offsets, words, members[base + column], width, tile, at, LANES)
+                allowances[column] = np.int64(sizes[members[base + column]] * distance_share)
+            count = _compare_tile(
+                (offsets, words, sizes, labels, members, reaches),
+                (tile, probes, allowances, own),
+                (start, stop, base, columns, width),
+                distance_share,
+                found,
+                count,
+            )
     return found[:count]

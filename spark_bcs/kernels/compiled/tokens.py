@@ -5,10 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import BLOCK, load_word, mix, token_byte_mask, trailing_zeros, u64
+from spark_bcs.kernels.compiled.machine import (
+    BLOCK,
+    load_word,
+    mix,
+    popcount,
+    token_byte_mask,
+    trailing_zeros,
+    u64,
+)
 from spark_bcs.kernels.hashing import GOLDEN
 from spark_bcs.kernels.unicode import BREAK, GAP
 
+_STRETCH = 1024  # values at a time, so that scratch arrays stay in the fastest cache
 _ONES = np.uint64(2**64 - 1)
 
 
@@ -24,13 +33,22 @@ def _leading_bytes(data: np.ndarray, at: int, count: int) -> np.uint64:
 
 
 @helper
-def _hash_bytes(data: np.ndarray, start: int, stop: int) -> np.uint64:
-    total, salt = u64(stop - start) * GOLDEN, u64(0)
+def _hash_tail(data: np.ndarray, start: int, stop: int) -> np.uint64:
+    """What the words after a string's first add to its hash."""
+    total, salt = u64(0), GOLDEN
     while start < stop:
         salt += GOLDEN
         total += mix(_leading_bytes(data, start, min(stop - start, 8)) + salt)
         start += 8
     return total
+
+
+@helper
+def _hash_bytes(data: np.ndarray, start: int, stop: int) -> np.uint64:
+    if start == stop:
+        return u64(0)
+    first = mix(_leading_bytes(data, start, min(stop - start, 8)) + GOLDEN)
+    return u64(stop - start) * GOLDEN + first + _hash_tail(data, start + 8, stop)
 
 
 @kernel
@@ -51,30 +69,56 @@ def _token_mask(folded: np.ndarray, at: int, count: int) -> np.uint64:
     return mask
 
 
+@helper
+def _find_edges(folded: np.ndarray, at: int, end: int, edges: np.ndarray, found: int) -> tuple[int, int]:
+    """Append where tokens start and stop, in turn, until `end` or until `edges` is full."""
+    inside = u64(found & 1)
+    while at < end and found < _STRETCH:
+        mask = _token_mask(folded, at, min(BLOCK, end - at))
+        changes = mask ^ (mask << u64(1) | inside)
+        inside = mask >> u64(BLOCK - 1)
+        write, found = found, found + popcount(changes)
+        while write < found:  # in fixed runs, which overshoot but leave little to mispredict
+            for step in range(16):
+                edges[u64(write + step)] = at + trailing_zeros(changes)
+                changes &= changes - u64(1)
+            write += 16
+        at += BLOCK
+    if at >= end and found & 1:
+        edges[found] = end
+        found += 1
+    return at, found
+
+
+@helper
+def _hash_tokens(
+    folded: np.ndarray, edges: np.ndarray, count: int, out: np.ndarray, long: np.ndarray
+) -> None:
+    """`_hash_bytes` for each token. Most fit one word, so the rest get their other words afterwards."""
+    longer = 0
+    for token in range(count):
+        start, length = edges[2 * token], edges[2 * token + 1] - edges[2 * token]
+        out[token] = _leading_bytes(folded, start, min(length, 8))
+        long[u64(longer)] = token
+        longer += length > 8
+    for token in range(count):
+        out[token] = u64(edges[2 * token + 1] - edges[2 * token]) * GOLDEN + mix(out[token] + GOLDEN)
+    for index in range(longer):
+        token = long[index]
+        out[u64(token)] += _hash_tail(folded, edges[u64(2 * token)] + 8, edges[u64(2 * token + 1)])
+
+
 @kernel
 def word_hashes(offsets: np.ndarray, folded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     token_offsets = np.zeros(len(offsets), np.int64)
     hashes = np.empty(len(folded) // 2 + len(offsets), np.uint64)
-    edges = np.empty(1024 + BLOCK + 2, np.int64)  # where tokens start and stop, in turn
+    edges, long = np.empty(_STRETCH + 2 * BLOCK, np.int64), np.empty(_STRETCH, np.int64)
     count = 0
     for row in range(len(offsets) - 1):
-        at, end = offsets[row], offsets[row + 1]
-        found, inside = 0, u64(0)
-        while at < end:
-            while at < end and found < 1024:
-                mask = _token_mask(folded, at, min(BLOCK, end - at))
-                changes = mask ^ (mask << u64(1) | inside)
-                inside = mask >> u64(BLOCK - 1)
-                while changes:
-                    edges[u64(found)] = at + trailing_zeros(changes)
-                    found += 1
-                    changes &= changes - u64(1)
-                at += BLOCK
-            if at >= end and found & 1:
-                edges[found] = end
-                found += 1
-            for token in range(found >> 1):
-                hashes[u64(count + token)] = _hash_bytes(folded, edges[2 * token], edges[2 * token + 1])
+        at, found = offsets[row], 0
+        while at < offsets[row + 1]:
+            at, found = _find_edges(folded, at, offsets[row + 1], edges, found)
+            _hash_tokens(folded, edges, found >> 1, hashes[count:], long)
             count += found >> 1
             edges[0] = edges[max(found - 1, 0)]  # a token that is still open
             found &= 1
@@ -112,17 +156,24 @@ def window_hashes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A hash for each `len(factors)` tokens in a row. A shorter row is one window."""
     window_offsets = np.zeros(len(offsets), np.int64)
-    hashes = np.zeros(len(tokens), np.uint64)
+    hashes = np.empty(len(tokens), np.uint64)
+    sums = np.empty(_STRETCH, np.uint64)
     for row in range(len(offsets) - 1):
         length = offsets[row + 1] - offsets[row]
         width = min(len(factors), length)
-        count = length - width + 1 if length else 0
-        window_offsets[row + 1] = window_offsets[row] + count
-        read, write = offsets[row], window_offsets[row]
-        for position in range(width):
-            factor = factors[position]
-            for index in range(count):
-                hashes[u64(write + index)] += tokens[u64(read + position + index)] * factor
-    for index in range(window_offsets[-1]):
-        hashes[index] = mix(hashes[index])
+        windows = length - width + 1 if length else 0
+        window_offsets[row + 1] = window_offsets[row] + windows
+        for done in range(0, windows, _STRETCH):
+            read, count = offsets[row] + done, min(_STRETCH, windows - done)
+            # Running on into the next row is harmless, and spares the loops their scalar remainder.
+            padded = min((count + 31) & ~31, len(tokens) - read - width + 1)
+            for index in range(padded):
+                sums[index] = tokens[u64(read + index)] * factors[0]
+            for position in range(1, width):
+                factor = factors[position]
+                for index in range(padded):
+                    sums[index] += tokens[u64(read + position + index)] * factor
+            write = window_offsets[row] + done
+            for index in range(padded):
+                hashes[u64(write + index)] = mix(sums[index])
     return window_offsets, hashes[: window_offsets[-1]]
