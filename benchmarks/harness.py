@@ -59,7 +59,7 @@ def shuffled_bytes(spark: SparkSession) -> int:
 
 @contextlib.contextmanager
 def peak_memory(pid: int | None = None) -> Iterator[dict[str, int]]:
-    """Resident bytes of a process and its descendants, sampled: in `total`, and in the largest Python `worker`."""
+    """Resident bytes of a process and its descendants: in `total`, and in the largest Python `worker`."""
     peaks, done, root = {"total": 0, "worker": 0}, threading.Event(), psutil.Process(pid)
 
     def sample() -> None:
@@ -88,8 +88,7 @@ def _high_water_mark(process: psutil.Process) -> int:
 
 def print_table(header: list[str], rows: list[list[object]]) -> None:
     """As Markdown, ready for the docs."""
-    for row in (header, ["---"] * len(header), *rows):
-        print(
-            "| " + " | ".join(f"{cell:,.2f}" if isinstance(cell, float) else str(cell) for cell in row) + " |"
-        )
+    lines: list[list[Any]] = [header, ["---"] * len(header), *rows]
+    for row in lines:
+        print("| " + " | ".join(f"{cell:,.2f}" if isinstance(cell, float) else str(cell) for cell in row) + " |")
     print(flush=True)

@@ -116,9 +116,7 @@ def _is_repeatable(node: Any) -> bool:
             and relation.location().getClass().getSimpleName() == "InMemoryFileIndex"
         )
     children = node.children()
-    return name in _REPEATABLE_NODES and all(
-        _is_repeatable(children.apply(i)) for i in range(children.size())
-    )
+    return name in _REPEATABLE_NODES and all(_is_repeatable(children.apply(i)) for i in range(children.size()))
 
 
 def _rdd_of(held: DataFrame) -> Any:

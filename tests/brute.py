@@ -72,9 +72,7 @@ def parity_bits(elements, bucket_of, num_bits):
     counts = [0] * num_bits
     for element in set(elements):
         counts[bucket_of(element)] += 1
-    return sum((count % 2) << bucket for bucket, count in enumerate(counts)).to_bytes(
-        (num_bits + 7) // 8, "little"
-    )
+    return sum((count % 2) << bucket for bucket, count in enumerate(counts)).to_bytes((num_bits + 7) // 8, "little")
 
 
 # The hashes, written from docs/format.md.
@@ -102,9 +100,7 @@ def shingle_hash(tokens):
 
 
 def hashed_bucket(element, num_bits, seed):
-    return (
-        mix((string_hash(element) if isinstance(element, str) else element & MASK) ^ key(seed, 0)) % num_bits
-    )
+    return mix((string_hash(element) if isinstance(element, str) else element & MASK) ^ key(seed, 0)) % num_bits
 
 
 # Test data.

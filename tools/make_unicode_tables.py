@@ -17,9 +17,7 @@ UNICODE_VERSION = "15.1.0"
 TARGET = Path(__file__).parent.parent / "spark_bcs" / "kernels" / "unicode.npz"
 SYMBOL, SPACE, WORD, STANDALONE, FORMAT = range(5)
 QUICK_LIMIT = 0x20000
-UNSPACED = regex.compile(
-    r"[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Thai}\p{sc=Lao}\p{sc=Khmer}\p{sc=Myanmar}]"
-)
+UNSPACED = regex.compile(r"[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Thai}\p{sc=Lao}\p{sc=Khmer}\p{sc=Myanmar}]")
 CHARACTERS = [chr(point) for point in range(0x110000)]
 
 

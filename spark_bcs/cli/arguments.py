@@ -69,9 +69,7 @@ def add_output(parser: Parser) -> None:
     add("--overwrite", action="store_true", help="replace OUTPUT, once the new one is complete")
 
 
-def add_sketching(
-    parser: Parser, num_bits_help: str = "one sketch length (default: fitted to each row)"
-) -> None:
+def add_sketching(parser: Parser, num_bits_help: str = "one sketch length (default: fitted to each row)") -> None:
     add = parser.add_argument_group("sketches").add_argument
     add("--shingle", default=Settings.shingle, help="word:N or char:N (default: %(default)s)")
     add("--seed", type=int, default=Settings.seed, help="picks the hashes (default: %(default)s)")
@@ -121,20 +119,14 @@ def reading_of(arguments: Arguments) -> Reading:
     try:
         codecs.encode("", arguments.encoding or "utf-8")
     except (LookupError, TypeError):
-        raise InputError(
-            f"--encoding is {arguments.encoding!r}; give a name such as utf-8 or cp1251"
-        ) from None
+        raise InputError(f"--encoding is {arguments.encoding!r}; give a name such as utf-8 or cp1251") from None
     if arguments.header_line is not None:
         whole_number("--header-line", arguments.header_line, 1, 100_000)
-    dialect = Dialect(
-        arguments.column, arguments.encoding, delimiter, arguments.quoting, arguments.header_line
-    )
+    dialect = Dialect(arguments.column, arguments.encoding, delimiter, arguments.quoting, arguments.header_line)
     return Reading(arguments.format, dict(arguments.option), dialect, arguments.id, arguments.bad_records)
 
 
 def writing_of(arguments: Arguments) -> writing.Writing:
     if arguments.escape_formulas and arguments.output_format != "csv":
-        raise InputError(
-            f"--escape-formulas is for CSV, not {arguments.output_format}; add --output-format csv"
-        )
+        raise InputError(f"--escape-formulas is for CSV, not {arguments.output_format}; add --output-format csv")
     return writing.Writing(arguments.output_format, arguments.partition_by, arguments.escape_formulas)

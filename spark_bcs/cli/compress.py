@@ -25,9 +25,7 @@ def run(job: Job) -> list[str]:
     sets, kind = columns.find(corpus.df, corpus.column)
     if kind.simpleString() == "string":
         if bucket_map is not None:
-            raise InputError(
-                f'--bucket-map takes integer indices, and "{corpus.column}" is text; leave it out'
-            )
+            raise InputError(f'--bucket-map takes integer indices, and "{corpus.column}" is text; leave it out')
         sets = shingles(sets, shingle=arguments.shingle)
     num_bits = arguments.num_bits or (bucket_map.num_bits if bucket_map else DEFAULT_BITS)
     sketch = compress(sets, num_bits=num_bits, seed=arguments.seed, bucket_map=bucket_map)

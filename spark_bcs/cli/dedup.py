@@ -23,9 +23,7 @@ def add_arguments(parser: Parser) -> None:
     flags.add_output(parser)
     flags.add_matching(parser)
     add = parser.add_argument_group("removal").add_argument
-    add(
-        "--keep", metavar="ORDER", help="longest, or columns such as quality:desc,date (default: smallest id)"
-    )
+    add("--keep", metavar="ORDER", help="longest, or columns such as quality:desc,date (default: smallest id)")
     add("--linkage", choices=["direct", "transitive"], default="direct", help="(default: %(default)s)")
     add("--mark", action="store_true", help="write every row to OUTPUT/marked, with duplicate_of and jaccard")
 
@@ -53,9 +51,7 @@ def run(job: Job) -> list[str]:
 def _refuse_clashes(df: DataFrame) -> None:
     for name in ("duplicate_of", "jaccard"):
         if matching_name(df.columns, name):
-            raise InputError(
-                f'--mark adds the column "{name}", which the input has; rename it, or drop --mark'
-            )
+            raise InputError(f'--mark adds the column "{name}", which the input has; rename it, or drop --mark')
 
 
 def _keep_order(arguments: Arguments, corpus: Corpus) -> str | list[Column] | None:

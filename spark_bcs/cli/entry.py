@@ -21,9 +21,7 @@ _COMMANDS = {"dedup": dedup, "pairs": pairs, "cluster": cluster, "compress": com
 
 
 def build_parser() -> flags.Parser:
-    parser = flags.Parser(
-        prog="spark-bcs", description="Deduplicate and rank a corpus by Jaccard similarity."
-    )
+    parser = flags.Parser(prog="spark-bcs", description="Deduplicate and rank a corpus by Jaccard similarity.")
     parser.add_argument("--version", action="version", version=f"spark-bcs {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, module in _COMMANDS.items():
@@ -72,9 +70,7 @@ def _stoppable() -> Iterator[None]:
 
 def _root_cause(error: Exception) -> str:
     lines = [line.strip() for line in str(error).splitlines()]
-    telling = [
-        line for line in lines if line.startswith("Caused by:") or "Error: " in line or "Exception: " in line
-    ]
+    telling = [line for line in lines if line.startswith("Caused by:") or "Error: " in line or "Exception: " in line]
     return (telling[-1] if telling else f"{type(error).__name__}: {lines[0] if lines else ''}")[:500]
 
 

@@ -17,7 +17,7 @@ from spark_bcs.cli.arguments import Arguments
 from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.session import Spark, local_bytes
 from spark_bcs.corpus.columns import Keep
-from spark_bcs.corpus.run import Outcome, Request
+from spark_bcs.corpus.request import Outcome, Request
 from spark_bcs.corpus.settings import Limits
 from spark_bcs.corpus.store import Store, new_store
 from spark_bcs.errors import InputError, input_error_behind
@@ -59,9 +59,7 @@ class Job:
         return corpus
 
     def request(self, corpus: reading.Corpus, keep: Keep = None) -> Request:
-        snapshot = {"yes": True, "no": False, None: False if corpus.repeatable else None}[
-            self.arguments.snapshot
-        ]
+        snapshot = {"yes": True, "no": False, None: False if corpus.repeatable else None}[self.arguments.snapshot]
         settings = flags.settings_of(self.arguments)
         return Request(
             corpus.df,
@@ -75,7 +73,7 @@ class Job:
         )
 
     def record(self, outcome: Outcome) -> None:
-        self.report.update(outcome.counts, settings=flags.settings_of(self.arguments).as_dict())
+        self.report.update(outcome.counts, **outcome.about, settings=flags.settings_of(self.arguments).as_dict())
         self.report["resumed_stages"] = outcome.store.resumed
         self.store.seconds.update(outcome.store.seconds)
 

@@ -42,11 +42,7 @@ class Where:
 
     @property
     def connect_address(self) -> str | None:
-        return (
-            self.remote
-            or self.conf.get("spark.remote")
-            or (None if self.master else os.getenv("SPARK_REMOTE"))
-        )
+        return self.remote or self.conf.get("spark.remote") or (None if self.master else os.getenv("SPARK_REMOTE"))
 
     @property
     def chosen_master(self) -> str:
@@ -71,9 +67,7 @@ def read_properties(path: str) -> dict[str, str]:
 
 def machine_memory() -> int:
     """Bytes, within a container's limit."""
-    limits = [
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 * _GIB
-    ]
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 * _GIB]
     for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
@@ -119,9 +113,7 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
 def require_java() -> None:
     home = os.environ.get("JAVA_HOME")
     if home and not shutil.which("java", path=os.path.join(home, "bin")):
-        raise InputError(
-            f"JAVA_HOME is {home}, which has no bin/java; point it at Java 17 or later, or unset it"
-        )
+        raise InputError(f"JAVA_HOME is {home}, which has no bin/java; point it at Java 17 or later, or unset it")
     if not home and not shutil.which("java"):
         raise InputError("Spark needs Java, and none is on PATH; install Java 17 or later, or set JAVA_HOME")
 
@@ -177,16 +169,10 @@ class Spark:
         except Exception as error:
             said = Path(self.log).read_text(errors="replace") if self.log else ""
             if "UnsupportedClassVersionError" in said or "Unrecognized option" in said:
-                raise InputError(
-                    "this Java is too old for Spark; install Java 17 or later, or set JAVA_HOME"
-                ) from None
+                raise InputError("this Java is too old for Spark; install Java 17 or later, or set JAVA_HOME") from None
             if "JAVA_GATEWAY_EXITED" in str(error) or "Could not parse Master URL" in str(error):
-                reason = next(
-                    (line for line in said.splitlines() if re.search("Error|Exception|Unable", line)), ""
-                )
-                raise InputError(
-                    f"Spark did not start: {reason or error}; check Java, --master and --conf"
-                ) from None
+                reason = next((line for line in said.splitlines() if re.search("Error|Exception|Unable", line)), "")
+                raise InputError(f"Spark did not start: {reason or error}; check Java, --master and --conf") from None
             raise
 
     @contextlib.contextmanager

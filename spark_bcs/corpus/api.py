@@ -7,7 +7,9 @@ import os
 from pyspark.sql import DataFrame
 
 from spark_bcs.corpus.columns import Keep
-from spark_bcs.corpus.run import Request, find_clusters, find_pairs, find_removals
+from spark_bcs.corpus.reference import HasSketches
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.run import find_clusters, find_pairs, find_removals
 from spark_bcs.corpus.settings import Settings
 from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import ColumnOrName
@@ -24,6 +26,9 @@ def deduplicate(
     keep: Keep = None,
     linkage: str = "direct",
     shingle: str = "word:5",
+    method: str = "bcs",
+    against: DataFrame | HasSketches | None = None,
+    within: bool = True,
     seed: int = 0,
     num_bits: int | None = None,
     work_dir: str | os.PathLike[str] | None = None,
@@ -41,10 +46,12 @@ def deduplicate(
     |  3|      [7, 8]|
     +---+------------+
     """
-    settings = Settings(threshold, recall, verify, linkage, shingle, seed, num_bits)
+    settings = Settings(threshold, recall, verify, linkage, shingle, seed, num_bits, method)
     if isinstance(id_col, str) and id_col == "id" and "id" not in map(str.lower, getattr(df, "columns", [])):
         id_col = None
-    rows = find_removals(Request(df, column, id_col, settings, keep, work_dir, snapshot), with_rows=True).rows
+    rows = find_removals(
+        Request(df, column, id_col, settings, keep, work_dir, snapshot, against, within), with_rows=True
+    ).rows
     assert rows is not None
     return rows.kept()
 
@@ -60,6 +67,9 @@ def find_duplicates(
     keep: Keep = None,
     linkage: str = "direct",
     shingle: str = "word:5",
+    method: str = "bcs",
+    against: DataFrame | HasSketches | None = None,
+    within: bool = True,
     seed: int = 0,
     num_bits: int | None = None,
     work_dir: str | os.PathLike[str] | None = None,
@@ -76,6 +86,10 @@ def find_duplicates(
         keep: which row stays: the smallest id, "longest", or sort Columns such as `[F.desc("quality")]`.
         linkage: "direct" removes a row only for a similar kept row; "transitive" keeps one row a cluster.
         shingle: "word:N" or "char:N".
+        method: "minhash" runs the baseline through the same pipeline.
+        against: a DataFrame with the same columns, or a SketchIndex. Its rows count as already kept, and
+            the result gains `in_reference`.
+        within: False skips matches inside `df`.
         seed: picks the hashes.
         num_bits: one sketch length for all rows, in place of 2 to 4 bits an element.
         work_dir: a folder for finished stages, from which a rerun resumes.
@@ -88,8 +102,10 @@ def find_duplicates(
     |  2|           1|    0.8|
     +---+------------+-------+
     """
-    settings = Settings(threshold, recall, verify, linkage, shingle, seed, num_bits)
-    return find_removals(Request(df, column, _required(id_col), settings, keep, work_dir, snapshot)).result
+    settings = Settings(threshold, recall, verify, linkage, shingle, seed, num_bits, method)
+    return find_removals(
+        Request(df, column, _required(id_col), settings, keep, work_dir, snapshot, against, within)
+    ).result
 
 
 def similar_pairs(
@@ -101,6 +117,9 @@ def similar_pairs(
     recall: float = 0.99,
     verify: str = "exact",
     shingle: str = "word:5",
+    method: str = "bcs",
+    against: DataFrame | HasSketches | None = None,
+    within: bool = True,
     seed: int = 0,
     num_bits: int | None = None,
     work_dir: str | os.PathLike[str] | None = None,
@@ -108,6 +127,7 @@ def similar_pairs(
 ) -> DataFrame:
     """`id_a, id_b, jaccard`: each similar pair once, with `id_a < id_b`. Options as for `find_duplicates`.
 
+    With `against`, a pair `in_reference` has the new row as `id_a` and the reference's as `id_b`.
     A cluster of n rows has n(n-1)/2 pairs; a `ManyPairsWarning` comes before a very large one is listed.
 
     >>> bcs.similar_pairs(baskets, "items").show()
@@ -117,8 +137,10 @@ def similar_pairs(
     |   1|   2|    0.8|
     +----+----+-------+
     """
-    settings = Settings(threshold, recall, verify, "direct", shingle, seed, num_bits)
-    return find_pairs(Request(df, column, _required(id_col), settings, None, work_dir, snapshot)).result
+    settings = Settings(threshold, recall, verify, "direct", shingle, seed, num_bits, method)
+    return find_pairs(
+        Request(df, column, _required(id_col), settings, None, work_dir, snapshot, against, within)
+    ).result
 
 
 def cluster(
@@ -130,6 +152,7 @@ def cluster(
     recall: float = 0.99,
     verify: str = "exact",
     shingle: str = "word:5",
+    method: str = "bcs",
     seed: int = 0,
     num_bits: int | None = None,
     work_dir: str | os.PathLike[str] | None = None,
@@ -148,13 +171,11 @@ def cluster(
     |  3|         3|
     +---+----------+
     """
-    settings = Settings(threshold, recall, verify, "direct", shingle, seed, num_bits)
+    settings = Settings(threshold, recall, verify, "direct", shingle, seed, num_bits, method)
     return find_clusters(Request(df, column, _required(id_col), settings, None, work_dir, snapshot)).result
 
 
 def _required(id_col: ColumnOrName | None) -> ColumnOrName:
     if id_col is None:
-        raise InputError(
-            "id_col is None, but the result is made of ids; name an id column, or use deduplicate"
-        )
+        raise InputError("id_col is None, but the result is made of ids; name an id column, or use deduplicate")
     return id_col

@@ -55,9 +55,7 @@ def as_id(column: Column, kind: DataType, name: object) -> Column:
         return column
     if _is_string(kind):
         return column.cast("string")  # without a collation: ids compare byte by byte
-    raise InputError(
-        f'id column "{name}" has type {kind.simpleString()}; ids must be integers or strings, so cast it'
-    )
+    raise InputError(f'id column "{name}" has type {kind.simpleString()}; ids must be integers or strings, so cast it')
 
 
 def as_value(column: Column, kind: DataType, name: object) -> Column:

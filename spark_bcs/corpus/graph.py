@@ -59,9 +59,7 @@ def components(context: Context, edges: Edges) -> Table:
 
 def _all_stars(links: DataFrame) -> bool:
     """No node has two parents, and no parent has one."""
-    roles = links.selectExpr(
-        "inline(array(struct(later as node, 1 as up), struct(earlier as node, 0 as up)))"
-    )
+    roles = links.selectExpr("inline(array(struct(later as node, 1 as up), struct(earlier as node, 0 as up)))")
     tangled = roles.groupBy("node").agg(F.sum("up").alias("parents"), F.count("up").alias("links"))
     return tangled.where("parents > 0 and links > 1").isEmpty()
 

@@ -15,22 +15,34 @@ from spark_bcs.corpus.store import Table, broadcast_if
 from spark_bcs.corpus.suspects import in_slot
 from spark_bcs.kernels import matching
 
-_FINGERPRINTS = ["fingerprint", "fingerprint_2"]
+_SAME_SET = ["fingerprint", "fingerprint_2", "reference"]
 
 
 @dataclass(frozen=True)
 class Ranked:
-    """`rank` grows with keep order, though not by steps of one. `originals` has the sets that have copies."""
+    """`rank` grows with keep order, the reference first, though not always by steps of one.
+
+    `originals` lists the sets that have copies, if `table` does not say so itself.
+    """
 
     table: Table
     originals: Table | None
 
     def members(self) -> DataFrame:
-        """Every suspect, with `original`: the rank of the first row that has the same set."""
+        """Every suspect, with `original`, the rank of the first row that has the same set, and `copies`."""
+        if "original" in self.table.stored.columns:
+            return self.table.df
         if self.originals is None:
-            return self.table.df.withColumn("original", F.col("rank"))
-        joined = self.table.df.join(self.originals.lookup(), _FINGERPRINTS, "left")
-        return joined.withColumn("original", F.coalesce("original", "rank"))
+            return self.table.df.withColumns({"original": F.col("rank"), "copies": F.lit(1)})
+        joined = self.table.df.join(self.originals.lookup(), _SAME_SET, "left")
+        return joined.withColumn("original", F.coalesce("original", "rank")).fillna(1, ["copies"])
+
+    def copy_stat(self, name: str) -> int:
+        """One of `copy_stats`."""
+        return (self.originals or self.table).stats.get(name, 0)
+
+    def in_reference(self, rank: str) -> Column:
+        return F.col(rank) < self.table.stats["reference_end"]
 
     def ids(self, rank_name: str, id_name: str) -> DataFrame:
         narrow = self.table.df.select(F.col("rank").alias(rank_name), F.col("id").alias(id_name))
@@ -51,6 +63,25 @@ def node_stats() -> dict[str, Column]:
         "membership_bytes": F.sum(memberships * sketch_bytes),
         "sketch_bytes": F.sum(sketch_bytes),
         "longest_sketch": F.max(sketch_bytes),
+    }
+
+
+def ranked_stats() -> dict[str, Column]:
+    reference_end = F.max(F.when(F.col("reference"), F.col("rank") + 1))
+    return {
+        "id_bytes": id_byte_count(),
+        "crowd": F.max("crowd"),
+        "reference_end": reference_end,
+        **node_stats(),
+    }
+
+
+def copy_stats(is_original: Column) -> dict[str, Column]:
+    copies = F.when(is_original & (F.col("copies") > 1), F.col("copies"))
+    return {
+        "copied": F.count(copies),
+        "copy_pairs": F.sum(copies * (copies - 1.0) / 2),
+        "most_copies": F.max(copies),
     }
 
 
@@ -77,22 +108,22 @@ def rank_suspects(context: Context, source: Source, sketches: Table, suspects: T
         )
 
     id_bytes = suspects.rows * (48 + sketches.stats["id_bytes"] / sketches.rows)
-    order = [F.desc("length")] if source.longest_first else []
+    order = [F.desc("reference"), *[F.desc("length")] * source.longest_first]
     own_order = context.store.stage("keep order", priorities) if source.order else None
 
     def build() -> DataFrame:
-        rows = chosen() if own_order is None else chosen().join(own_order.lookup(), "id", "left")
-        by = [*order, *([] if own_order is None else [F.asc_nulls_last("priority")]), F.col("id")]
-        return numbered(rows, by, "rank").drop("row", "crowd", "length", "priority")
+        rows, by = chosen(), [*order, F.col("id")]
+        if own_order is not None:
+            rows = rows.join(own_order.lookup(), "id", "left")
+            by.insert(-1, F.when(~F.col("reference"), F.col("priority")).asc_nulls_last())
+        return numbered(rows, by, "rank").drop("row", "length", "priority")
 
-    table = context.store.stage("order", build, id_bytes=id_byte_count(), **node_stats())
+    table = context.store.stage("order", build, **ranked_stats())
     if not suspects.stats["slots"] >> matching.FINGERPRINT_SLOT & 1:
         return Ranked(table, None)
 
     def originals() -> DataFrame:
-        groups = table.df.where(in_slot(matching.FINGERPRINT_SLOT)).groupBy(*_FINGERPRINTS)
+        groups = table.df.where(in_slot(matching.FINGERPRINT_SLOT)).groupBy(*_SAME_SET)
         return groups.agg(F.min("rank").alias("original"), F.count("rank").alias("copies"))
 
-    copies = F.col("copies").cast("double")
-    pairs = F.sum(copies * (copies - 1) / 2)
-    return Ranked(table, context.store.stage("collapse", originals, pairs=pairs, largest=F.max("copies")))
+    return Ranked(table, context.store.stage("collapse", originals, **copy_stats(F.lit(True))))

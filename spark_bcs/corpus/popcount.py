@@ -13,17 +13,17 @@ from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.exchange import Batches, batch_of, numbers
 from spark_bcs.corpus.nodes import Nodes, memberships, pieces
 from spark_bcs.corpus.settings import Settings
-from spark_bcs.kernels import backend, buckets, crowds, sketches
+from spark_bcs.kernels import backend, buckets, crowds, graph
 from spark_bcs.kernels.ragged import Ragged, offsets_of, runs, sorted_distinct, within_budget
 
 _CARRIED = ["rank", "id_hash", "fingerprint", "size", "label", "sketch"]
 _SENT = "part int, " + " long, ".join(_CARRIED) + " binary, memberships binary"
 
 # A row asks that its set be brought to `home`, and compared there with the earlier rows in `partners`.
-# Rows that only serve as partners have none. A row with a null `home` lists pending rows in `partners`.
+# Rows that only serve as partners have none; rows with `estimates` are scored already.
+# A row with a null `home` lists pending rows in `partners`.
 CANDIDATES = (
-    "home long, rank long, id_hash long, fingerprint long, size long, "
-    "partners array<long>, estimates array<double>"
+    "home long, rank long, id_hash long, fingerprint long, size long, partners array<long>, estimates array<double>"
 )
 _TASK_BYTES_A_MEMBERSHIP, _TASK_BYTES_A_ROW = 64, 96
 _PAIRS_A_FLUSH = 1 << 22
@@ -32,7 +32,10 @@ _HOME_ELEMENTS = 1 << 19
 _SENT_BYTES_A_BATCH = 1 << 24
 
 
-def plausible_pairs(context: Context, nodes: Nodes, tiling: crowds.Tiling, budget: float) -> DataFrame:
+def plausible_pairs(
+    context: Context, nodes: Nodes, tiling: crowds.Tiling, budget: float, estimated_end: int
+) -> DataFrame:
+    """Pairs whose earlier row ranks below `estimated_end` are scored here, by estimate."""
     settings, by_prefix, parts = context.settings, nodes.by_prefix, _parts(context, nodes, tiling)
 
     def send(batches: Batches) -> Iterator[pa.RecordBatch]:
@@ -43,7 +46,7 @@ def plausible_pairs(context: Context, nodes: Nodes, tiling: crowds.Tiling, budge
     def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
         table = exchange.whole_table(batches)
         if table is not None:
-            yield from _Task(table, settings).candidates(budget)
+            yield from _Task(table, settings, estimated_end).candidates(budget)
 
     return exchange.exchange(nodes.df, send, _SENT, parts, receive, CANDIDATES)
 
@@ -78,15 +81,17 @@ def _to_parts(batch: pa.RecordBatch, placed: crowds.Placed, parts: int) -> Itera
 class _Task:
     """The buckets of one part."""
 
-    def __init__(self, table: pa.Table, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, table: pa.Table, settings: Settings, estimated_end: int) -> None:
+        self._settings, self._estimated_end = settings, estimated_end
         ranks = numbers(table, "rank")
         arrival = np.argsort(ranks, kind="stable")
         offsets = runs(ranks[arrival])
         distinct = table.select(_CARRIED).take(arrival[offsets[:-1]])
         self._columns = {name: numbers(distinct, name) for name in _CARRIED[:-1]}
-        words = Ragged.from_binary(distinct.column("sketch"), np.uint64)
-        self._rows = buckets.Rows(words, self._columns["size"], self._columns["label"])
+        self._words = Ragged.from_binary(distinct.column("sketch"), np.uint64)
+        self._rows = buckets.Rows(
+            settings.recipe.bounding_sketches(self._words), self._columns["size"], self._columns["label"]
+        )
         found = Ragged.from_binary(table.column("memberships").take(arrival), buckets.MEMBERSHIP)
         self._memberships = Ragged(found.offsets[offsets], found.values)
 
@@ -106,29 +111,35 @@ class _Task:
         pending = self._columns["rank"][scan.pending]
         if len(pending):
             listed = Ragged(np.append(np.arange(0, len(pending), _PENDING_A_ROW), len(pending)), pending)
-            yield from self._batches(
-                pa.nulls(listed.rows, pa.int64()), np.zeros(listed.rows, np.int64), listed
-            )
+            yield from self._batches(pa.nulls(listed.rows, pa.int64()), np.zeros(listed.rows, np.int64), listed)
 
     def _requests(self, pairs: np.ndarray) -> Iterator[pa.RecordBatch]:
         pairs = sorted_distinct(pairs)
-        later, earlier = pairs >> 32, pairs & 0xFFFFFFFF
-        ranks, estimates = self._columns["rank"], None
-        if not self._settings.exact:
-            words, sizes, _ = self._rows
-            estimates = sketches.estimate_pairs(words, sizes, self._settings.num_bits, earlier, later)
-            similar = estimates >= self._settings.threshold
-            later, earlier, estimates = later[similar], earlier[similar], estimates[similar]
-        offsets = runs(later)
+        estimated = self._columns["rank"][pairs & 0xFFFFFFFF] < self._estimated_end
+        yield from self._estimated(pairs[estimated] >> 32, pairs[estimated] & 0xFFFFFFFF)
+        yield from self._to_verify(pairs[~estimated] >> 32, pairs[~estimated] & 0xFFFFFFFF)
+
+    def _estimated(self, later: np.ndarray, earlier: np.ndarray) -> Iterator[pa.RecordBatch]:
+        if not len(later):
+            return
+        estimates = self._settings.recipe.estimate(self._words, self._rows.sizes, earlier, later)
+        similar, ranks = estimates >= self._settings.threshold, self._columns["rank"]
+        offsets = runs(later[similar])
+        rows = later[similar][offsets[:-1]]
+        yield from self._batches(
+            pa.array(ranks[rows]), rows, Ragged(offsets, ranks[earlier[similar]]), estimates[similar]
+        )
+
+    def _to_verify(self, later: np.ndarray, earlier: np.ndarray) -> Iterator[pa.RecordBatch]:
+        ranks, offsets = self._columns["rank"], runs(later)
         rows, homes = later[offsets[:-1]], earlier[offsets[:-1]]
         # A cluster meets at its first row's home, so each set travels once. A hub's visitors stay apart.
         load = np.bincount(homes, self._columns["size"][rows], len(ranks))
         homes = np.where(load[homes] > _HOME_ELEMENTS, rows, homes)
-        yield from self._batches(pa.array(ranks[homes]), rows, Ragged(offsets, ranks[earlier]), estimates)
-        if self._settings.exact:
-            invited = sorted_distinct(np.repeat(homes, np.diff(offsets)) << 32 | earlier)
-            invited = invited[~np.isin(invited, homes << 32 | rows, assume_unique=True)]
-            yield from self._batches(pa.array(ranks[invited >> 32]), invited & 0xFFFFFFFF)
+        yield from self._batches(pa.array(ranks[homes]), rows, Ragged(offsets, ranks[earlier]))
+        invited = sorted_distinct(np.repeat(homes, np.diff(offsets)) << 32 | earlier)
+        invited = invited[graph.places(homes << 32 | rows, invited) >= len(rows)]
+        yield from self._batches(pa.array(ranks[invited >> 32]), invited & 0xFFFFFFFF)
 
     def _batches(
         self,
@@ -142,6 +153,4 @@ class _Task:
         if estimates is not None:
             scores = pa.ListArray.from_arrays(partners.offsets.astype(np.int32), estimates)
         about = {name: self._columns[name][rows] for name in ("rank", "id_hash", "fingerprint", "size")}
-        return exchange.in_pieces(
-            batch_of(home=homes, **about, partners=partners.to_list(), estimates=scores)
-        )
+        return exchange.in_pieces(batch_of(home=homes, **about, partners=partners.to_list(), estimates=scores))

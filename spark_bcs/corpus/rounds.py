@@ -6,6 +6,7 @@ only those, knows which of them are already removed or connected, and has a larg
 
 from __future__ import annotations
 
+import dataclasses
 import enum
 import functools
 import itertools
@@ -21,6 +22,7 @@ from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.graph import Edges
 from spark_bcs.corpus.nodes import COLUMNS, NO_CROWDS, Census, Nodes, take_census
 from spark_bcs.corpus.order import Ranked, node_stats
+from spark_bcs.corpus.source import INPUT_CHANGED
 from spark_bcs.corpus.store import Table, broadcast_if
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import crowds
@@ -46,74 +48,116 @@ class Found:
     solution: Table | None
 
 
+@dataclass(frozen=True)
+class Sides:
+    """How a reference is treated. Without one, it makes no difference."""
+
+    within: bool = True
+    estimated: bool = False  # the reference has sketches but no sets
+
+
 class Rounds:
-    def __init__(self, context: Context, goal: Goal, ranked: Ranked, documents: DataFrame) -> None:
+    def __init__(self, context: Context, goal: Goal, ranked: Ranked, documents: DataFrame, sides: Sides) -> None:
         self._context, self._goal, self._documents = context, goal, documents
-        originals = (
-            ranked.members().where("rank = original").withColumn("label", F.lit(UNLABELLED).cast("long"))
+        self._ranked, self._sides = ranked, sides
+        originals = ranked.members().where("rank = original")
+        self._nodes = Nodes(
+            self._by_side(originals, sides.within), ranked.table.stats, context.settings.banding is None
         )
-        self._nodes = Nodes(originals.select(COLUMNS), ranked.table.stats, context.settings.banding is None)
         self._edges: list[Table] = []
         self._spent: list[Table] = []
 
-    def run(self, largest_bucket: int, after_first_round: Callable[[Edges], None]) -> Found:
-        context, store = self._context, self._context.store
-        heaviest_row = math.ceil(self._nodes.stats["longest_sketch"] / crowds.UNIT_BYTES)
-        crowded = min(largest_bucket, self._nodes.stats["rows"]) * heaviest_row > context.limits.tile_rows
-        take = functools.partial(take_census, context)
-        # Lazy, so that a resumed round does not count its buckets again.
-        census: Callable[[], Census] = functools.cache(lambda: take(self._nodes) if crowded else NO_CROWDS)
+    def _by_side(self, rows: DataFrame, within: bool) -> DataFrame:
+        """Rows with the same label are not compared."""
+        label = F.when(self._ranked.in_reference("rank"), 0).otherwise(UNLABELLED if within else 1)
+        return rows.withColumn("label", label.cast("long")).select(COLUMNS)
+
+    def run(self, after_first_round: Callable[[Edges], None]) -> Found:
+        census = self._census_if_crowded()
+        if not self._sides.within:
+            self._spent.append(self._compare(self._nodes, census, math.inf))
+            return self._finish(self._solve(None))
         for number in itertools.count():
-            candidates = self._compare(number, census)
-            edges = self._verify(candidates)
-            solution = self._solve(edges, candidates)
-            if not candidates.stats["pending"] or not self._narrow(candidates, solution):
-                store.release(candidates, *self._spent)
-                return Found(edges, solution)
-            store.release(candidates, *filter(None, [solution]))
-            census = functools.cache(lambda: take(self._nodes))
+            growth = math.inf if number and self._goal is Goal.PAIRS else _BUDGET_GROWTH**number
+            candidates = self._compare(self._nodes, census, growth, heads_only=number == 0)
+            self._spent.append(candidates)
+            if not candidates.stats["pending"]:
+                break
             if number == 0:
-                after_first_round(edges)
-                if context.settings.exact:
-                    self._hold_pending_documents()
-                    census = self._rekey_if_cheaper(census)
-        raise AssertionError
+                after_first_round(self._all_edges())
+                self._finish_with_reference(candidates)
+            solution = self._solve(candidates)
+            if not self._narrow(candidates, solution):
+                return self._finish(solution)
+            self._context.store.release(candidates, *filter(None, [solution]))
+            census = self._lazy_census(self._nodes)
+            if number == 0 and self._context.settings.exact:
+                self._hold_pending_documents()
+                census = self._rekey_if_cheaper(census)
+        return self._finish(self._solve(None))
 
-    def _compare(self, number: int, census: Callable[[], Census]) -> Table:
-        limits = self._context.limits
-        unlimited = number > 0 and self._goal is Goal.PAIRS
-        budget = math.inf if unlimited else float(limits.bucket_pairs * _BUDGET_GROWTH**number)
+    def _finish(self, solution: Table | None) -> Found:
+        self._context.store.release(*self._spent)
+        return Found(self._all_edges(), solution)
 
-        def build() -> DataFrame:
-            tiling = crowds.Tiling(census().crowds, limits.tile_rows, heads_only=number == 0)
-            return popcount.plausible_pairs(self._context, self._nodes, tiling, budget)
+    def _lazy_census(self, nodes: Nodes) -> Callable[[], Census]:
+        """Lazy, so that a resumed round does not count its buckets again."""
+        return functools.cache(lambda: take_census(self._context, nodes))
 
-        return self._context.store.stage("popcount", build, **verify.candidate_stats())
+    def _census_if_crowded(self) -> Callable[[], Census]:
+        stats = self._ranked.table.stats
+        heaviest = min(stats["crowd"], stats["rows"]) * max(math.ceil(stats["longest_sketch"] / crowds.UNIT_BYTES), 1)
+        return self._lazy_census(self._nodes) if heaviest > self._context.limits.tile_rows else lambda: NO_CROWDS
 
-    def _verify(self, candidates: Table) -> Edges:
-        context = self._context
+    def _compare(self, nodes: Nodes, census: Callable[[], Census], growth: float, heads_only: bool = False) -> Table:
+        """Add one round's edges, and return its candidates."""
+        context, store = self._context, self._context.store
+        estimated_end = self._ranked.table.stats["reference_end"] * self._sides.estimated
 
-        def build() -> DataFrame:
-            if context.settings.exact:
-                return verify.true_edges(context, candidates, self._documents, context.settings.threshold)
-            return verify.estimated_edges(candidates)
+        def plausible() -> DataFrame:
+            tiling = crowds.Tiling(census().crowds, context.limits.tile_rows, heads_only)
+            end = estimated_end if context.settings.exact else 2**63 - 1
+            return popcount.plausible_pairs(context, nodes, tiling, float(context.limits.bucket_pairs * growth), end)
 
+        def verified() -> DataFrame:
+            return verify.true_edges(context, candidates, self._documents, context.settings.threshold)
+
+        candidates = store.stage("popcount", plausible, **verify.candidate_stats())
+        if candidates.stats["estimated"]:
+            self._edges.append(store.stage("estimate", lambda: verify.estimated_edges(candidates)))
         if candidates.stats["pairs"]:
-            self._edges.append(context.store.stage("verify", build))
+            self._edges.append(store.stage("verify", verified))
+        return candidates
+
+    def _all_edges(self) -> Edges:
         if not self._edges:
-            return Edges(context.store.spark.range(0).selectExpr("id earlier", "id later", "1d jaccard"), 0)
-        every = functools.reduce(
-            lambda first, second: first.union(second), (table.df for table in self._edges)
-        )
+            return Edges(self._context.store.spark.range(0).selectExpr("id earlier", "id later", "1d jaccard"), 0)
+        every = functools.reduce(lambda first, second: first.union(second), (table.df for table in self._edges))
         return Edges(every, sum(table.rows for table in self._edges))
 
-    def _solve(self, edges: Edges, candidates: Table) -> Table | None:
+    def _pending_nodes(self, candidates: Table) -> DataFrame:
+        pending = broadcast_if(32 * candidates.stats["pending"], _pending(candidates), self._context.limits)
+        return self._nodes.df.join(pending, "rank", "left_semi")
+
+    def _finish_with_reference(self, candidates: Table) -> None:
+        """Let the pending rows meet all of the reference now, so that later rounds can do without it."""
+        if self._ranked.table.stats["reference_end"]:
+            nodes = dataclasses.replace(self._nodes, df=self._by_side(self._pending_nodes(candidates), within=False))
+            self._spent.append(self._compare(nodes, self._lazy_census(nodes), math.inf))
+            self._nodes = dataclasses.replace(self._nodes, df=self._nodes.df.where(~self._ranked.in_reference("rank")))
+
+    def _solve(self, candidates: Table | None) -> Table | None:
+        """`candidates` are given if they left rows pending."""
         if self._goal is Goal.COMPONENTS:
-            return graph.components(self._context, edges)
-        if self._goal is Goal.PAIRS or not candidates.stats["pending"]:
+            return graph.components(self._context, self._all_edges())
+        if self._goal is Goal.PAIRS or candidates is None:
             return None
-        loops = _pending(candidates).selectExpr("rank as earlier", "rank as later")
-        return graph.removed_rows(self._context, edges, Edges(loops, candidates.stats["pending"]))
+        loops = (
+            _pending(candidates)
+            .where(~self._ranked.in_reference("rank"))
+            .selectExpr("rank as earlier", "rank as later")
+        )
+        return graph.removed_rows(self._context, self._all_edges(), Edges(loops, candidates.stats["pending"]))
 
     def _narrow(self, candidates: Table, solution: Table | None) -> bool:
         """Go on with the pending rows alone. False if what is known of them already settles the result."""
@@ -122,14 +166,11 @@ class Rounds:
             return False
 
         def build() -> DataFrame:
-            pending = broadcast_if(32 * candidates.stats["pending"], _pending(candidates), store.limits)
-            rows = self._nodes.df.join(pending, "rank", "left_semi")
+            rows = self._pending_nodes(candidates)
             if solution is None:
                 return rows
             if self._goal is Goal.REMOVALS:
-                labels = solution.df.where("removed").select(
-                    "rank", F.lit(ALREADY_REMOVED).cast("long").alias("label")
-                )
+                labels = solution.df.where("removed").select("rank", F.lit(ALREADY_REMOVED).cast("long").alias("label"))
             else:
                 labels = solution.df.selectExpr("later as rank", "earlier as label")
             rows = rows.drop("label").join(solution.lookup(labels), "rank", "left")
@@ -160,10 +201,10 @@ class Rounds:
         context, nodes, rows = self._context, self._nodes, self._nodes.stats["rows"]
         if nodes.by_prefix or census().comparisons <= context.limits.rekey_comparisons * rows:
             return census
-        narrow = broadcast_if(
-            72 * rows, nodes.df.select("rank", "id_hash", "label", "fingerprint"), context.limits
+        narrow = broadcast_if(72 * rows, nodes.df.select("rank", "id_hash", "label", "fingerprint"), context.limits)
+        documents = (
+            self._documents.drop("elements").join(narrow, "id_hash").withColumnRenamed("fingerprint", "expected")
         )
-        documents = self._documents.join(narrow, "id_hash").withColumnRenamed("fingerprint", "expected")
 
         def build() -> DataFrame:
             sampled = F.pmod("expected", F.lit(math.ceil(rows / sketch.SAMPLE_ROWS))) == 0
@@ -176,7 +217,7 @@ class Rounds:
             key_bytes=F.sum(F.octet_length("keys")),
         )
         if keyed.rows != rows:
-            raise InputError(verify.INPUT_CHANGED)
+            raise InputError(INPUT_CHANGED)
         shared = suspects.find_suspects(context, keyed, "match rare keys")
         table = context.store.stage(
             "rekey", lambda: keyed.df.join(shared.lookup(), "row").select(COLUMNS), **node_stats()

@@ -4,198 +4,173 @@ from __future__ import annotations
 
 import functools
 import hashlib
-import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs import runtime
-from spark_bcs.corpus import results, sketch, suspects
-from spark_bcs.corpus.columns import Keep
+from spark_bcs.corpus import sketch, suspects
 from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.graph import Edges
 from spark_bcs.corpus.order import Ranked, rank_suspects
-from spark_bcs.corpus.rounds import Found, Goal, Rounds
-from spark_bcs.corpus.settings import Limits, Settings
-from spark_bcs.corpus.source import Source
-from spark_bcs.corpus.store import FolderStore, Store, Table, new_store
-from spark_bcs.errors import InputError, ManyPairsWarning, input_error_behind
-from spark_bcs.functions.batches import ColumnOrName
+from spark_bcs.corpus.order_locally import rank_in_one_task
+from spark_bcs.corpus.reference import HasSketches, Sketched, with_reference
+from spark_bcs.corpus.request import Outcome, Request, Rows, attempt
+from spark_bcs.corpus.results import Results
+from spark_bcs.corpus.rounds import Goal, Rounds, Sides
+from spark_bcs.corpus.source import Source, require_batch_frame
+from spark_bcs.corpus.store import FolderStore, Store, Table
+from spark_bcs.errors import ManyPairsWarning
 from spark_bcs.version import __version__
-
-_ATTEMPTS = 3
-
-
-@dataclass(frozen=True)
-class Request:
-    df: DataFrame
-    column: ColumnOrName
-    id_col: ColumnOrName | None
-    settings: Settings
-    keep: Keep = None
-    work_dir: str | os.PathLike[str] | None = None
-    snapshot: bool | None = None
-    limits: Limits = field(default_factory=Limits)
-    on_stage: Callable[[str], None] = lambda name: None
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The caller's rows, as the run saw them."""
-
-    source: Source
-    removals: Table
-
-    def kept(self) -> DataFrame:
-        return self.source.joined(self.removals.lookup(self.removals.df.select("id")), "left_anti")
-
-    def marked(self) -> DataFrame:
-        return self.source.joined(self.removals.lookup(), "left")
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """`result` reads only `needs`. `rows` is there if it was asked for."""
-
-    result: DataFrame
-    needs: list[DataFrame]
-    counts: dict[str, Any]
-    store: Store
-    rows: Rows | None = None
 
 
 def find_removals(request: Request, *, with_rows: bool = False) -> Outcome:
-    return _attempt(request, lambda run: run.removals(with_rows))
+    return attempt(request.new_store, lambda store: _Run(request, store).removals(with_rows))
 
 
 def find_pairs(request: Request) -> Outcome:
-    return _attempt(request, _Run.pairs)
+    return attempt(request.new_store, lambda store: _Run(request, store).pairs())
 
 
 def find_clusters(request: Request) -> Outcome:
-    return _attempt(request, _Run.clusters)
-
-
-def _attempt(request: Request, work: Callable[[_Run], Outcome]) -> Outcome:
-    """Start again if executors took every copy of a stage with them, and leave nothing unneeded behind."""
-    attempts_left = _ATTEMPTS
-    while True:
-        run, needs = _Run(request), []
-        try:
-            outcome = work(run)
-            needs = outcome.needs
-            return outcome
-        except Exception as error:
-            attempts_left -= 1
-            cause = input_error_behind(error)
-            if cause is not None and cause is not error:
-                raise cause from None
-            if not attempts_left or not runtime.lost_checkpoint(error):
-                raise
-        finally:
-            run.store.release_all_but(*needs)
+    return attempt(request.new_store, lambda store: _Run(request, store).clusters())
 
 
 class _Run:
-    def __init__(self, request: Request) -> None:
-        if request.snapshot not in (None, True, False):
-            raise InputError(
-                f"snapshot is {request.snapshot!r}; give True, False, or None to let the plan decide"
-            )
-        self._request = request
-        self._source = Source(request.df, request.column, request.id_col, request.keep)
-        spark = request.df.sparkSession
-        folder = None if request.work_dir is None else os.fspath(request.work_dir)
-        self.store = new_store(spark, request.limits, request.on_stage, folder)
-        self._context = Context(request.settings, self.store, runtime.cores(spark))
+    def __init__(self, request: Request, store: Store) -> None:
+        self._request, self._store, settings = request, store, request.settings
+        self._source = source = Source(request.df, request.column, request.id_col, request.keep)
+        self._reference: Source | None = None
+        self._index: Sketched | None = None
+        if isinstance(request.against, HasSketches):
+            self._index = request.against._sketched(settings, by_bands=True)
+            settings = self._index.settings
+            source.align_ids(self._index.rows.schema["id"].dataType, "the index")
+            source.require_kind(self._index.value_kind, "the index")
+        elif request.against is not None:
+            frame = require_batch_frame(request.against, "against")
+            self._reference = source.reference_like(frame, request.column, request.id_col)
+        self._sides = Sides(request.within, estimated=self._index is not None and not self._index.has_sets)
+        self._context = Context(settings, store, runtime.cores(store.spark))
         self._counts: dict[str, Any] = {}
+        self._about: dict[str, Any] = {}
 
     def removals(self, with_rows: bool) -> Outcome:
-        context, source = self._context, self._source
-        direct = context.settings.linkage == "direct"
-        goal = Goal.REMOVALS if direct else Goal.COMPONENTS
-        sketches, ranked, found = self._search(goal, all_columns=with_rows)
-
-        build: Callable[[], DataFrame]
-        if ranked is None or found is None:
-            build = functools.partial(self._nothing, "id", "id as duplicate_of", "1d as jaccard")
-        elif direct:
-            build = results.direct_removals(context, ranked, found.edges, found.solution)
-        else:
-            assert found.solution is not None
-            build = results.transitive_removals(context, ranked, found.solution, self._documents())
-        table = self.store.stage("removals", build)
-        self._counts.update(removed=table.rows, kept=sketches.rows - table.rows)
+        direct = self._context.settings.linkage == "direct"
+        _, results = self._search(Goal.REMOVALS if direct else Goal.COMPONENTS, all_columns=with_rows)
+        build: Callable[[], DataFrame] = functools.partial(self._nothing, "id", "duplicate_of")
+        if results is not None:
+            build = results.direct_removals() if direct else results.transitive_removals()
+        table = self._store.stage("removals", lambda: self._public(build()))
+        self._counts.update(removed=table.rows, kept=self._counts["rows"] - table.rows)
         if not with_rows:
-            return Outcome(table.stored, [table.stored], self._counts, self.store)
-        return Outcome(
-            table.stored, [table.stored, source.frame], self._counts, self.store, Rows(source, table)
-        )
+            return self._outcome(table.stored, [table.stored])
+        return self._outcome(table.stored, [table.stored, self._source.frame], Rows(self._source, table))
 
     def pairs(self) -> Outcome:
-        _, ranked, found = self._search(Goal.PAIRS)
-        if ranked is None or found is None:
-            nothing = self._nothing("id as id_a", "id as id_b", "1d as jaccard")
-            return Outcome(nothing, [], self._counts, self.store)
-        links, members = results.pair_tables(self._context, ranked, found.edges)
-        needs = [links.stored, members.stored]
-        return Outcome(results.all_pairs(links, members), needs, self._counts, self.store)
+        _, results = self._search(Goal.PAIRS)
+        pairs, needs = (self._nothing("id_a", "id_b"), []) if results is None else results.pairs()
+        return self._outcome(self._public(pairs), needs)
 
     def clusters(self) -> Outcome:
-        sketches, ranked, found = self._search(Goal.COMPONENTS)
+        sketches, results = self._search(Goal.COMPONENTS)
 
         def build() -> DataFrame:
-            if ranked is None or found is None or found.solution is None:
-                return sketches.df.selectExpr("id", "id as cluster_id")
-            return results.clusters(self._context, sketches, ranked, found.solution)
+            return sketches.df.selectExpr("id", "id as cluster_id") if results is None else results.clusters(sketches)
 
-        table = self.store.stage("clusters", build, clusters=F.count_if(F.col("id") == F.col("cluster_id")))
+        table = self._store.stage("clusters", build, clusters=F.count_if(F.col("id") == F.col("cluster_id")))
         self._counts["clusters"] = table.stats["clusters"]
-        return Outcome(table.stored, [table.stored], self._counts, self.store)
+        return self._outcome(table.stored, [table.stored])
 
-    def _search(self, goal: Goal, all_columns: bool = False) -> tuple[Table, Ranked | None, Found | None]:
-        context, source, store = self._context, self._source, self.store
+    def _outcome(self, result: DataFrame, needs: list[DataFrame], rows: Rows | None = None) -> Outcome:
+        return Outcome(result, needs, self._counts, self._store, rows, self._about)
+
+    def _search(self, goal: Goal, all_columns: bool = False) -> tuple[Table, Results | None]:
+        """The sketches, and the results unless no two rows share a key."""
+        context, store = self._context, self._store
         self._prepare(goal, all_columns)
-        sketches = sketch.sketch_rows(context, source)
-        self._counts.update(rows=sketches.rows, empty=sketches.stats["empty"])
-        shared = suspects.find_suspects(context, sketches)
-        if not shared.rows:
-            return sketches, None, None
-        suspects.refuse_repeated_ids(sketches, shared)
-        ranked = rank_suspects(context, source, sketches, shared)
-        store.release(shared, *([] if goal is Goal.COMPONENTS else [sketches]))
-        if goal is Goal.PAIRS and ranked.originals is not None:
-            self._warn_of_many_pairs(ranked.originals.stats["largest"], ranked.originals.stats["pairs"])
+        sketches = own = sketch.sketch_rows(context, self._source, self._reference)
+        self._counts.update(rows=own.stats["own_rows"], empty=own.stats["empty"])
+        self._describe(own)
+        if self._index is not None:
+            sketches = with_reference(context, own, self._index)
+            store.release(own)
+        ranked = self._ranked(sketches)
+        if ranked is None or not ranked.table.rows:
+            return sketches, None
+        store.release(*[sketches] * (goal is not Goal.COMPONENTS))
+        if goal is Goal.PAIRS and self._sides.within:
+            self._warn_of_many_pairs(ranked.copy_stat("most_copies"), ranked.copy_stat("copy_pairs"))
 
         def after_first_round(edges: Edges) -> None:
             if goal is Goal.PAIRS and edges.rows:
-                sizes = edges.df.distinct().groupBy("earlier").count()
-                largest = sizes.agg(F.max("count")).collect()[0][0] + 1
+                largest = edges.df.distinct().groupBy("earlier").count().agg(F.max("count")).collect()[0][0] + 1
                 self._warn_of_many_pairs(largest, largest * (largest - 1) / 2)
 
-        found = Rounds(context, goal, ranked, self._documents()).run(shared.stats["crowd"], after_first_round)
-        return sketches, ranked, found
+        documents = self._documents()
+        found = Rounds(context, goal, ranked, documents, self._sides).run(after_first_round)
+        return sketches, Results(context, ranked, found, self._sides, documents)
+
+    def _ranked(self, sketches: Table) -> Ranked | None:
+        context, source = self._context, self._source
+        # Long lists of keys take more memory to match than to hold.
+        if (
+            sketches.bytes + sketches.stats["key_bytes"] // 2 <= context.limits.one_task_sketch_bytes
+            and not source.order
+        ):
+            return rank_in_one_task(context, sketches, source.longest_first)
+        shared = suspects.find_suspects(context, sketches)
+        if not shared.rows:
+            return None
+        suspects.refuse_repeated_ids(sketches, shared)
+        ranked = rank_suspects(context, source, sketches, shared)
+        self._store.release(shared)
+        return ranked
 
     def _prepare(self, goal: Goal, all_columns: bool) -> None:
-        request, source = self._request, self._source
-        read_once = not (request.settings.exact or all_columns or source.order or request.work_dir)
-        wanted = False if read_once and request.snapshot is None else request.snapshot
-        source.freeze(self.store, wanted=wanted, all_columns=all_columns)
-        if isinstance(self.store, FolderStore):
-            with self.store.step("identify input"):
-                described = [__version__, goal, request.settings, request.limits, source.content_identity()]
-            self.store.enter(hashlib.sha256(repr(described).encode()).hexdigest()[:32])
+        request, store = self._request, self._store
+        sources = [self._source, *filter(None, [self._reference])]
+        for source in sources:
+            whole = all_columns and source is self._source
+            read_once = not (request.settings.exact or whole or source.order or request.work_dir)
+            wanted = False if read_once and request.snapshot is None else request.snapshot
+            source.freeze(store, wanted=wanted, all_columns=whole)
+        if isinstance(store, FolderStore):
+            with store.step("identify input"):
+                inputs = [
+                    *(source.content_identity() for source in sources),
+                    self._index and self._index.identity,
+                ]
+            described = [__version__, goal, self._context.settings, self._sides, request.limits, inputs]
+            store.enter(hashlib.sha256(repr(described).encode()).hexdigest()[:32])
+
+    def _describe(self, sketches: Table) -> None:
+        settings = self._context.settings
+        self._about["keys"] = settings.banding._asdict() if settings.banding else "prefixes"
+        self._about["scores"] = "exact" if settings.exact else "estimated"
+        if self._request.against is not None:
+            self._about["reference_scores"] = "exact" if settings.exact and not self._sides.estimated else "estimated"
+        self._about["kernels"] = sketch.kernels_used(sketches)
 
     def _documents(self) -> DataFrame:
-        return self._source.documents().select(F.xxhash64("id").alias("id_hash"), "value")
+        """id_hash, and value or else elements."""
+        documents = self._source.documents().select(sketch.id_hash(F.lit(False)).alias("id_hash"), "value")
+        theirs = sketch.id_hash(F.lit(True)).alias("id_hash")
+        if self._reference is not None:
+            return documents.union(self._reference.documents().select(theirs, "value"))
+        if self._index is not None and self._index.has_sets:
+            return documents.unionByName(self._index.rows.select(theirs, "elements"), allowMissingColumns=True)
+        return documents
 
-    def _nothing(self, *columns: str) -> DataFrame:
-        ids = self.store.spark.range(0).select(F.col("id").cast(self._source.id_type))
-        return ids.selectExpr(*columns)
+    def _nothing(self, *id_names: str) -> DataFrame:
+        ids = (F.col("id").cast(self._source.id_type).alias(name) for name in id_names)
+        return self._store.spark.range(0).select(*ids, F.lit(1.0).alias("jaccard"), F.lit(True).alias("in_reference"))
+
+    def _public(self, result: DataFrame) -> DataFrame:
+        return result.drop("in_reference") if self._request.against is None else result
 
     def _warn_of_many_pairs(self, largest: int, pairs: float) -> None:
         if pairs > self._context.limits.many_pairs:

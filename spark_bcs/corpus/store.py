@@ -119,9 +119,7 @@ class FolderStore(Store):
     stages that it was computed from: each receipt names the one before it.
     """
 
-    def __init__(
-        self, spark: SparkSession, limits: Limits, on_stage: Callable[[str], None], root: str
-    ) -> None:
+    def __init__(self, spark: SparkSession, limits: Limits, on_stage: Callable[[str], None], root: str) -> None:
         super().__init__(spark, limits, on_stage)
         self._root = self._folder = root.rstrip("/")
         self._last_token = ""
@@ -175,9 +173,7 @@ class FolderStore(Store):
         return Table(stored, receipt["stats"], self.limits)
 
 
-def new_store(
-    spark: SparkSession, limits: Limits, on_stage: Callable[[str], None], folder: str | None
-) -> Store:
+def new_store(spark: SparkSession, limits: Limits, on_stage: Callable[[str], None], folder: str | None) -> Store:
     return FolderStore(spark, limits, on_stage, folder) if folder else Store(spark, limits, on_stage)
 
 

@@ -26,32 +26,38 @@ def find_suspects(context: Context, sketches: Table, name: str = "match keys") -
     entries = sketches.stats["key_bytes"] // 8 + 2 * sketches.rows
     parts = context.parts(entries * _TASK_BYTES_AN_ENTRY)
 
-    def send(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            for piece in _pieces(batch):
-                blocks = exchange.packed_blocks(*matching.entries(*_keys(piece), parts), parts)
-                page = np.full(blocks.num_rows, piece.column("row")[0].as_py() >> matching.PAGE_BITS)
-                yield batch_of(part=blocks.column("part"), block=blocks.column("block"), page=page)
-
-    def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
-        table = exchange.whole_table(batches)
-        if table is not None:
-            shared = matching.shared_keys(
-                Ragged.from_binary(table["block"], np.int64), numbers(table, "page")
-            )
-            yield from exchange.in_pieces(batch_of(**shared._asdict()))
-
     def build() -> DataFrame:
         keyed = sketches.df.select("row", "size", "id_hash", "fingerprint", "keys")
         found = exchange.exchange(
-            keyed, send, f"{exchange.BLOCKS}, page long", parts, receive, "row long, mask long, crowd long"
+            keyed,
+            lambda batches: send(batches, parts),
+            f"{exchange.BLOCKS}, page long",
+            parts,
+            receive,
+            "row long, mask long, crowd long",
         )
         if parts == 1:
             return found
         by_row = found.repartition(parts, "row").groupBy("row")
         return by_row.agg(F.bit_or("mask").alias("mask"), F.max("crowd").alias("crowd"))
 
-    return context.store.stage(name, build, slots=F.bit_or("mask"), crowd=F.max("crowd"))
+    return context.store.stage(name, build, slots=F.bit_or("mask"))
+
+
+def send(batches: Batches, parts: int) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        for piece in _pieces(batch):
+            blocks = exchange.packed_blocks(*matching.entries(*_keys(piece), parts), parts)
+            page = np.full(blocks.num_rows, piece.column("row")[0].as_py() >> matching.PAGE_BITS)
+            yield batch_of(part=blocks.column("part"), block=blocks.column("block"), page=page)
+
+
+def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
+    table = exchange.whole_table(batches)
+    if table is not None:
+        blocks, pages = Ragged.from_binary(table["block"], np.int64), numbers(table, "page")
+        del table  # a second copy of the entries
+        yield from exchange.in_pieces(batch_of(**matching.shared_keys(blocks, pages)._asdict()))
 
 
 def _pieces(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
@@ -84,9 +90,12 @@ def refuse_repeated_ids(sketches: Table, suspects: Table) -> None:
     if not suspects.stats["slots"] >> matching.ID_SLOT & 1:
         return
     alike = sketches.df.join(suspects.lookup(suspects.df.where(in_slot(matching.ID_SLOT))), "row")
-    repeated = alike.groupBy("id").count().where("count > 1").orderBy("id").head(1)
-    if repeated:
-        raise InputError(
-            f"the id {repeated[0][0]!r} is on {repeated[0][1]:,} rows; ids must be unique, "
-            "so choose another id column"
-        )
+    for row in alike.groupBy("reference", "id").count().where("count > 1").orderBy("id").head(1):
+        raise repeated_id(row["id"], row["count"], row["reference"])
+
+
+def repeated_id(value: object, count: int, in_reference: bool) -> InputError:
+    return InputError(
+        f"the id {value!r} is on {count:,} rows{' of the reference' * in_reference}; ids must be unique, "
+        "so choose another id column"
+    )

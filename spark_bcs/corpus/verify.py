@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -13,26 +13,28 @@ from pyspark.sql import functions as F
 from spark_bcs.corpus import exchange
 from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.exchange import Batches, batch_of, numbers
+from spark_bcs.corpus.source import INPUT_CHANGED
 from spark_bcs.corpus.store import Table, broadcast_if
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import graph, sets
-from spark_bcs.kernels.ragged import sorted_distinct
+from spark_bcs.kernels.ragged import Ragged, sorted_distinct
 from spark_bcs.kernels.verifying import SetStore
 
 EDGES = "earlier long, later long, jaccard double"
-INPUT_CHANGED = (
-    "the input changed between two reads, so nothing was removed; "
-    "write it out first, or pass snapshot=True (--snapshot yes)"
-)
 # A comparison of this many elements takes about as long as one byte takes to be shuffled and shingled.
 _COMPARED_ELEMENTS_A_BYTE = 4
 
 
+def _is_request() -> Column:
+    return F.col("home").isNotNull() & F.col("estimates").isNull()
+
+
 def candidate_stats() -> dict[str, Column]:
-    pairs, request = F.size("partners").cast("long"), F.col("home").isNotNull()
+    pairs, request = F.size("partners").cast("long"), _is_request()
     return {
-        "requests": F.count("home"),
-        "pending": F.sum(F.when(~request, pairs)),
+        "requests": F.count_if(request),
+        "estimated": F.count("estimates"),
+        "pending": F.sum(F.when(F.col("home").isNull(), pairs)),
         "pairs": F.sum(F.when(request, pairs)),
         "bytes": F.sum(pairs * 8),
         "elements": F.sum(F.when(request, F.col("size"))),
@@ -42,16 +44,14 @@ def candidate_stats() -> dict[str, Column]:
 
 
 def estimated_edges(candidates: Table) -> DataFrame:
-    pairs = candidates.df.where("home is not null").select(
-        "rank", F.inline(F.arrays_zip("partners", "estimates"))
-    )
+    pairs = candidates.df.where("estimates is not null").select("rank", F.inline(F.arrays_zip("partners", "estimates")))
     return pairs.selectExpr("partners as earlier", "rank as later", "estimates as jaccard")
 
 
 def true_edges(context: Context, candidates: Table, documents: DataFrame, threshold: float) -> DataFrame:
-    """EDGES for the candidates that reach `threshold`. `documents` has id_hash and value."""
+    """EDGES for the candidates that reach `threshold`. `documents` has id_hash, and value or elements."""
     stats, shingle, memory = candidates.stats, context.settings.shingling, 2 * context.limits.task_bytes
-    requests = candidates.df.where(F.col("home").isNotNull())
+    requests = candidates.df.where(_is_request())
     # Several tasks may have asked for the same set at the same home.
     distinct_share = min(1, stats["visits"] / stats["requests"])
     load = 8 * stats["elements"] * distinct_share + 64 * (stats["pairs"] + stats["visits"])
@@ -60,7 +60,7 @@ def true_edges(context: Context, candidates: Table, documents: DataFrame, thresh
     part = exchange.part_of("home", parts).alias("part")
     wanted = requests.groupBy(part, "rank", "id_hash", "fingerprint").agg(F.min("home").alias("home"))
     wanted = broadcast_if(56 * stats["visits"], wanted.drop("part"), context.limits)
-    values = documents.join(wanted, "id_hash").select("home", "rank", "fingerprint", "value")
+    values = documents.join(wanted, "id_hash").drop("id_hash")
     pairs = requests.where(F.size("partners") > 0).select("home", "rank", "partners")
 
     def score(batches: Batches) -> Iterator[pa.RecordBatch]:
@@ -88,15 +88,23 @@ def _gather(batches: Batches, store: SetStore, shingle: sets.Shingle) -> list[np
         earlier.append(partners.to_numpy())
         later.append(np.repeat(numbers(pairs, "rank"), np.diff(offsets)))
 
-        values = batch.filter(~is_pair) if is_pair.any() else batch
-        found = [nothing]
-        for chunk in sets.set_chunks(values.column("value"), shingle):
-            store.add(chunk)
-            found.append(sets.fingerprints(chunk)[0])
-        # Another set than the one sketched: the input changed, or two ids have one hash.
-        unchanged = np.concatenate(found) == numbers(values, "fingerprint")
-        ranks.append(np.where(unchanged, numbers(values, "rank"), -1))
+        for rows, chunks in _sets_in(batch.filter(~is_pair) if is_pair.any() else batch, shingle):
+            found = [nothing]
+            for chunk in chunks:
+                store.add(chunk)
+                found.append(sets.fingerprints(chunk)[0])
+            # Another set than the one sketched: the input changed, or two ids have one hash.
+            unchanged = np.concatenate(found) == numbers(rows, "fingerprint")
+            ranks.append(np.where(unchanged, numbers(rows, "rank"), -1))
     return [np.concatenate(pieces) for pieces in (ranks, earlier, later)]
+
+
+def _sets_in(batch: pa.RecordBatch, shingle: sets.Shingle) -> Iterator[tuple[pa.RecordBatch, Iterable[Ragged]]]:
+    if "elements" in batch.schema.names:
+        stored = batch.filter(batch.column("elements").is_valid())
+        yield stored, [Ragged.from_binary(stored.column("elements"), np.uint64)]
+        batch = batch.filter(batch.column("elements").is_null())
+    yield batch, sets.set_chunks(batch.column("value"), shingle)
 
 
 def _places(ranks: np.ndarray, wanted: np.ndarray) -> np.ndarray:

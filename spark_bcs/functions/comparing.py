@@ -135,8 +135,6 @@ def jaccard_upper_bound(a: ColumnOrName, b: ColumnOrName) -> Column:
     """
 
     def formula(pairs: _Pairs) -> np.ndarray:
-        return sketches.jaccard_at_distance(
-            pairs.left.size + pairs.right.size, pairs.popcount(np.bitwise_xor)
-        )
+        return sketches.jaccard_at_distance(pairs.left.size + pairs.right.size, pairs.popcount(np.bitwise_xor))
 
     return _measure("jaccard_upper_bound", DoubleType(), formula, a, b)

@@ -71,9 +71,7 @@ def read_corpus(store: Store, files: Files, path: str, reading: Reading) -> Corp
                 raise input_error_behind(error) or unreadable_file(error, listing.format) or error from None
             if listing.left_out:
                 count, example = len(listing.left_out), listing.left_out[0]
-                corpus.notes.append(
-                    f"left out {count:,} file(s) that are not {listing.format}, such as {example}"
-                )
+                corpus.notes.append(f"left out {count:,} file(s) that are not {listing.format}, such as {example}")
     corpus.id_col = _id_name(corpus.df.columns, reading) or "id"
     corpus.column = _value_name(corpus, reading.dialect.column)
     columns.as_value(*columns.find(corpus.df, corpus.column), corpus.column)
@@ -97,9 +95,7 @@ def _value_name(corpus: Corpus, wanted: str | None) -> str:
     found = matching_name(corpus.df.columns, wanted or "text") or wanted
     if found:
         return found
-    usable = [
-        name for name, kind in corpus.df.dtypes if _SET_OR_TEXT.fullmatch(kind) and name != corpus.id_col
-    ]
+    usable = [name for name, kind in corpus.df.dtypes if _SET_OR_TEXT.fullmatch(kind) and name != corpus.id_col]
     if "items" in usable or len(usable) == 1:
         chosen = "items" if "items" in usable else usable[0]
         corpus.notes.append(f'there is no column "text", so "{chosen}" is compared; --column names another')
@@ -166,10 +162,8 @@ def unreadable_file(error: Exception, kind: str = "of its format") -> InputError
     text = str(error)
     types = re.search(r'incompatible data types "?([^" ]+)"? and "?([^" .]+)', text)
     if types:
-        return InputError(
-            f"a column is {types[1]} in one file and {types[2]} in another; rewrite one of them"
-        )
-    damaged = r"(?:FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|Could not read footer|error while reading file|Malformed ORC file).*?"
+        return InputError(f"a column is {types[1]} in one file and {types[2]} in another; rewrite one of them")
+    damaged = r"(?:FAILED_READ_FILE|READ_FILE_FOOTER|not read footer|error while reading file|Malformed ORC).*?"
     found = re.search(damaged + r"(\w+:/[^\s;]*[^\s;.])", text)
     if found and "OutOfMemoryError" not in text:
         return InputError(f"cannot read {found[1]}: it is damaged, cut off or not {kind}; mend or remove it")
@@ -179,16 +173,14 @@ def unreadable_file(error: Exception, kind: str = "of its format") -> InputError
 def _from_text(store: Store, listing: Listing, reading: Reading) -> Corpus:
     if reading.options:
         raise InputError(
-            f"--option does not apply to {listing.format}; "
-            "use --delimiter, --quoting, --encoding or --header-line"
+            f"--option does not apply to {listing.format}; use --delimiter, --quoting, --encoding or --header-line"
         )
     parsed = text_formats.parse(store, listing, reading.dialect)
     if not reading.set_aside_bad:
         text_formats.refuse_bad_records(parsed)
     # A file with no records has no columns to look for.
     found = parsed.columns or {
-        name: F.lit(None).cast("string")
-        for name in (reading.id_col or "id", reading.dialect.column or "text")
+        name: F.lit(None).cast("string") for name in (reading.id_col or "id", reading.dialect.column or "text")
     }
     found = {**found, **{k: v for k, v in listing.partition_columns(F.col("name")).items() if k not in found}}
     id_name = _id_name(list(found), reading)
@@ -203,9 +195,7 @@ def _from_text(store: Store, listing: Listing, reading: Reading) -> Corpus:
         for needed in (reading.dialect.column or "text", id_name):
             known = needed and matching_name(list(parsed.columns), needed)
             if known and block.header and not matching_name(block.header, known):
-                raise InputError(
-                    f'column "{known}" not found in {block.name}, which has: {", ".join(block.header)}'
-                )
+                raise InputError(f'column "{known}" not found in {block.name}, which has: {", ".join(block.header)}')
     df = parsed.records.select(*(value.alias(name) for name, value in found.items()))
     notes = [f"{block.name}: {note}" for block in parsed.blocks for note in block.notes]
     return Corpus(df, repeatable=True, notes=notes, bad=parsed.bad, bad_count=parsed.bad_count)

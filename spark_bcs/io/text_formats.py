@@ -49,9 +49,7 @@ def parse(store: Store, listing: Listing, dialect: Dialect) -> Parsed:
         if NeedsWholeFile.MESSAGE not in str(error):
             raise
         held, rows = _parse_files(store, listing, dialect, split=False)
-    blocks = sorted(
-        (Block(**json.loads(row)) for row in rows["blocks"]), key=lambda one: (one.name, one.start)
-    )
+    blocks = sorted((Block(**json.loads(row)) for row in rows["blocks"]), key=lambda one: (one.name, one.start))
     records = _with_file_lines(held.where(F.col("summary").isNull()), blocks)
     bad = records.where(F.col("problem").isNotNull())
     bad = bad.select(F.col("name").alias("file"), "line", "problem", F.col("cells")[0].alias("record"))
@@ -111,18 +109,14 @@ def _with_file_lines(records: DataFrame, blocks: list[Block]) -> DataFrame:
         offsets.append((block.name, block.start, seen[block.name]))
         seen[block.name] += block.lines
     before = records.sparkSession.createDataFrame(offsets, "name string, start long, before long")
-    return records.join(before.hint("broadcast"), ["name", "start"]).withColumn(
-        "line", F.expr("line + before")
-    )
+    return records.join(before.hint("broadcast"), ["name", "start"]).withColumn("line", F.expr("line + before"))
 
 
 def _with_empty_files(records: DataFrame, names: list[str]) -> DataFrame:
     """Spark gives no row for a file of no bytes."""
     if not names:
         return records
-    empty = records.sparkSession.createDataFrame(
-        [(name, [""]) for name in names], "name string, cells array<string>"
-    )
+    empty = records.sparkSession.createDataFrame([(name, [""]) for name in names], "name string, cells array<string>")
     return records.unionByName(empty, allowMissingColumns=True)
 
 
@@ -133,9 +127,7 @@ def _columns(kind: str, blocks: list[Block]) -> dict[str, Column]:
         return F.array_remove(F.split(cells[index], " "), "").cast(f"array<{element}>")
 
     if kind == "json":
-        return _json_columns(
-            cells[0], functools.reduce(merge_shapes, (block.shape for block in blocks), None)
-        )
+        return _json_columns(cells[0], functools.reduce(merge_shapes, (block.shape for block in blocks), None))
     if kind == "uci":
         return {"id": cells[0].cast("long"), "items": spaced(1, "long"), "counts": spaced(2, "long")}
     if kind == "libsvm":

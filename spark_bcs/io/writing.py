@@ -41,9 +41,7 @@ class Writing:
         for wanted in self.partition_by:
             name = matching_name(df.columns, wanted)
             if name is None:
-                raise InputError(
-                    f'partition column "{wanted}" not found; the output has: {", ".join(df.columns)}'
-                )
+                raise InputError(f'partition column "{wanted}" not found; the output has: {", ".join(df.columns)}')
             if "<" in dict(df.dtypes)[name] or len(self.partition_by) >= len(df.columns):
                 raise InputError(f'cannot partition by "{name}"; give plain columns, and not all of them')
             names.append(name)
@@ -52,11 +50,7 @@ class Writing:
     def writer(self, df: DataFrame, size: float | None = None) -> DataFrameWriter:
         """Give `size`, in bytes, for a stored result: it then fills as few files as it needs."""
         if self.partition_by:
-            df = (
-                df.hint("rebalance", *self.partition_by)
-                if all(map(str.isidentifier, self.partition_by))
-                else df
-            )
+            df = df.hint("rebalance", *self.partition_by) if all(map(str.isidentifier, self.partition_by)) else df
         elif size is not None:
             df = df.coalesce(max(1, round(size / FILE_BYTES)))
         if self.format == "csv":
@@ -150,9 +144,7 @@ def check_table(spark: SparkSession, name: str, overwrite: bool, input_path: str
 
     try:
         existing = identity(name)
-        is_input = (
-            input_path.startswith(TABLE_PREFIX) and identity(input_path[len(TABLE_PREFIX) :]) == existing
-        )
+        is_input = input_path.startswith(TABLE_PREFIX) and identity(input_path[len(TABLE_PREFIX) :]) == existing
     except AnalysisException as error:
         raise InputError(f"cannot use table {name}: {spark_reason(error)}") from None
     if existing and is_input:

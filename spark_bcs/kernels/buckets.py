@@ -103,9 +103,7 @@ class Scan:
 
     def _compare(self, jobs: np.ndarray) -> np.ndarray:
         sketches, sizes, labels = self._rows
-        return backend().plausible_pairs(
-            *sketches, sizes, labels, self._members, self._reaches, jobs, self._share
-        )
+        return backend().plausible_pairs(*sketches, sizes, labels, self._members, self._reaches, jobs, self._share)
 
 
 def _passive(buckets: Ragged, flagged: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -28,9 +28,7 @@ def weights(sketch_bytes: np.ndarray) -> np.ndarray:
 def condense(tallies: np.ndarray) -> np.ndarray:
     """One tally for each key and label, with the lowest rank."""
     labelled = (tallies["label"] != UNLABELLED).any()
-    order, offsets = matching.groups(
-        tallies["key"] ^ hashing.mix(tallies["label"]) if labelled else tallies["key"]
-    )
+    order, offsets = matching.groups(tallies["key"] ^ hashing.mix(tallies["label"]) if labelled else tallies["key"])
     summed = tallies.take(order[offsets[:-1]])
     for name, combine in (("rank", np.minimum), ("weight", np.add), ("leads", np.maximum)):
         summed[name] = combine.reduceat(tallies[name][order], offsets[:-1])
@@ -80,9 +78,7 @@ class Tiling(NamedTuple):
         """The most tiles that an ordinary member of a crowd goes to."""
         return 1 if self.heads_only else int(np.add(*self._chunks()).max(initial=1))
 
-    def place(
-        self, owners: np.ndarray, memberships: np.ndarray, rows: dict[str, np.ndarray], parts: int
-    ) -> Placed:
+    def place(self, owners: np.ndarray, memberships: np.ndarray, rows: dict[str, np.ndarray], parts: int) -> Placed:
         """Give each membership a part, after replacing those of crowds by those of their tiles.
 
         `rows` has each row's rank, label and fingerprint. The fingerprint picks its chunk.
@@ -115,7 +111,7 @@ class Tiling(NamedTuple):
         parts: int,
     ) -> Placed:
         """The head goes to many parts and a follower to one, the same for all its crowds if they are large."""
-        fans = np.clip(self.crowds["anchors"] // _FEWEST_FOLLOWERS, 1, parts)
+        fans = np.clip((self.crowds["anchors"] + self.crowds["passives"]) // _FEWEST_FOLLOWERS, 1, parts)
         firsts = np.where(fans < parts, hashing.spread(self.crowds["key"], parts), 0)
         is_head = rows["rank"][owners] == self.crowds["head"][crowd]
         memberships["flags"] = np.where(is_head, 0, PASSIVE | PENDING)
@@ -124,9 +120,7 @@ class Tiling(NamedTuple):
         extra = fans[crowd[heads]] - 1
         every = np.concatenate([np.arange(len(owners)), np.repeat(heads, extra)])
         targets = firsts[crowd[every]] + np.concatenate([steps, ranges(np.ones_like(extra), extra)])
-        return Placed(
-            owners[every], memberships.take(every), np.where(targets < parts, targets, targets - parts)
-        )
+        return Placed(owners[every], memberships.take(every), np.where(targets < parts, targets, targets - parts))
 
     def _in_tiles(
         self,
@@ -140,10 +134,7 @@ class Tiling(NamedTuple):
         passive = (labels != UNLABELLED) & (labels == self.crowds["resting_label"][crowd])
         memberships["flags"][passive] |= PASSIVE
         anchors, passives = (count[crowd] for count in self._chunks())
-        own = (
-            hashing.spread(rows["fingerprint"][owners], np.where(passive, passives, anchors))
-            + passive * anchors
-        )
+        own = hashing.spread(rows["fingerprint"][owners], np.where(passive, passives, anchors)) + passive * anchors
         fan = np.where(passive, anchors, anchors + passives - 1)
         other, own = ranges(np.zeros_like(fan), fan), np.repeat(own, fan)
         other += other >= own

@@ -43,10 +43,7 @@ def direct_removals(
     ordered, rows = ranks[by_rank], np.arange(len(ranks))
     originals, earlier, later = (places(ordered, side) for side in (originals[by_rank], earlier, later))
     by_later = backend().order_by_part(later, len(rows))
-    kept = (
-        backend().settle_in_order(np.full(len(rows), KEPT, np.int8), earlier[by_later], later[by_later])
-        == KEPT
-    )
+    kept = backend().settle_in_order(np.full(len(rows), KEPT, np.int8), earlier[by_later], later[by_later]) == KEPT
 
     keepers, sets = np.concatenate([earlier, later, rows]), np.concatenate([later, earlier, rows])
     scores = np.concatenate([jaccard, jaccard, np.ones(len(rows))])

@@ -13,7 +13,7 @@ MIX_FIRST = np.uint64(0xBF58476D1CE4E5B9)
 MIX_SECOND = np.uint64(0x94D049BB133111EB)
 
 # One stream of keys for each use, so that the uses are independent under one seed.
-BUCKETS, BANDS, PREFIX, FINGERPRINT, HEADER, TABLE = range(6)
+BUCKETS, BANDS, PREFIX, FINGERPRINT, HEADER, MINHASH = range(6)
 
 # A slice's value is the round that filled it, above this many bits of the winning hash.
 ROUND_SHIFT = np.uint64(44)

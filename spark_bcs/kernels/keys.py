@@ -24,13 +24,19 @@ class Banding(NamedTuple):
     rows: int
 
     def recall_at(self, jaccard: float) -> float:
+        if self == BY_FINGERPRINT:
+            return float(jaccard == 1)
         return 1 - (1 - jaccard**self.rows) ** self.bands
+
+
+# At threshold 1 only equal sets match, so the one key is the fingerprint: a band of endless rows.
+BY_FINGERPRINT = Banding(1, 0)
 
 
 def choose_banding(threshold: float, recall: float) -> Banding | None:
     """The most selective banding within the budget that keeps `recall`; None if only prefixes can."""
     if threshold == 1:
-        return Banding(0, 1)  # equal sets meet by fingerprint
+        return BY_FINGERPRINT
     if recall == 1:
         return None
     log_miss = math.log1p(-max(recall, _LEAST_DESIGN_RECALL))

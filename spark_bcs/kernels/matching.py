@@ -37,9 +37,7 @@ def slots(keys: Ragged) -> np.ndarray:
     return positions % KEY_SLOTS if keys.lengths.max(initial=0) > KEY_SLOTS else positions
 
 
-def entries(
-    rows: np.ndarray, key_slots: np.ndarray, keys: np.ndarray, parts: int
-) -> tuple[np.ndarray, np.ndarray]:
+def entries(rows: np.ndarray, key_slots: np.ndarray, keys: np.ndarray, parts: int) -> tuple[np.ndarray, np.ndarray]:
     """The entries of one page, and their parts.
 
     Equal keys meet, but no part gets all holders of a frequent key. Such a key is known to be shared
@@ -76,3 +74,17 @@ def groups(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     first = backend().first_seen(values.view(np.uint64))
     order = backend().order_by_part(first, len(first))
     return order, np.append(np.flatnonzero(first[order] == order), len(order))
+
+
+def key_filter(keys: np.ndarray) -> np.ndarray:
+    """A Bloom filter with a word or two for each key, and four bits of one word set by each."""
+    words = np.zeros(1 << len(keys).bit_length(), np.uint64)
+    np.bitwise_or.at(words, *filter_cells(keys, len(words)))
+    return words
+
+
+def filter_cells(keys: np.ndarray, word_count: int) -> tuple[np.ndarray, np.ndarray]:
+    bits = np.zeros(len(keys), np.uint64)
+    for shift in range(0, 24, 6):
+        bits |= np.uint64(1) << (keys >> np.uint64(shift) & np.uint64(63))
+    return (keys >> np.uint64(24)).view(np.int64) & word_count - 1, bits

@@ -30,9 +30,7 @@ class Shingle(NamedTuple):
     def parse(cls, setting: object) -> Shingle:
         found = re.fullmatch(r"(word|char):([0-9]{1,9})", setting) if isinstance(setting, str) else None
         if not found or not 1 <= int(found[2]) <= MAX_SHINGLE_WIDTH:
-            raise InputError(
-                f'shingle is {setting!r}; give "word:N" or "char:N" with N from 1 to {MAX_SHINGLE_WIDTH}'
-            )
+            raise InputError(f'shingle is {setting!r}; give "word:N" or "char:N" with N from 1 to {MAX_SHINGLE_WIDTH}')
         return cls(found[1], int(found[2]))
 
     def __str__(self) -> str:

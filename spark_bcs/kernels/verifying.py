@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import mmap
 import tempfile
 from collections.abc import Iterator
 
@@ -10,6 +12,8 @@ import numpy as np
 from spark_bcs.kernels import backend
 from spark_bcs.kernels.ragged import Ragged, offsets_of, within_budget
 
+_spare_arenas: dict[int, mmap.mmap] = {}
+
 
 class SetStore:
     """Holds sets in memory up to `budget` bytes, and past that in a temporary file."""
@@ -17,7 +21,12 @@ class SetStore:
     def __init__(self, budget: int) -> None:
         self._budget = budget
         self._lengths = [np.empty(0, np.int64)]
-        self._memory = np.empty(budget // 8, np.uint64)  # pages cost nothing until they are written
+        # Pages cost nothing until they are written, and then so much that a worker's tasks share them.
+        spare = _spare_arenas.pop(budget, None)
+        self._arena = spare or mmap.mmap(-1, budget, access=mmap.ACCESS_COPY)
+        self._memory = np.frombuffer(self._arena, np.uint64)
+        with contextlib.suppress(AttributeError, OSError):
+            self._arena.madvise(mmap.MADV_HUGEPAGE)
         self._used = 0
         self._file = tempfile.SpooledTemporaryFile(1)  # noqa: SIM115
         self._spilled = False
@@ -44,10 +53,11 @@ class SetStore:
 
     def close(self) -> None:
         self._file.close()
+        with contextlib.suppress(AttributeError, OSError):
+            self._arena.madvise(mmap.MADV_FREE)  # the system may take the pages back whenever it wants them
+            _spare_arenas[self._budget] = self._arena
 
-    def _intersections(
-        self, offsets: np.ndarray, left: np.ndarray, right: np.ndarray
-    ) -> Iterator[np.ndarray]:
+    def _intersections(self, offsets: np.ndarray, left: np.ndarray, right: np.ndarray) -> Iterator[np.ndarray]:
         if not self._spilled:
             yield backend().intersections(offsets, self._memory, left, right)
             return

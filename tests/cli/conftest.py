@@ -19,9 +19,7 @@ def command(spark, tmp_path, capsys):
 
     def run(*arguments, status=0):
         words = [
-            word
-            for argument in arguments
-            for word in (argument.split() if isinstance(argument, str) else argument)
+            word for argument in arguments for word in (argument.split() if isinstance(argument, str) else argument)
         ]
         found = main([f"{tmp_path}/{word[1:]}" if word.startswith("@") else word for word in words])
         out, err = capsys.readouterr()

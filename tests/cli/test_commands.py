@@ -50,9 +50,7 @@ def test_compress(command, spark, tmp_path):
 
 def test_mark_keep_order_partitions_and_json(command, tmp_path):
     command("dedup @notes.jsonl @out --mark --keep stars:desc --partition-by shop --output-format jsonl")
-    lines = [
-        line for file in tmp_path.glob("out/marked/shop=a/*.json") for line in file.read_text().splitlines()
-    ]
+    lines = [line for file in tmp_path.glob("out/marked/shop=a/*.json") for line in file.read_text().splitlines()]
     marks = {row["id"]: (row["duplicate_of"], row["jaccard"]) for row in map(json.loads, lines)}
     assert marks == {"007": ("7", 1.0), "8": (None, None)}
 
@@ -85,9 +83,7 @@ def test_tables_orc_and_bad_records(command, spark, tmp_path):
     assert "already exists" in command("dedup @notes.jsonl @again --output-table kept_notes", status=2).err
     assert (
         "is the input"
-        in command(
-            "dedup table:kept_notes @again --output-table default.KEPT_NOTES --overwrite", status=2
-        ).err
+        in command("dedup table:kept_notes @again --output-table default.KEPT_NOTES --overwrite", status=2).err
     )
 
 

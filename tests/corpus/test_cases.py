@@ -8,7 +8,8 @@ from chispa import assert_df_equality
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.corpus.run import Request, find_removals
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.run import find_removals
 from spark_bcs.corpus.settings import Settings
 from tests import brute
 from tests.brute import words
@@ -28,9 +29,7 @@ def test_blank_texts_are_kept_and_counted(spark):
     assert outcome.counts == {"rows": 10, "empty": 6, "kept": 9, "removed": 1}
 
 
-@pytest.mark.parametrize(
-    "values", [{"a": "one", "b": "two"}, {"a": "one"}, {}], ids=["distinct", "one row", "no rows"]
-)
+@pytest.mark.parametrize("values", [{"a": "one", "b": "two"}, {"a": "one"}, {}], ids=["distinct", "one row", "no rows"])
 def test_nothing_to_remove_still_gives_the_schema(spark, values):
     df = texts(spark, values, "string")
     for function, schema, expected in [
@@ -71,9 +70,7 @@ def test_a_chain_is_not_collapsed_to_one_row(spark):
     df, sets = texts(spark, windows), dict(enumerate(map(brute.shingles, windows)))
     removed = rows(bcs.find_duplicates(df, "text"))
     kept = set(sets) - {row for row, _, _ in removed}
-    assert all(
-        by in kept and score == brute.jaccard(sets[row], sets[by]) >= 0.8 for row, by, score in removed
-    )
+    assert all(by in kept and score == brute.jaccard(sets[row], sets[by]) >= 0.8 for row, by, score in removed)
     assert 33 <= len(kept) <= 36
     assert rows(bcs.find_duplicates(df, "text", recall=1.0)) == brute.removals(sets, 0.8)
 
@@ -98,10 +95,7 @@ def test_layout_does_not_change_the_result(spark):
         with configured(spark, adaptive_enabled=adaptive):
             df = baskets(spark, data).repartition(partitions)
             found.append(
-                [
-                    rows(function(df, "items", recall=0.5))
-                    for function in (bcs.find_duplicates, bcs.similar_pairs)
-                ]
+                [rows(function(df, "items", recall=0.5)) for function in (bcs.find_duplicates, bcs.similar_pairs)]
             )
     assert found[0] == found[1]
     assert found[0][1] < brute.pairs(sets, 0.8), "with pairs missed, agreement means something"

@@ -6,7 +6,8 @@ from pyspark.sql import functions as F
 
 import spark_bcs as bcs
 from spark_bcs import runtime
-from spark_bcs.corpus.run import Request, find_removals
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.run import find_removals
 from spark_bcs.corpus.settings import Settings
 from tests import brute
 from tests.helpers import baskets, rows
@@ -80,9 +81,7 @@ def test_losing_every_stored_stage_costs_a_restart(spark):
             for number in held_rdds(spark) - before:
                 spark.sparkContext._jsc.sc().unpersistRDD(number, True)
 
-    outcome = find_removals(
-        Request(baskets(spark, SETS), "items", "id", Settings(recall=1.0), on_stage=lose_blocks)
-    )
+    outcome = find_removals(Request(baskets(spark, SETS), "items", "id", Settings(recall=1.0), on_stage=lose_blocks))
     assert rows(outcome.result) == EXPECTED
     assert stages.count("sketch") == 2
 

@@ -26,13 +26,9 @@ def test_a_copy_goes_to_the_best_row_kept_before_it_not_before_its_original(spar
 
 def test_transitive_linkage_keeps_one_row_a_cluster_and_gives_true_scores(spark):
     expected = {
-        (row, root, brute.jaccard(SETS[row], SETS[root]))
-        for row, root in brute.clusters(SETS, 0.8)
-        if row != root
+        (row, root, brute.jaccard(SETS[row], SETS[root])) for row, root in brute.clusters(SETS, 0.8) if row != root
     }
-    assert (
-        rows(bcs.find_duplicates(baskets(spark, SETS), "items", linkage="transitive", recall=1.0)) == expected
-    )
+    assert rows(bcs.find_duplicates(baskets(spark, SETS), "items", linkage="transitive", recall=1.0)) == expected
     assert min(score for *_, score in expected) < 0.8
 
 
@@ -54,9 +50,7 @@ def test_keep_by_the_callers_columns(spark):
 
 
 def test_without_ids_the_content_decides_whatever_the_row_order(spark):
-    data = [(text, {"n": number}) for number, text in enumerate(["a b", "A B", "a, b", "c"] * 2)] + [
-        ("c", {"n": 3})
-    ]
+    data = [(text, {"n": number}) for number, text in enumerate(["a b", "A B", "a, b", "c"] * 2)] + [("c", {"n": 3})]
     kept = []
     for ordered in (data, data[::-1]):
         df = spark.createDataFrame(ordered, "text string, extra map<string,int>")
@@ -70,9 +64,7 @@ def test_without_ids_the_content_decides_whatever_the_row_order(spark):
 @pytest.mark.parametrize("linkage", ["direct", "transitive"])
 def test_sketch_verification_reports_the_estimate(spark, linkage):
     df = baskets(spark, {1: range(400), 2: range(10, 410), 3: range(300, 700)})
-    sketches = [
-        bcs.compress(F.sequence(F.lit(low), F.lit(low + 399)), num_bits=700, seed=2) for low in (0, 10)
-    ]
+    sketches = [bcs.compress(F.sequence(F.lit(low), F.lit(low + 399)), num_bits=700, seed=2) for low in (0, 10)]
     estimate = spark.range(1).select(bcs.estimate_jaccard(*sketches)).first()[0]
     found = bcs.find_duplicates(df, "items", verify="sketch", num_bits=700, seed=2, linkage=linkage)
     assert rows(found) == {(2, 1, estimate)}
@@ -159,3 +151,15 @@ def test_bad_options(spark, options, message):
 def test_bad_ids(spark, data, message):
     with pytest.raises(bcs.InputError, match=message):
         bcs.find_duplicates(spark.createDataFrame(data, "id string, text string"), "text")
+
+
+def test_minhash_through_the_same_pipeline(spark):
+    df, truth = baskets(spark, SETS), brute.pairs(SETS, 0.8)
+    found = rows(bcs.similar_pairs(df, "items", method="minhash"))
+    assert found <= truth
+    assert len(found) >= 0.98 * len(truth)
+    estimated = rows(bcs.similar_pairs(df, "items", method="minhash", verify="sketch"))
+    assert len(estimated) > 0.8 * len(truth)
+    assert all(score * 128 % 1 == 0 and abs(score - brute.jaccard(SETS[a], SETS[b])) < 0.2 for a, b, score in estimated)
+    with pytest.raises(bcs.InputError, match="MinHash bands cannot give recall 1"):
+        bcs.cluster(df, "items", method="minhash", recall=1.0)

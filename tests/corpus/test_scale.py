@@ -9,7 +9,8 @@ from pyspark.sql import functions as F
 import spark_bcs as bcs
 from spark_bcs.corpus import exchange, graph
 from spark_bcs.corpus.context import Context
-from spark_bcs.corpus.run import Request, find_clusters, find_pairs, find_removals
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.run import find_clusters, find_pairs, find_removals
 from spark_bcs.corpus.settings import Limits, Settings
 from spark_bcs.corpus.store import Store
 from tests import brute
@@ -17,16 +18,16 @@ from tests.brute import words
 from tests.helpers import baskets, rows, texts
 
 CROWDED = Limits(tile_rows=12, bucket_pairs=4, rekey_comparisons=10**9)
-SPREAD = Limits(task_bytes=200_000, small_table_bytes=100, broadcast_bytes=0, one_task_edges=300)
+SPREAD = Limits(
+    one_task_sketch_bytes=0, task_bytes=200_000, small_table_bytes=100, broadcast_bytes=0, one_task_edges=300
+)
 GOALS = [(find_removals, brute.removals), (find_pairs, brute.pairs), (find_clusters, brute.clusters)]
 GOAL_NAMES = ["removals", "pairs", "clusters"]
 
 
 def run(find, df, limits, **options):
     stages = []
-    outcome = find(
-        Request(df, df.columns[1], "id", Settings(**options), limits=limits, on_stage=stages.append)
-    )
+    outcome = find(Request(df, df.columns[1], "id", Settings(**options), limits=limits, on_stage=stages.append))
     return rows(outcome.result), stages
 
 
@@ -69,9 +70,7 @@ def test_a_template_is_taken_out_of_the_keys(spark):
 
 def near_identical_pages(spark, count):
     changed = F.pmod(F.xxhash64("id"), F.lit(300))
-    page = F.transform(
-        F.sequence(F.lit(0), F.lit(299)), lambda n: F.when(n == changed, -1 - F.col("id")).otherwise(n)
-    )
+    page = F.transform(F.sequence(F.lit(0), F.lit(299)), lambda n: F.when(n == changed, -1 - F.col("id")).otherwise(n))
     return spark.range(count).select("id", F.array_join(page.cast("array<string>"), " ").alias("text"))
 
 
@@ -155,3 +154,9 @@ def test_each_part_gets_a_partition_of_its_own(spark):
     names = spark.createDataFrame([(int(name),) for name in exchange.part_names(13)], "part int")
     placed = names.repartition(13, "part").select("part", F.spark_partition_id())
     assert rows(placed) == {(int(name), place) for place, name in enumerate(exchange.part_names(13))}
+
+
+def test_repeated_ids_are_found_across_tasks(spark):
+    df = texts(spark, map(str, range(50))).union(texts(spark, {7: "other"}))
+    with pytest.raises(bcs.InputError, match="the id 7 is on 2 rows"):
+        run(find_removals, df, SPREAD)

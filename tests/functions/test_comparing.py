@@ -11,9 +11,7 @@ MEASURES = [bcs.hamming, bcs.inner_product, bcs.jaccard, bcs.estimate_jaccard, b
 def measured(spark, pairs, num_bits):
     df = spark.createDataFrame(pairs, "a array<int>, b array<int>").coalesce(1)
     df = df.select(*(bcs.compress(name, num_bits=num_bits).alias(name) for name in "ab"))
-    return df.select(
-        bcs.bits("a"), bcs.bits("b"), *(measure("a", F.col("b")) for measure in MEASURES)
-    ).collect()
+    return df.select(bcs.bits("a"), bcs.bits("b"), *(measure("a", F.col("b")) for measure in MEASURES)).collect()
 
 
 def test_the_measures_follow_their_formulas(spark):

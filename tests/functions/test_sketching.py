@@ -16,9 +16,7 @@ def values(spark, rows, kind, column):
 
 def test_golden_bytes(spark):
     """Format version 1. Stored sketches depend on these: never edit them."""
-    df = spark.createDataFrame(
-        [([1, 2, 3, -1, 2**62], ["a", "é"], "The quick brown fox, 狐!")], ["n", "s", "t"]
-    )
+    df = spark.createDataFrame([([1, 2, 3, -1, 2**62], ["a", "é"], "The quick brown fox, 狐!")], ["n", "s", "t"])
     sketches = [
         bcs.compress("n", num_bits=64),
         bcs.compress("n", num_bits=21, seed=7),
@@ -59,9 +57,7 @@ def test_all_kinds_of_index_sets_give_the_same_sketch(spark):
 
 def test_batches_of_nothing_but_nulls_or_empty_sets(spark):
     with configured(spark, execution_arrow_maxRecordsPerBatch=1):
-        found = values(
-            spark, [None, [], [None], ["a"]], "array<string>", F.length(bcs.compress("v", num_bits=8))
-        )
+        found = values(spark, [None, [], [None], ["a"]], "array<string>", F.length(bcs.compress("v", num_bits=8)))
         assert found == [None, 17, 17, 17]
         assert values(spark, [None, ""], "string", bcs.shingles("v")) == [None, []]
 

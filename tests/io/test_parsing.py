@@ -22,9 +22,7 @@ def parse(content, kind="csv", whole=True, **dialect):
     fed = pa.table(
         {"name": ["f"] * len(lines), "start": [0] * len(lines), "whole": [whole] * len(lines), "bytes": lines}
     )
-    *records, last = pa.Table.from_batches(
-        parse_blocks(fed.to_batches(2), kind, Dialect(**dialect))
-    ).to_pylist()
+    *records, last = pa.Table.from_batches(parse_blocks(fed.to_batches(2), kind, Dialect(**dialect))).to_pylist()
     return json.loads(last["summary"]), records
 
 
@@ -115,9 +113,7 @@ def test_flags_settle_what_is_ambiguous():
     ],
 )
 def test_a_malformed_record_is_kept_whole_with_its_line(kind, content, line, raw):
-    assert [(one["line"], one["cells"]) for one in parse(content, kind)[1] if one["problem"]] == [
-        (line, [raw])
-    ]
+    assert [(one["line"], one["cells"]) for one in parse(content, kind)[1] if one["problem"]] == [(line, [raw])]
 
 
 @pytest.mark.parametrize(

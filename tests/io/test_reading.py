@@ -102,9 +102,7 @@ def test_a_file_a_document(read):
 def test_line_numbers_do_not_depend_on_how_a_file_is_split(read, spark, encoding):
     content = "".join(json.dumps({"text": str(line)}) + "\n" for line in range(1, 200)).encode(encoding)
     with configured(spark, files_maxPartitionBytes=1000):
-        assert rows(read({"a.jsonl": content}).df) == {
-            (f"a.jsonl:{line:09}", str(line)) for line in range(1, 200)
-        }
+        assert rows(read({"a.jsonl": content}).df) == {(f"a.jsonl:{line:09}", str(line)) for line in range(1, 200)}
 
 
 def test_partitioned_folders_and_columns_that_only_some_files_have(read):

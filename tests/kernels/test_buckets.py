@@ -18,9 +18,7 @@ def one_bucket(sets, threshold, budget, labels=None):
     memberships = np.zeros(len(sets), buckets.MEMBERSHIP)
     memberships["reach"] = rows.lengths
     labels = np.full(len(sets), buckets.UNLABELLED) if labels is None else np.array(labels)
-    scan = buckets.Scan(
-        buckets.Rows(words, rows.lengths, labels), np.arange(len(sets)), memberships, threshold, budget
-    )
+    scan = buckets.Scan(buckets.Rows(words, rows.lengths, labels), np.arange(len(sets)), memberships, threshold, budget)
     found = [(pair & 0xFFFFFFFF, pair >> 32) for pairs in scan for pair in pairs.tolist()]
     assert len(found) == len(set(found))
     return set(found), set(np.flatnonzero(scan.pending).tolist()), words
@@ -48,21 +46,15 @@ def test_a_dense_bucket_costs_its_rows_and_leaves_the_rest_pending():
 def test_rows_of_one_component_are_not_compared():
     labels = [7, 7, -1, 7, 9, 9, -1]
     found, _, _ = one_bucket([range(10)] * 7, 0.8, math.inf, labels)
-    assert found == {
-        (a, b) for a, b in itertools.combinations(range(7), 2) if labels[a] != labels[b] or labels[a] < 0
-    }
+    assert found == {(a, b) for a, b in itertools.combinations(range(7), 2) if labels[a] != labels[b] or labels[a] < 0}
 
 
-@pytest.mark.parametrize(
-    ("rows", "resting", "tile"), [(100, 0, 16), (100, 90, 16), (60, 59, 16), (17, 0, 16)]
-)
+@pytest.mark.parametrize(("rows", "resting", "tile"), [(100, 0, 16), (100, 90, 16), (60, 59, 16), (17, 0, 16)])
 def test_tiles_bring_every_needed_pair_together(rows, resting, tile):
     ranks, labels = np.arange(rows), np.where(np.arange(rows) < resting, 5, buckets.UNLABELLED)
     tallies = np.ones(rows, crowds.TALLY)
     tallies["rank"], tallies["label"] = ranks, labels
-    found, _ = crowds.census(
-        np.concatenate([crowds.condense(half) for half in np.array_split(tallies, 2)]), tile
-    )
+    found, _ = crowds.census(np.concatenate([crowds.condense(half) for half in np.array_split(tallies, 2)]), tile)
     assert found[["anchors", "passives", "head"]].tolist() == [(rows - resting, resting, 0)]
     memberships = np.zeros(rows, buckets.MEMBERSHIP)
     memberships["key"] = 1
@@ -91,10 +83,7 @@ def test_shared_keys_are_found_without_one_part_getting_a_frequent_key():
     routed = [matching.entries(rows, 5, keys[rows], 4) for rows in np.split(np.arange(406), [404])]
     entries, parts = (np.concatenate(side) for side in zip(*routed))
     assert np.bincount(parts).max() < 150
-    found = [
-        matching.shared_keys(Ragged.of_matrix(entries[parts == part][None]), np.array([0]))
-        for part in range(4)
-    ]
+    found = [matching.shared_keys(Ragged.of_matrix(entries[parts == part][None]), np.array([0])) for part in range(4)]
     assert {row for one in found for row in one.row.tolist()} == set(range(406)) - {403}
     assert {mask for one in found for mask in one.mask.tolist()} == {1 << 5}
 
@@ -106,9 +95,7 @@ def test_true_scores(budget):
     for start in range(0, len(sets), 7):
         store.add(ragged(sets[start : start + 7]))
     left, right = np.triu_indices(len(sets), 1)
-    assert store.jaccard(left, right).tolist() == [
-        brute.jaccard(sets[a], sets[b]) for a, b in zip(left, right)
-    ]
+    assert store.jaccard(left, right).tolist() == [brute.jaccard(sets[a], sets[b]) for a, b in zip(left, right)]
     store.close()
 
 
@@ -118,9 +105,7 @@ def test_components_and_direct_linkage_on_random_graphs(seed):
     edges = [sorted(chance.sample(range(0, 900, 3), 2)) for _ in range(200)]
     earlier, later = np.array(edges).T
     roots = brute.components({node for edge in edges for node in edge}, edges)
-    assert set(zip(*graph.stars(earlier, later))) == {
-        (root, node) for node, root in roots.items() if root != node
-    }
+    assert set(zip(*graph.stars(earlier, later))) == {(root, node) for node, root in roots.items() if root != node}
     removed = set()
     for a, b in sorted(edges, key=lambda edge: edge[1]):
         removed |= set() if a in removed else {b}

@@ -20,7 +20,7 @@ def test_the_default_banding():
 @given(st.floats(1e-9, 1), st.floats(1e-9, 1))
 def test_any_banding_keeps_the_recall_or_gives_way_to_prefixes(threshold, recall):
     banding = keys.choose_banding(threshold, recall)
-    assert banding is None or threshold == 1 or banding.recall_at(threshold) >= recall - 1e-12
+    assert banding is None or banding.recall_at(threshold) >= recall - 1e-12
 
 
 @pytest.mark.parametrize(
@@ -76,9 +76,9 @@ def test_the_least_overlap_is_never_rounded_up():
 @pytest.mark.parametrize("threshold", [0.01, 0.5, 0.8, 0.99])
 def test_a_prefix_is_the_rarest_elements_in_order(threshold):
     chance = np.random.default_rng(0)
-    levels = (
-        chance.integers(0, 60, keys.FREQUENCY_CELLS) * (chance.random(keys.FREQUENCY_CELLS) < 0.7)
-    ).astype(np.uint8)
+    levels = (chance.integers(0, 60, keys.FREQUENCY_CELLS) * (chance.random(keys.FREQUENCY_CELLS) < 0.7)).astype(
+        np.uint8
+    )
     sets = [range(size * 3, size * 4) for size in (0, 1, 2, 5, 64, 333, 5000)]
     for elements, found in zip(sets, lists(keys.prefix_keys(ragged(sets), threshold, levels, 1))):
         hashes = [brute.mix(element ^ brute.key(1, 2)) for element in elements]

@@ -12,16 +12,15 @@ pytest.importorskip("numba")
 
 COUNT = """
 import sys, numpy as np
-from spark_bcs.kernels import backend, buckets, crowds, graph, keys, layout, matching, sets, sketches, verifying
-print(backend().NAME, backend().set_bits(np.array([0, 1]), np.array([7], np.uint64)), "pyspark" in sys.modules)
+from spark_bcs.kernels import backend, buckets, crowds, graph, keys, layout, rows, verifying
+counts = backend().set_bits(np.array([0, 1]), np.array([7], np.uint64))
+print(backend().NAME, counts, "pyspark" in sys.modules)
 """
 
 
 def count_bits(package_parent, **environment):
     environment = {**os.environ, "PYTHONPATH": str(package_parent), **environment}
-    done = subprocess.run(
-        [sys.executable, "-c", COUNT], env=environment, capture_output=True, text=True, cwd="/"
-    )
+    done = subprocess.run([sys.executable, "-c", COUNT], env=environment, capture_output=True, text=True, cwd="/")
     assert done.stdout.endswith("numba [3] False\n"), done.stderr
     return done.stdout
 

@@ -14,18 +14,15 @@ from tests import brute
 from tests.helpers import lists
 
 # Characters that Unicode 13 to 16 agree on, since the brute force uses this Python's tables.
-OLD = [
-    chr(point)
-    for point in range(0x30000)
-    if unicodedata.ucd_3_2_0.category(chr(point)) not in ("Cn", "Cs", "Co")
-]
-TRICKY = "aeEIı İß ſ\t\n.<=\u0338\u0301\u0323\u0307\u0345\u200d\u00ad\ufeff\u1100\u1161\u11a8가각ｶ\uff9eか\u3099中ก\u0e33\u0e48ﷺ㌀½ǅΣς\u0958\u09c7\u09be\u0f73😀\0"
+OLD = [chr(point) for point in range(0x30000) if unicodedata.ucd_3_2_0.category(chr(point)) not in ("Cn", "Cs", "Co")]
+TRICKY = (
+    "aeEIı İß ſ\t\n.<=\u0338\u0301\u0323\u0307\u0345\u200d\u00ad\ufeff"
+    "\u1100\u1161\u11a8가각ｶ\uff9eか\u3099中ก\u0e33\u0e48ﷺ㌀½ǅΣς\u0958\u09c7\u09be\u0f73😀\0"
+)
 
 
 def hashed(column, setting):
-    return [
-        set(row) for row in lists(Ragged.joined(list(sets.text_sets(column, sets.Shingle.parse(setting)))))
-    ]
+    return [set(row) for row in lists(Ragged.joined(list(sets.text_sets(column, sets.Shingle.parse(setting)))))]
 
 
 def assert_as_defined(texts, setting):
@@ -50,12 +47,8 @@ def test_every_old_character_alone_and_between_letters():
 def test_long_texts_across_block_and_buffer_boundaries(setting):
     chance = random.Random(1)
     pieces = ["a", "Bc", "Word9", "x" * 63, "y" * 200, " ", " ", ", ", *TRICKY]
-    texts = [
-        "".join(chance.choices(pieces[: chance.choice([8, 99])], k=chance.randrange(3000))) for _ in range(40)
-    ]
-    assert_as_defined(
-        [*texts, "ﷺ" * 3000, "a" + "\u0301\u0323" * 2000, "z" * 64, "a " * 2000, "中" * 5000], setting
-    )
+    texts = ["".join(chance.choices(pieces[: chance.choice([8, 99])], k=chance.randrange(3000))) for _ in range(40)]
+    assert_as_defined([*texts, "ﷺ" * 3000, "a" + "\u0301\u0323" * 2000, "z" * 64, "a " * 2000, "中" * 5000], setting)
 
 
 def test_a_mark_finds_its_letter_wherever_the_output_buffer_ends():

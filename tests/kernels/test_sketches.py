@@ -22,9 +22,7 @@ def stored_bits(words, num_bits):
 
 @given(st.lists(any_set, min_size=1, max_size=4), lengths, st.integers(-5, 2**63))
 def test_hashed_sketch_is_the_papers_definition(sets, num_bits, seed):
-    expected = [
-        brute.parity_bits(one, lambda x: brute.hashed_bucket(x, num_bits, seed), num_bits) for one in sets
-    ]
+    expected = [brute.parity_bits(one, lambda x: brute.hashed_bucket(x, num_bits, seed), num_bits) for one in sets]
     assert stored_bits(sketches.by_hash(ragged(sets), num_bits, seed), num_bits) == expected
 
 
@@ -42,18 +40,12 @@ def test_popcount_never_overstates_a_distance(shared, only_a, only_b, num_bits):
     assert differing[0] <= len(a ^ b)
     bound = sketches.jaccard_at_distance(np.array([len(a) + len(b)]), differing)[0]
     assert bound >= brute.jaccard(a, b)
-    assert (
-        0
-        <= sketches.estimate(np.array([len(a)]), np.array([len(b)]), differing, np.array([num_bits]))
-        <= bound
-    )
+    assert 0 <= sketches.estimate(np.array([len(a)]), np.array([len(b)]), differing, np.array([num_bits])) <= bound
 
 
 @given(any_set, st.integers(4, 12))
 def test_the_halves_of_a_sketch_xor_to_the_shorter_sketch(elements, power):
-    long, short = (
-        stored_bits(sketches.by_hash(ragged([elements]), n, 3), n)[0] for n in (2**power, 2 ** (power - 1))
-    )
+    long, short = (stored_bits(sketches.by_hash(ragged([elements]), n, 3), n)[0] for n in (2**power, 2 ** (power - 1)))
     assert bytes(a ^ b for a, b in zip(long[: len(short)], long[len(short) :])) == short
 
 

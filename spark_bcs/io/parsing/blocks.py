@@ -27,9 +27,7 @@ PARSERS: dict[str, Callable[[Text, Block, Dialect], Iterator[Record]]] = {
     "uci": lines.parse_uci,
 }
 # A row is a record, or else has the `summary` of a block: the Block as JSON.
-PARSED = (
-    "name string, start long, layout long, line long, cells array<string>, problem string, summary string"
-)
+PARSED = "name string, start long, layout long, line long, cells array<string>, problem string, summary string"
 _BATCH_CHARACTERS = 1 << 23
 
 
@@ -40,9 +38,7 @@ def layout_key(header: list[str]) -> int:
 
 def parse_blocks(batches: Iterable[pa.RecordBatch], kind: str, dialect: Dialect) -> Iterator[pa.RecordBatch]:
     """The input has name, start, whole and bytes: a row for each line, or each file if `kind` is files."""
-    for key, pieces in itertools.groupby(
-        _chunks(batches, b"" if kind == "files" else b"\n"), lambda piece: piece[0]
-    ):
+    for key, pieces in itertools.groupby(_chunks(batches, b"" if kind == "files" else b"\n"), lambda piece: piece[0]):
         block = Block(*key)
         text = Text((chunk for _, chunk in pieces), block, dialect.encoding)
         waiting: list[Record] = []
@@ -61,9 +57,7 @@ def parse_blocks(batches: Iterable[pa.RecordBatch], kind: str, dialect: Dialect)
         yield _batch(block, [Record(0, [])], json.dumps(dataclasses.asdict(block)))
 
 
-def _chunks(
-    batches: Iterable[pa.RecordBatch], ending: bytes
-) -> Iterator[tuple[tuple[str, int, bool], bytes]]:
+def _chunks(batches: Iterable[pa.RecordBatch], ending: bytes) -> Iterator[tuple[tuple[str, int, bool], bytes]]:
     for batch in batches:
         if not batch.num_rows:
             continue

@@ -45,15 +45,11 @@ def _parse(text: Text, block: Block, dialect: Dialect, usual: str) -> Iterator[R
     delimiter = dialect.delimiter or (declared and declared[1])
     if declared:
         head[0] = "\n"
-    layout = _sniff(
-        head, block, dialect, [delimiter] if delimiter else [usual, *_DELIMITERS.replace(usual, "")]
-    )
+    layout = _sniff(head, block, dialect, [delimiter] if delimiter else [usual, *_DELIMITERS.replace(usual, "")])
     if layout is None:
         return
     if any(line.strip() for line in head[: layout.header_line - 1]):
-        block.notes.append(
-            f"took line {layout.header_line} as the header; if that is wrong, pass --header-line"
-        )
+        block.notes.append(f"took line {layout.header_line} as the header; if that is wrong, pass --header-line")
     body = itertools.chain(head[layout.header_line - 1 :], lines)
     rows = _rows(body, layout.delimiter, dialect.quoting, layout.header_line)
     block.header = _header(next(rows), block, text)
@@ -66,9 +62,7 @@ def _parse(text: Text, block: Block, dialect: Dialect, usual: str) -> Iterator[R
         if text.undecodable(raw):
             problem = NOT_UTF8
         elif not problem and (len(cells) < width or any(cells[width:])):
-            problem = (
-                f"it has {len(cells)} cell(s) and the header has {width}; check its quotes, or --delimiter"
-            )
+            problem = f"it has {len(cells)} cell(s) and the header has {width}; check its quotes, or --delimiter"
         yield Record(line, [raw], problem) if problem else Record(line, cells[:width])
     if blank:
         block.notes.append(f"passed over {blank:,} blank row(s)")

@@ -88,9 +88,7 @@ def parse_json(text: Text, block: Block, dialect: Dialect) -> Iterator[Record]:
             block.shape = merge_shapes(block.shape, shape_of(value))
             yield Record(line_number, [raw])
         else:
-            problem = (
-                f"it is not valid JSON ({value})" if isinstance(value, Exception) else "it is no JSON object"
-            )
+            problem = f"it is not valid JSON ({value})" if isinstance(value, Exception) else "it is no JSON object"
             yield Record(line_number, [raw], problem)
 
 
@@ -122,9 +120,7 @@ def _spanning(buffer: str, stream: io.TextIOWrapper, block: Block) -> Iterator[t
             if at == len(buffer) and not in_array:
                 return
             reason = getattr(error, "msg", error) if at < len(buffer) else "the array never closes"
-            raise InputError(
-                f"{block.name} is not valid JSON at record {number + 1} ({reason}); mend it"
-            ) from None
+            raise InputError(f"{block.name} is not valid JSON at record {number + 1} ({reason}); mend it") from None
         number += 1
         yield number, buffer[at:end], value
         at = end

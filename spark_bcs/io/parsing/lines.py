@@ -62,9 +62,7 @@ def parse_uci(text: Text, block: Block, dialect: Dialect) -> Iterator[Record]:
         entries += 1
         found = _UCI.fullmatch(line)
         if not found or not current <= int(found[1]) <= documents:
-            yield Record(
-                number, [line], f'it is not "document word count", with documents 1 to {documents} in order'
-            )
+            yield Record(number, [line], f'it is not "document word count", with documents 1 to {documents} in order')
             continue
         if int(found[1]) > current:
             yield from up_to(int(found[1]))

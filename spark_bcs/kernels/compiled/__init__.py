@@ -6,10 +6,12 @@ from spark_bcs.kernels.compiled.grouping import (
     distinct,
     first_seen,
     intersections,
+    may_contain,
     order_by_part,
     repeated_entries,
 )
 from spark_bcs.kernels.compiled.keys import band_keys, prefix_keys
+from spark_bcs.kernels.compiled.minhash import minimum_hashes, pack_values
 from spark_bcs.kernels.compiled.popcount import differing_bits, plausible_pairs, set_bits
 from spark_bcs.kernels.compiled.sketching import fingerprints, sketch_by_hash, sketch_by_table
 from spark_bcs.kernels.compiled.tokens import character_hashes, hash_strings, window_hashes, word_hashes
@@ -27,7 +29,10 @@ __all__ = [
     "fold_text",
     "hash_strings",
     "intersections",
+    "may_contain",
+    "minimum_hashes",
     "order_by_part",
+    "pack_values",
     "plausible_pairs",
     "prefix_keys",
     "repeated_entries",

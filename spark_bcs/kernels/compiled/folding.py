@@ -169,9 +169,7 @@ def _fold_lone_characters(
 
 
 @kernel
-def fold_text(
-    offsets: np.ndarray, data: np.ndarray, symbols: bool, tables: Tables
-) -> tuple[np.ndarray, np.ndarray]:
+def fold_text(offsets: np.ndarray, data: np.ndarray, symbols: bool, tables: Tables) -> tuple[np.ndarray, np.ndarray]:
     """With `symbols`, separators are not marked: spaces are dropped and the others are kept."""
     folded_offsets = np.zeros(len(offsets), np.int64)
     out = np.empty(len(data) + len(data) // 8 + 4 * BLOCK, np.uint8)

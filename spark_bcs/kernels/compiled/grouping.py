@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import longest_row, u64
+from spark_bcs.kernels.compiled.machine import i64, longest_row, u64
 from spark_bcs.kernels.hashing import GOLDEN
 
 _EMPTY = -1
@@ -64,9 +64,7 @@ def first_seen(values: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def repeated_entries(
-    entries: np.ndarray, shift: int, flag: int, flagged_count: int
-) -> tuple[np.ndarray, np.ndarray]:
+def repeated_entries(entries: np.ndarray, shift: int, flag: int, flagged_count: int) -> tuple[np.ndarray, np.ndarray]:
     """The indices of the entries whose bits from `shift` up are not unique, and how many have those bits.
 
     Where one of them has `flag`, the count is `flagged_count`, even if it stands alone.
@@ -84,7 +82,7 @@ def repeated_entries(
     for index in range(len(entries)):
         indices[u64(count)], keys[u64(count)] = index, entries[index] >> shift
         cell = (keys[u64(count)] * GOLDEN) >> u64(64 - bits)
-        count += np.int64(again[cell >> u64(6)] >> (cell & u64(63)) & u64(1))
+        count += i64(again[cell >> u64(6)] >> (cell & u64(63)) & u64(1))
 
     bits = _table_bits(count)
     table, first, holders = (
@@ -145,3 +143,15 @@ def order_by_part(parts: np.ndarray, part_count: int) -> np.ndarray:
         order[place[parts[index]]] = index
         place[parts[index]] += 1
     return order
+
+
+@kernel
+def may_contain(filter_words: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """See matching.key_filter."""
+    found = np.empty(len(keys), np.bool_)
+    for index in range(len(keys)):
+        key, bits = keys[index], u64(0)
+        for shift in range(0, 24, 6):
+            bits |= u64(1) << (key >> u64(shift) & u64(63))
+        found[index] = filter_words[(key >> u64(24)) & u64(len(filter_words) - 1)] & bits == bits
+    return found

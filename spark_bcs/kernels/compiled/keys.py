@@ -17,9 +17,7 @@ _SMALL_SET, _ROUNDS_AT_ONCE = 32, 32
 @helper
 def _aim(hashed: np.uint64, round_number: int, slices: int, throws: np.ndarray, index: int) -> None:
     throws[u64(index)] = ((hashed >> u64(32)) * u64(slices)) >> u64(32)
-    throws[u64(_STRETCH + index)] = u64(round_number) << ROUND_SHIFT | hashed & (
-        (u64(1) << ROUND_SHIFT) - u64(1)
-    )
+    throws[u64(_STRETCH + index)] = u64(round_number) << ROUND_SHIFT | hashed & ((u64(1) << ROUND_SHIFT) - u64(1))
 
 
 @helper
@@ -66,7 +64,7 @@ def band_keys(
     slices, throws = np.empty(bands * rows, np.uint64), np.empty(2 * _STRETCH + _ROUNDS_AT_ONCE, np.uint64)
     for row in range(len(offsets) - 1):
         key_offsets[row + 1] = key_offsets[row]
-        if offsets[row] == offsets[row + 1] or bands == 0:
+        if offsets[row] == offsets[row + 1]:
             continue
         _fill_slices(values[offsets[row] : offsets[row + 1]], key, slices, throws)
         for band in range(bands):
@@ -94,9 +92,7 @@ def _shortlist(hashes: np.ndarray, levels: np.ndarray, ceiling: np.uint64, ranke
 
 
 @helper
-def _sort_ranked(
-    ranked: np.ndarray, share: float, starts: np.ndarray, place: np.ndarray, out: np.ndarray
-) -> None:
+def _sort_ranked(ranked: np.ndarray, share: float, starts: np.ndarray, place: np.ndarray, out: np.ndarray) -> None:
     """Within a level, hashes are uniform over `share` of their range, so each tells roughly where it belongs."""
     size, scale = len(ranked), 1 / (share * 2.0**56)
     starts[:] = 0

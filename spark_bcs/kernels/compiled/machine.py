@@ -99,9 +99,7 @@ def fold_ascii_block(typing: Any, source: Any, read: Any, target: Any, write: An
 
 
 @intrinsic
-def columns_within(
-    typing: Any, tile: Any, start: Any, probe: Any, width: Any, limits: Any, at: Any, own: Any
-) -> Any:
+def columns_within(typing: Any, tile: Any, start: Any, probe: Any, width: Any, limits: Any, at: Any, own: Any) -> Any:
     """One bit for each of LANES sketches, set if it differs from `probe` in at most `limits[at + lane] + own` bits.
 
     The sketches lie word-major from `tile[start]` on, so one instruction compares a word of many.
@@ -113,16 +111,12 @@ def columns_within(
 
         def each_lane(word: Any) -> Any:
             first = builder.insert_element(ir.Constant(_WORDS, None), word, ir.Constant(ir.IntType(32), 0))
-            return builder.shuffle_vector(
-                first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-            )
+            return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
 
         count_bits = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(_WORDS, [_WORDS]), f"llvm.ctpop.v{LANES}i64"
         )
-        slack = cgutils.alloca_once_value(
-            builder, builder.add(lanes(limits, args[4], args[5]), each_lane(args[6]))
-        )
+        slack = cgutils.alloca_once_value(builder, builder.add(lanes(limits, args[4], args[5]), each_lane(args[6])))
         with cgutils.for_range(builder, args[3]) as loop:
             word = builder.load(_address(context, builder, probe, args[2], loop.index, _WORD))
             column = lanes(tile, args[0], builder.add(args[1], builder.mul(loop.index, _WORD(LANES))))

@@ -44,9 +44,7 @@ def sketch_by_hash(
 
 
 @kernel
-def sketch_by_table(
-    offsets: np.ndarray, values: np.ndarray, buckets: np.ndarray, num_bits: int
-) -> np.ndarray:
+def sketch_by_table(offsets: np.ndarray, values: np.ndarray, buckets: np.ndarray, num_bits: int) -> np.ndarray:
     words = np.zeros((len(offsets) - 1, (num_bits + 63) // 64), np.uint64)
     for row in range(len(words)):
         for index in range(offsets[row], offsets[row + 1]):
@@ -56,9 +54,7 @@ def sketch_by_table(
 
 
 @kernel
-def fingerprints(
-    offsets: np.ndarray, values: np.ndarray, first_key: np.uint64, second_key: np.uint64
-) -> np.ndarray:
+def fingerprints(offsets: np.ndarray, values: np.ndarray, first_key: np.uint64, second_key: np.uint64) -> np.ndarray:
     sums = np.empty((2, len(offsets) - 1), np.uint64)
     for row in range(len(offsets) - 1):
         first = second = u64(0)

@@ -91,9 +91,7 @@ def _find_edges(folded: np.ndarray, at: int, end: int, edges: np.ndarray, found:
 
 
 @helper
-def _hash_tokens(
-    folded: np.ndarray, edges: np.ndarray, count: int, out: np.ndarray, long: np.ndarray
-) -> None:
+def _hash_tokens(folded: np.ndarray, edges: np.ndarray, count: int, out: np.ndarray, long: np.ndarray) -> None:
     """`_hash_bytes` for each token. Most fit one word, so the rest get their other words afterwards."""
     longer = 0
     for token in range(count):
@@ -151,9 +149,7 @@ def character_hashes(offsets: np.ndarray, folded: np.ndarray) -> tuple[np.ndarra
 
 
 @kernel
-def window_hashes(
-    offsets: np.ndarray, tokens: np.ndarray, factors: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def window_hashes(offsets: np.ndarray, tokens: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A hash for each `len(factors)` tokens in a row. A shorter row is one window."""
     window_offsets = np.zeros(len(offsets), np.int64)
     hashes = np.empty(len(tokens), np.uint64)

@@ -1,0 +1,92 @@
+"""What a caller asks of the pipeline, what comes back, and what happens when an attempt fails."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from spark_bcs import runtime
+from spark_bcs.corpus.columns import Keep
+from spark_bcs.corpus.reference import HasSketches
+from spark_bcs.corpus.settings import Limits, Settings
+from spark_bcs.corpus.source import Source, require_batch_frame
+from spark_bcs.corpus.store import Store, Table, new_store
+from spark_bcs.errors import InputError, input_error_behind
+from spark_bcs.functions.batches import ColumnOrName
+
+_ATTEMPTS = 3
+
+
+@dataclass(frozen=True)
+class Request:
+    df: DataFrame
+    column: ColumnOrName
+    id_col: ColumnOrName | None
+    settings: Settings
+    keep: Keep = None
+    work_dir: str | os.PathLike[str] | None = None
+    snapshot: bool | None = None
+    against: DataFrame | HasSketches | None = None
+    within: bool = True
+    limits: Limits = field(default_factory=Limits)
+    on_stage: Callable[[str], None] = lambda name: None
+
+    def __post_init__(self) -> None:
+        if self.snapshot not in (None, True, False):
+            raise InputError(f"snapshot is {self.snapshot!r}; give True, False, or None to let the plan decide")
+        if not self.within and self.against is None:
+            raise InputError("within is off and there is no reference, so nothing would be compared; pass against")
+
+    def new_store(self, spark: SparkSession | None = None) -> Store:
+        folder = None if self.work_dir is None else os.fspath(self.work_dir)
+        return new_store(spark or require_batch_frame(self.df).sparkSession, self.limits, self.on_stage, folder)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The caller's rows, as the run saw them."""
+
+    source: Source
+    removals: Table
+
+    def kept(self) -> DataFrame:
+        return self.source.joined(self.removals.lookup(self.removals.df.select("id")), "left_anti")
+
+    def marked(self) -> DataFrame:
+        return self.source.joined(self.removals.lookup(), "left")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`result` reads only `needs`. `rows` is there if it was asked for."""
+
+    result: DataFrame
+    needs: list[DataFrame]
+    counts: dict[str, Any]
+    store: Store
+    rows: Rows | None = None
+    about: dict[str, Any] = field(default_factory=dict)
+
+
+def attempt(make_store: Callable[[], Store], work: Callable[[Store], Outcome]) -> Outcome:
+    """Start again if executors took every copy of a stage with them, and leave nothing unneeded behind."""
+    attempts_left = _ATTEMPTS
+    while True:
+        store, needs = make_store(), []
+        try:
+            outcome = work(store)
+            needs = outcome.needs
+            return outcome
+        except Exception as error:
+            attempts_left -= 1
+            cause = input_error_behind(error)
+            if cause is not None and cause is not error:
+                raise cause from None
+            if not attempts_left or not runtime.lost_checkpoint(error):
+                raise
+        finally:
+            store.release_all_but(*needs)

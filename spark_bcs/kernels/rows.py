@@ -1,0 +1,67 @@
+"""All that the pipeline keeps of a row: size, fingerprints, sketch and keys."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from spark_bcs.kernels import keys, minhash, sets, sketches
+from spark_bcs.kernels.ragged import Ragged
+
+# A sketch travels with each prefix key, and a long set has many, so there its length is capped.
+_LONGEST_WITH_PREFIXES = 1 << 16
+
+
+class Recipe(NamedTuple):
+    """Without `banding` the keys are prefixes. With `num_hashes` the method is MinHash."""
+
+    shingle: sets.Shingle
+    seed: int
+    threshold: float
+    banding: keys.Banding | None
+    num_bits: int | None
+    num_hashes: int | None
+    estimates: bool  # scores will come from the sketches
+
+    def describe(self, values: pa.Array, levels: np.ndarray | None = None, with_sets: bool = False) -> dict[str, Any]:
+        sizes, fingerprints, words, row_keys, elements = [], [], [], [], []
+        for chunk in sets.set_chunks(values, self.shingle):
+            sizes.append(chunk.lengths)
+            fingerprints.append(sets.fingerprints(chunk))
+            words.append(self._sketch(chunk))
+            row_keys.append(self._keys(chunk, fingerprints[-1][0], levels))
+            elements += [chunk] * with_sets
+        first, second = np.concatenate(fingerprints, axis=1)
+        packed = {"sketch": words, "keys": row_keys, **({"elements": elements} if with_sets else {})}
+        binary = {name: Ragged.joined(pieces).to_binary() for name, pieces in packed.items()}
+        return {"size": np.concatenate(sizes), "fingerprint": first, "fingerprint_2": second, **binary}
+
+    def _sketch(self, chunk: Ragged) -> Ragged:
+        if self.num_hashes is None:
+            longest = sketches.MAX_BITS if self.banding or self.estimates else _LONGEST_WITH_PREFIXES
+            return sketches.by_hash(chunk, self.num_bits or sketches.fitted_bits(chunk.lengths, longest), self.seed)
+        return minhash.packed(minhash.signatures(chunk, self.num_hashes * self.estimates, self.seed), 32)
+
+    def _keys(self, chunk: Ragged, fingerprints: np.ndarray, levels: np.ndarray | None) -> Ragged:
+        if self.banding is None:
+            assert levels is not None
+            return keys.prefix_keys(chunk, self.threshold, levels, self.seed)
+        if self.banding == keys.BY_FINGERPRINT:
+            return Ragged.of(np.minimum(chunk.lengths, 1), fingerprints[chunk.lengths > 0])
+        if self.num_hashes is None:
+            return keys.band_keys(chunk, self.banding, self.seed)
+        minima = minhash.signatures(chunk, self.banding.bands * self.banding.rows, self.seed)
+        return minhash.band_keys(minima, chunk.lengths, self.banding)
+
+    def bounding_sketches(self, words: Ragged) -> Ragged:
+        """MinHash values bound nothing: in their place, sketches that never differ."""
+        return words if self.num_hashes is None else Ragged.of_matrix(np.zeros((words.rows, 1), np.uint64))
+
+    def estimate(self, words: Ragged, sizes: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        if self.num_hashes is None:
+            return sketches.estimate_pairs(words, sizes, self.num_bits, left, right)
+        pieces = np.array_split(np.arange(len(left)), 1 + len(left) * self.num_hashes // 2**22)
+        differing = [minhash.differing_values(words.take(left[one]), words.take(right[one]), 32) for one in pieces]
+        return minhash.estimate(np.concatenate(differing), self.num_hashes, 32)
