@@ -9,7 +9,8 @@ from spark_bcs.errors import InputError, ManyPairsWarning
 from spark_bcs.version import __version__
 
 if TYPE_CHECKING:
-    from spark_bcs.corpus.api import cluster, deduplicate, find_duplicates, similar_pairs
+    from spark_bcs import theory
+    from spark_bcs.corpus.api import cluster, deduplicate, find_duplicates, rank, similar_pairs
     from spark_bcs.functions.bucket_map import BucketMap
     from spark_bcs.functions.comparing import (
         bits,
@@ -19,16 +20,24 @@ if TYPE_CHECKING:
         jaccard,
         jaccard_upper_bound,
     )
+    from spark_bcs.functions.minhash import bbit_minhash, minhash, minhash_jaccard
     from spark_bcs.functions.sketching import compress, shingles
+    from spark_bcs.functions.sql import register
+    from spark_bcs.functions.streaming import compress_agg, update_sketch
+    from spark_bcs.io.index import SketchIndex
+    from spark_bcs.theory import recommended_bits
 
 __all__ = [
     "BucketMap",
     "InputError",
     "ManyPairsWarning",
+    "SketchIndex",
     "__version__",
+    "bbit_minhash",
     "bits",
     "cluster",
     "compress",
+    "compress_agg",
     "deduplicate",
     "estimate_jaccard",
     "find_duplicates",
@@ -36,21 +45,36 @@ __all__ = [
     "inner_product",
     "jaccard",
     "jaccard_upper_bound",
+    "minhash",
+    "minhash_jaccard",
+    "rank",
+    "recommended_bits",
+    "register",
     "shingles",
     "similar_pairs",
+    "theory",
+    "update_sketch",
 ]
 
 # Loaded on first use, so that importing a kernel does not import Spark.
-_MODULES = ("functions.bucket_map", "functions.sketching", "functions.comparing", "corpus.api")
+_HOMES = {
+    "theory": ["recommended_bits"],
+    "functions.bucket_map": ["BucketMap"],
+    "functions.sketching": ["compress", "shingles"],
+    "functions.comparing": ["bits", "estimate_jaccard", "hamming", "inner_product", "jaccard", "jaccard_upper_bound"],
+    "functions.minhash": ["bbit_minhash", "minhash", "minhash_jaccard"],
+    "functions.streaming": ["compress_agg", "update_sketch"],
+    "functions.sql": ["register"],
+    "corpus.api": ["cluster", "deduplicate", "find_duplicates", "rank", "similar_pairs"],
+    "io.index": ["SketchIndex"],
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for module_name in _MODULES:
-            module = importlib.import_module(f"{__name__}.{module_name}")
-            if hasattr(module, name):
-                globals()[name] = getattr(module, name)
-                return globals()[name]
+    for home, names in _HOMES.items():
+        if name == home or name in names:
+            module = importlib.import_module(f"{__name__}.{home}")
+            return module if name == home else getattr(module, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -79,7 +79,7 @@ def _refuse_repeated_ids(rows: pa.Table) -> None:
     repeated = counts.filter(numbers(counts, "id_count") > 1)
     if len(repeated):
         first = repeated.sort_by("id").slice(0, 1).to_pylist()[0]
-        raise suspects.repeated_id(first["id"], first["id_count"], first["reference"])
+        raise suspects.repeated_id(first["id"], first["id_count"], " of the reference" * first["reference"])
 
 
 def _first_with_same_set(rows: pa.Table) -> np.ndarray:

@@ -80,6 +80,7 @@ class Limits:
     small_table_bytes: int = 8 << 20  # handled by one task, with no shuffle
     one_task_sketch_bytes: int = 192 << 20
     broadcast_bytes: int = 96 << 20
+    query_block_bytes: int = 32 << 20
     one_task_edges: int = 4_000_000
     tile_rows: int = 65_536
     bucket_pairs: int = buckets.FIRST_BUDGET  # what a bucket may yield in the first round

@@ -106,7 +106,7 @@ class Source:
 
     def require_kind(self, value_kind: str, whose: str) -> None:
         if value_kind != self.value_kind:
-            raise InputError(f"the input has {self.value_kind} and {whose} has {value_kind}; give both the same kind")
+            raise InputError(f"cannot compare {self.value_kind} with {whose}'s {value_kind}; give both the same kind")
 
     def align_ids(self, id_type: DataType, whose: str) -> None:
         """A result has both sides' ids in one column."""

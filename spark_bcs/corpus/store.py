@@ -129,6 +129,10 @@ class FolderStore(Store):
         """Runs with other input or options get another folder."""
         self._folder = f"{self._root}/{identity}"
 
+    def enter_fresh(self) -> None:
+        """For work that is not resumed."""
+        self.enter(uuid.uuid4().hex)
+
     def hold(self, df: DataFrame) -> DataFrame:
         if runtime.can_checkpoint(self.spark):
             return super().hold(df)

@@ -91,11 +91,8 @@ def refuse_repeated_ids(sketches: Table, suspects: Table) -> None:
         return
     alike = sketches.df.join(suspects.lookup(suspects.df.where(in_slot(matching.ID_SLOT))), "row")
     for row in alike.groupBy("reference", "id").count().where("count > 1").orderBy("id").head(1):
-        raise repeated_id(row["id"], row["count"], row["reference"])
+        raise repeated_id(row["id"], row["count"], " of the reference" * row["reference"])
 
 
-def repeated_id(value: object, count: int, in_reference: bool) -> InputError:
-    return InputError(
-        f"the id {value!r} is on {count:,} rows{' of the reference' * in_reference}; ids must be unique, "
-        "so choose another id column"
-    )
+def repeated_id(value: object, count: int, whose: str = "") -> InputError:
+    return InputError(f"the id {value!r} is on {count:,} rows{whose}; ids must be unique, so choose another id column")

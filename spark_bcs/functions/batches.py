@@ -3,7 +3,7 @@
 # No `from __future__ import annotations`: PySpark reads these hints to choose the kind of UDF.
 import json
 from collections.abc import Callable, Iterator
-from typing import Any, Union
+from typing import Any, Optional, Union
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ def as_column(column: ColumnOrName) -> Column:
     return F.col(column) if isinstance(column, str) else column
 
 
-def iterator_udf(name: str, result: DataType, apply: Callable[..., Iterator[Any]]) -> Callable[..., Column]:
+def iterator_udf(name: str, result: DataType, apply: Callable[..., Iterator[Any]]) -> Any:
     """An iterator pandas UDF. `apply` takes one batch of each argument, and yields the results in pieces."""
 
     def run(batches: Iterator[pd.Series]) -> Iterator[pd.Series]:
@@ -49,13 +49,12 @@ def set_arguments(column: ColumnOrName) -> tuple[Column, Column]:
     return F.when(has_null, None).otherwise(sets), F.when(has_null, F.to_json(F.array(sets)))
 
 
-def set_batch(sets: Union[pd.Series, pd.DataFrame], spelled_out: pd.Series) -> pa.Array:
+def set_batch(sets: Union[pd.Series, pd.DataFrame], spelled_out: Optional[pd.Series] = None) -> pa.Array:
     if isinstance(sets, pd.DataFrame):
         return _vectors(sets)
-    as_text = np.flatnonzero(spelled_out.notna())
-    if len(as_text):
+    if spelled_out is not None and spelled_out.notna().any():
         sets = sets.astype(object).copy()
-        for row in as_text:
+        for row in np.flatnonzero(spelled_out.notna()):
             values = json.loads(spelled_out.iat[row])[0]
             sets.iat[row] = np.array([value for value in values if value is not None], np.int64)
     lists = pa.array(sets, from_pandas=True)
@@ -71,7 +70,7 @@ def _integers_again(lists: pa.Array) -> pa.Array:
         try:
             return lists.cast(pa.list_(pa.int32()))
         except pa.ArrowInvalid:
-            pass
+            raise InputError("found null elements among fractions or huge numbers; apply array_compact first") from None
     return lists
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,36 +11,75 @@ import pyarrow as pa
 from pyspark.sql import Column
 from pyspark.sql.types import BinaryType, DataType, DoubleType, IntegerType
 
+from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import ColumnOrName, as_column, iterator_udf, typed_batch, validity
 from spark_bcs.kernels import backend, layout, sketches
 from spark_bcs.kernels.ragged import Ragged
 
-_A_SKETCH = "a sketch, the binary result of compress()"
 
-
-class _Pairs(NamedTuple):
+class Pairs(NamedTuple):
     left: layout.Decoded
     right: layout.Decoded
 
-    def popcount(self, combine: np.ufunc) -> np.ndarray:
+    def popcount(self, combine: np.ufunc = np.bitwise_xor) -> np.ndarray:
         words = combine(self.left.words.values, self.right.words.values)
         return backend().set_bits(self.left.words.offsets, words).astype(np.int32)
 
+    def paper_jaccard(self) -> np.ndarray:
+        return sketches.ratio(self.popcount(np.bitwise_and), self.popcount(np.bitwise_or))
 
-def _measure(
-    name: str, result: DataType, formula: Callable[[_Pairs], np.ndarray], a: ColumnOrName, b: ColumnOrName
-) -> Column:
-    def apply(*batches: pd.Series) -> Iterator[pa.Array]:
-        sides = [typed_batch(batch, pa.binary(), _A_SKETCH) for batch in batches]
+    def estimate(self) -> np.ndarray:
+        return sketches.estimate(self.left.size, self.right.size, self.popcount(), self.left.num_bits)
+
+    def upper_bound(self) -> np.ndarray:
+        return sketches.jaccard_at_distance(self.left.size + self.right.size, self.popcount())
+
+
+def sketch_batch(batch: pd.Series) -> pa.Array:
+    return typed_batch(batch, pa.binary(), "a sketch, the binary result of compress()")
+
+
+class Measure(NamedTuple):
+    name: str
+    result: DataType
+    formula: Callable[[Pairs], np.ndarray]
+    of_minhash: bool = False
+
+    def udf(self) -> Any:
+        return iterator_udf(self.name, self.result, self._apply)
+
+    def column(self, a: ColumnOrName, b: ColumnOrName) -> Column:
+        return self.udf()(as_column(a), as_column(b))
+
+    def _apply(self, *batches: pd.Series) -> Iterator[pa.Array]:
+        sides = list(map(sketch_batch, batches))
         valid = validity(sides[0]) & validity(sides[1])
-        pairs = _Pairs(*(layout.decode(Ragged.from_binary(side.filter(valid))) for side in sides))
+        pairs = Pairs(*(layout.decode(Ragged.from_binary(side.filter(valid))) for side in sides))
         layout.require_comparable(*pairs)
-        values = formula(pairs)
+        if ((layout.schemes(pairs.left) > layout.BY_MINHASH) != self.of_minhash).any():
+            found, fitting = ("BCS", "estimate_jaccard") if self.of_minhash else ("MinHash", "minhash_jaccard")
+            raise InputError(f"{self.name} does not apply to {found} sketches; use {fitting}")
+        values = self.formula(pairs)
         filled = np.zeros(len(valid), values.dtype)
         filled[valid] = values
         yield pa.array(filled, mask=~valid)
 
-    return iterator_udf(name, result, apply)(as_column(a), as_column(b))
+
+_HAMMING = Measure("hamming", IntegerType(), Pairs.popcount)
+_INNER_PRODUCT = Measure("inner_product", IntegerType(), lambda pairs: pairs.popcount(np.bitwise_and))
+_JACCARD = Measure("jaccard", DoubleType(), Pairs.paper_jaccard)
+_ESTIMATE = Measure("estimate_jaccard", DoubleType(), Pairs.estimate)
+_UPPER_BOUND = Measure("jaccard_upper_bound", DoubleType(), Pairs.upper_bound)
+MEASURES = (_HAMMING, _INNER_PRODUCT, _JACCARD, _ESTIMATE, _UPPER_BOUND)
+
+
+def bits_udf() -> Any:
+    def apply(batch: pd.Series) -> Iterator[pa.Array]:
+        stored = sketch_batch(batch)
+        layout.decode(Ragged.from_binary(stored.drop_null()))  # refuses what is not a sketch
+        yield layout.without_header(Ragged.from_binary(stored)).to_binary(validity(stored))
+
+    return iterator_udf("bits", BinaryType(), apply)
 
 
 def bits(sketch: ColumnOrName) -> Column:
@@ -53,13 +92,7 @@ def bits(sketch: ColumnOrName) -> Column:
     |0F00|1F00|
     +----+----+
     """
-
-    def apply(batch: pd.Series) -> Iterator[pa.Array]:
-        stored = typed_batch(batch, pa.binary(), _A_SKETCH)
-        layout.decode(Ragged.from_binary(stored.drop_null()))  # refuses what is not a sketch
-        yield layout.without_header(Ragged.from_binary(stored)).to_binary(validity(stored))
-
-    return iterator_udf("bits", BinaryType(), apply)(as_column(sketch))
+    return bits_udf()(as_column(sketch))
 
 
 def hamming(a: ColumnOrName, b: ColumnOrName) -> Column:
@@ -72,7 +105,7 @@ def hamming(a: ColumnOrName, b: ColumnOrName) -> Column:
     |      1|
     +-------+
     """
-    return _measure("hamming", IntegerType(), lambda pairs: pairs.popcount(np.bitwise_xor), a, b)
+    return _HAMMING.column(a, b)
 
 
 def inner_product(a: ColumnOrName, b: ColumnOrName) -> Column:
@@ -85,7 +118,7 @@ def inner_product(a: ColumnOrName, b: ColumnOrName) -> Column:
     |   4|
     +----+
     """
-    return _measure("inner_product", IntegerType(), lambda pairs: pairs.popcount(np.bitwise_and), a, b)
+    return _INNER_PRODUCT.column(a, b)
 
 
 def jaccard(a: ColumnOrName, b: ColumnOrName) -> Column:
@@ -98,11 +131,7 @@ def jaccard(a: ColumnOrName, b: ColumnOrName) -> Column:
     |    0.8|
     +-------+
     """
-
-    def formula(pairs: _Pairs) -> np.ndarray:
-        return sketches.ratio(pairs.popcount(np.bitwise_and), pairs.popcount(np.bitwise_or))
-
-    return _measure("jaccard", DoubleType(), formula, a, b)
+    return _JACCARD.column(a, b)
 
 
 def estimate_jaccard(a: ColumnOrName, b: ColumnOrName) -> Column:
@@ -115,12 +144,7 @@ def estimate_jaccard(a: ColumnOrName, b: ColumnOrName) -> Column:
     |     0.8|
     +--------+
     """
-
-    def formula(pairs: _Pairs) -> np.ndarray:
-        left, right = pairs
-        return sketches.estimate(left.size, right.size, pairs.popcount(np.bitwise_xor), left.num_bits)
-
-    return _measure("estimate_jaccard", DoubleType(), formula, a, b)
+    return _ESTIMATE.column(a, b)
 
 
 def jaccard_upper_bound(a: ColumnOrName, b: ColumnOrName) -> Column:
@@ -133,8 +157,4 @@ def jaccard_upper_bound(a: ColumnOrName, b: ColumnOrName) -> Column:
     |  0.8|
     +-----+
     """
-
-    def formula(pairs: _Pairs) -> np.ndarray:
-        return sketches.jaccard_at_distance(pairs.left.size + pairs.right.size, pairs.popcount(np.bitwise_xor))
-
-    return _measure("jaccard_upper_bound", DoubleType(), formula, a, b)
+    return _UPPER_BOUND.column(a, b)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,72 @@ DEFAULT_BITS = 1024
 _RESULT_BYTES = 1 << 25
 
 
+class Sketcher(NamedTuple):
+    """One way to turn sets into stored sketches of one length."""
+
+    name: str
+    num_bits: int
+    identity: int
+    words: Callable[[Ragged], Ragged]
+    takes_strings: bool = True
+
+    def sets_of(self, column: pa.Array) -> Ragged:
+        if not self.takes_strings and sets.holds_strings(column):
+            raise InputError("a bucket map takes integer indices, and found strings; leave out bucket_map")
+        return sets.distinct(sets.elements(column))
+
+    def encoded(self, column: pa.Array) -> Iterator[pa.Array]:
+        valid, rows = validity(column), self.sets_of(column)
+        for start, stop in within_budget(np.arange(rows.rows + 1) * (self.num_bits // 8), _RESULT_BYTES):
+            chunk = rows.cut(start, stop)
+            stored = layout.encode(self.words(chunk), chunk.lengths, self.num_bits, self.identity)
+            yield stored.to_binary(valid[start:stop])
+
+    def column(self, col: ColumnOrName) -> Column:
+        udf = iterator_udf(self.name, BinaryType(), lambda *batches: self.encoded(set_batch(*batches)))
+        return udf(*set_arguments(col))
+
+
+def parity_sketcher(
+    seed: int, bucket_map: BucketMap | None, spark: SparkSession | None = None
+) -> Callable[[int], Sketcher]:
+    """A Sketcher for any length. A map is broadcast now, and the result holds only the handle."""
+    seed = hashing.checked_seed(seed)
+    if bucket_map is None:
+
+        def by_hash(num_bits: int) -> Sketcher:
+            length = sketches.checked_bits(num_bits)
+            return Sketcher(
+                "compress", length, layout.seed_identity(seed), lambda rows: sketches.by_hash(rows, length, seed)
+            )
+
+        return by_hash
+    if not isinstance(bucket_map, BucketMap):
+        raise InputError(f"bucket_map is a {type(bucket_map).__name__}; give BucketMap(buckets, num_bits)")
+    if seed:
+        raise InputError(f"seed is {seed}, but the map fixes every bucket; pass the seed to BucketMap.random")
+    table, mapped_bits, identity = (
+        bucket_map._share(spark or SparkSession.active()),
+        bucket_map.num_bits,
+        bucket_map._identity,
+    )
+
+    def by_table(num_bits: int) -> Sketcher:
+        if num_bits != mapped_bits:
+            raise InputError(f"num_bits is {num_bits}, but the map has {mapped_bits}; leave out num_bits")
+        return Sketcher(
+            "compress", mapped_bits, identity, lambda rows: sketches.by_table(rows, table.value, mapped_bits), False
+        )
+
+    return by_table
+
+
+def shingle_batch(batch: pd.Series, shingle: sets.Shingle) -> Iterator[pa.Array]:
+    texts = typed_batch(batch, pa.string(), "a string column to shingle")
+    if len(texts):
+        yield Ragged.joined(list(sets.text_sets(texts, shingle))).to_list(validity(texts))
+
+
 def shingles(col: ColumnOrName, *, shingle: str = "word:5") -> Column:
     """The distinct shingle hashes of a text, as `array<bigint>`.
 
@@ -40,13 +107,7 @@ def shingles(col: ColumnOrName, *, shingle: str = "word:5") -> Column:
     +--------+
     """
     parsed = sets.Shingle.parse(shingle)
-
-    def apply(batch: pd.Series) -> Iterator[pa.Array]:
-        texts = typed_batch(batch, pa.string(), "a string column to shingle")
-        if len(texts):
-            yield Ragged.joined(list(sets.text_sets(texts, parsed))).to_list(validity(texts))
-
-    return iterator_udf("shingles", ArrayType(LongType()), apply)(as_column(col))
+    return iterator_udf("shingles", ArrayType(LongType()), lambda batch: shingle_batch(batch, parsed))(as_column(col))
 
 
 def compress(
@@ -66,33 +127,6 @@ def compress(
     | NULL|
     +-----+
     """
-    num_bits, seed = sketches.checked_bits(num_bits), hashing.checked_seed(seed)
-    identity, table = layout.seed_identity(seed), None
-    if bucket_map is not None:
-        _check_map(bucket_map, num_bits, seed)
-        num_bits, identity = bucket_map.num_bits, bucket_map._identity
-        table = bucket_map._share(SparkSession.active())
-
-    def apply(batch: pd.Series, spelled_out: pd.Series) -> Iterator[pa.Array]:
-        column = set_batch(batch, spelled_out)
-        if table is not None and sets.holds_strings(column):
-            raise InputError("a bucket map takes integer indices, and found strings; leave out bucket_map")
-        valid, rows = validity(column), sets.distinct(sets.elements(column))
-        for start, stop in within_budget(np.arange(rows.rows + 1) * (num_bits // 8), _RESULT_BYTES):
-            chunk = rows.cut(start, stop)
-            if table is None:
-                words = sketches.by_hash(chunk, num_bits, seed)
-            else:
-                words = sketches.by_table(chunk, table.value, num_bits)
-            yield layout.encode(words, chunk.lengths, num_bits, identity).to_binary(valid[start:stop])
-
-    return iterator_udf("compress", BinaryType(), apply)(*set_arguments(col))
-
-
-def _check_map(bucket_map: BucketMap, num_bits: int, seed: int) -> None:
-    if not isinstance(bucket_map, BucketMap):
-        raise InputError(f"bucket_map is a {type(bucket_map).__name__}; give BucketMap(buckets, num_bits)")
-    if num_bits not in (DEFAULT_BITS, bucket_map.num_bits):
-        raise InputError(f"num_bits is {num_bits}, but the map has {bucket_map.num_bits}; leave out num_bits")
-    if seed:
-        raise InputError(f"seed is {seed}, but the map fixes every bucket; pass the seed to BucketMap.random")
+    if isinstance(bucket_map, BucketMap) and num_bits == DEFAULT_BITS:
+        num_bits = bucket_map.num_bits
+    return parity_sketcher(seed, bucket_map)(num_bits).column(col)

@@ -38,6 +38,9 @@ class Files(Protocol):
 
     def delete(self, path: str) -> None: ...
 
+    def renames_at_once(self, path: str) -> bool:
+        return re.match(r"(file|hdfs|viewfs|abfss?|ofs):", self.resolve(path)) is not None
+
 
 def files_of(spark: SparkSession | None) -> Files:
     hadoop = None if spark is None else runtime.hadoop(spark)
@@ -63,7 +66,7 @@ def _resolved_locally(path: str) -> str:
     return "file:" + os.path.realpath(path)
 
 
-class _ArrowFiles:
+class _ArrowFiles(Files):
     """For use before Spark starts, and under Spark Connect, where the client must reach the files itself."""
 
     def resolve(self, path: str) -> str:
@@ -118,8 +121,14 @@ class _ArrowFiles:
             raise FileExistsError(target)
         system, inner = self._open(source)
         destination = self._open(target)[1]
-        if system.type_name in ("local", "hdfs"):
-            system.move(inner, destination)
+        system.create_dir(destination.rpartition("/")[0])
+        if self.renames_at_once(source) or system.get_file_info(inner).type == pyarrow.fs.FileType.File:
+            try:
+                system.move(inner, destination)
+            except OSError:
+                if self.exists(target):  # another writer came first
+                    raise FileExistsError(target) from None
+                raise
         else:  # object stores cannot move a folder
             pyarrow.fs.copy_files(inner, destination, source_filesystem=system, destination_filesystem=system)
             self.delete(source)
@@ -131,7 +140,7 @@ class _ArrowFiles:
             (system.delete_dir if kind == pyarrow.fs.FileType.Directory else system.delete_file)(inner)
 
 
-class _HadoopFiles:
+class _HadoopFiles(Files):
     """Has Spark's own default file system and credentials."""
 
     def __init__(self, package: Any, configuration: Any) -> None:
@@ -186,8 +195,13 @@ class _HadoopFiles:
         destination = self._open(target)[1]
         if system.exists(destination):
             raise FileExistsError(target)
+        system.mkdirs(destination.getParent())
         if not system.rename(inner, destination):
             raise OSError(f"could not rename {source} to {target}")
+        inside = self._package.fs.Path(destination, inner.getName())
+        if system.exists(inside):  # Hadoop moves into a folder that another writer has just made
+            system.rename(inside, inner)
+            raise FileExistsError(target)
 
     def delete(self, path: str) -> None:
         if local_path(self.resolve(path)):

@@ -13,7 +13,9 @@ from spark_bcs.kernels.ragged import Ragged, ranges
 VERSION = 1
 HEADER = np.dtype([("identity", "<u8"), ("num_bits", "<u4"), ("size", "<u4")])
 BY_HASH, BY_TABLE = 0, 1
+BY_MINHASH = 64  # plus the bits of each value
 _SCHEMES = {BY_HASH: "a seed", BY_TABLE: "a bucket map"}
+_SCHEMES.update({BY_MINHASH + bits: f"{bits}-bit MinHash and a seed" for bits in (1, 2, 4, 8, 16, 32)})
 
 
 def identity(scheme: int, fingerprint: int) -> int:
@@ -21,8 +23,8 @@ def identity(scheme: int, fingerprint: int) -> int:
     return VERSION | scheme << 8 | (fingerprint % 2**48) << 16
 
 
-def seed_identity(seed: int) -> int:
-    return identity(BY_HASH, int(hashing.seed_key(seed, hashing.HEADER)))
+def seed_identity(seed: int, scheme: int = BY_HASH) -> int:
+    return identity(scheme, int(hashing.seed_key(seed, hashing.HEADER)))
 
 
 class Decoded(NamedTuple):
@@ -88,12 +90,21 @@ def require_comparable(left: Decoded, right: Decoded) -> None:
             f"cannot compare a sketch of {left.num_bits[row]} bits with one of {right.num_bits[row]} bits; "
             "compress both with the same num_bits"
         )
-    raise InputError(
-        f"cannot compare a sketch made with {_origin(left.identity[row])} with one made with "
-        f"{_origin(right.identity[row])}; compress both with the same seed or bucket map"
-    )
+    require_origin(left.identity[row : row + 1], int(right.identity[row]))
 
 
-def _origin(sketch_identity: np.uint64) -> str:
+def require_origin(identities: np.ndarray, expected: int) -> None:
+    for found in identities[identities != np.uint64(expected)][:1]:
+        raise InputError(
+            f"cannot combine a sketch made with {_origin(found)} with one made with {_origin(expected)}; "
+            "use the same seed or bucket map for both"
+        )
+
+
+def schemes(decoded: Decoded) -> np.ndarray:
+    return decoded.identity.view(np.int64) >> 8 & 255
+
+
+def _origin(sketch_identity: int) -> str:
     value = int(sketch_identity)
     return f"{_SCHEMES.get(value >> 8 & 255, 'an unknown scheme')} (fingerprint {value >> 16:012x})"

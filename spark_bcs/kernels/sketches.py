@@ -47,7 +47,9 @@ def jaccard_at_distance(total_size: np.ndarray, distance: np.ndarray) -> np.ndar
     return ratio(total_size - distance, total_size + distance)
 
 
-def estimate(size_a: np.ndarray, size_b: np.ndarray, differing: np.ndarray, num_bits: np.ndarray) -> np.ndarray:
+def estimate(
+    size_a: np.ndarray, size_b: np.ndarray, differing: np.ndarray, num_bits: np.ndarray | np.float64
+) -> np.ndarray:
     """Jaccard, corrected for the bits that cancelled (Mitzenmacher, Pagh and Pham's Odd Sketch estimator)."""
     total = size_a + size_b
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -70,7 +70,7 @@ def test_a_reference_that_does_not_fit(spark):
         ),
         (
             {"against": df.withColumn("text", F.array("id"))},
-            "has texts and the reference has sets of integers",
+            "texts with the reference's sets of integers",
         ),
         ({"against": df.union(df)}, "on 2 rows of the reference"),
         ({"against": "path"}, "against is a str"),

@@ -106,7 +106,7 @@ def test_a_map_survives_saving_and_pickling(tmp_path):
         (lambda: bcs.compress("v", num_bits=8, bucket_map=bcs.BucketMap([0], 4)), "the map has 4"),
     ],
 )
-def test_bad_options(call, message):
+def test_bad_options(spark, call, message):
     with pytest.raises(bcs.InputError, match=message):
         call()
 

@@ -13,6 +13,7 @@ from spark_bcs.kernels.compiled.grouping import (
 from spark_bcs.kernels.compiled.keys import band_keys, prefix_keys
 from spark_bcs.kernels.compiled.minhash import minimum_hashes, pack_values
 from spark_bcs.kernels.compiled.popcount import differing_bits, plausible_pairs, set_bits
+from spark_bcs.kernels.compiled.searching import sets_reaching, sketches_within
 from spark_bcs.kernels.compiled.sketching import fingerprints, sketch_by_hash, sketch_by_table
 from spark_bcs.kernels.compiled.tokens import character_hashes, hash_strings, window_hashes, word_hashes
 
@@ -37,9 +38,11 @@ __all__ = [
     "prefix_keys",
     "repeated_entries",
     "set_bits",
+    "sets_reaching",
     "settle_in_order",
     "sketch_by_hash",
     "sketch_by_table",
+    "sketches_within",
     "window_hashes",
     "word_hashes",
 ]

@@ -99,10 +99,13 @@ def fold_ascii_block(typing: Any, source: Any, read: Any, target: Any, write: An
 
 
 @intrinsic
-def columns_within(typing: Any, tile: Any, start: Any, probe: Any, width: Any, limits: Any, at: Any, own: Any) -> Any:
-    """One bit for each of LANES sketches, set if it differs from `probe` in at most `limits[at + lane] + own` bits.
+def columns_within(
+    typing: Any, tile: Any, start: Any, probe: Any, width: Any, top_bits: Any, limits: Any, at: Any, own: Any
+) -> Any:
+    """One bit for each of LANES sketches, set if at most `limits[at + lane] + own` values differ from `probe`'s.
 
     The sketches lie word-major from `tile[start]` on, so one instruction compares a word of many.
+    `top_bits` has the highest bit of each value in a word: all ones, where values are single bits.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -116,17 +119,31 @@ def columns_within(typing: Any, tile: Any, start: Any, probe: Any, width: Any, l
         count_bits = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(_WORDS, [_WORDS]), f"llvm.ctpop.v{LANES}i64"
         )
-        slack = cgutils.alloca_once_value(builder, builder.add(lanes(limits, args[4], args[5]), each_lane(args[6])))
-        with cgutils.for_range(builder, args[3]) as loop:
-            word = builder.load(_address(context, builder, probe, args[2], loop.index, _WORD))
-            column = lanes(tile, args[0], builder.add(args[1], builder.mul(loop.index, _WORD(LANES))))
-            differing = builder.call(count_bits, [builder.xor(column, each_lane(word))])
-            builder.store(builder.sub(builder.load(slack), differing), slack)
+        slack = cgutils.alloca_once_value(builder, builder.add(lanes(limits, args[5], args[6]), each_lane(args[7])))
+        top = each_lane(args[4])
+        rest = builder.not_(top)
+
+        def subtract(differences: Callable[[Any], Any]) -> None:
+            with cgutils.for_range(builder, args[3]) as loop:
+                word = builder.load(_address(context, builder, probe, args[2], loop.index, _WORD))
+                column = lanes(tile, args[0], builder.add(args[1], builder.mul(loop.index, _WORD(LANES))))
+                differing = builder.call(count_bits, [differences(builder.xor(column, each_lane(word)))])
+                builder.store(builder.sub(builder.load(slack), differing), slack)
+
+        with builder.if_else(builder.icmp_signed("==", args[4], _WORD(-1))) as (single_bits, wider_values):
+            with single_bits:
+                subtract(lambda changed: changed)
+            with wider_values:  # any lower bit carries into the value's top bit
+                subtract(
+                    lambda changed: builder.and_(
+                        builder.or_(builder.add(builder.and_(changed, rest), rest), changed), top
+                    )
+                )
         within = builder.icmp_signed(">=", builder.load(slack), ir.Constant(_WORDS, None))
         return builder.zext(builder.bitcast(within, ir.IntType(LANES)), _WORD)
 
     number = types.int64
-    return types.uint64(tile, number, probe, number, limits, number, number), generate
+    return types.uint64(tile, number, probe, number, types.uint64, limits, number, number), generate
 
 
 @helper

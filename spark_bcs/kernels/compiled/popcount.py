@@ -89,7 +89,9 @@ def _compare_tile(
         for first in range(max(anchor + 1 - base, 0) // LANES * LANES, columns, LANES):
             lanes = (u64(1) << u64(min(LANES, columns - first))) - u64(1)
             if width:
-                lanes &= columns_within(tile, first * width, probe, width, allowances, first, own[anchor - start])
+                lanes &= columns_within(
+                    tile, first * width, probe, width, ~u64(0), allowances, first, own[anchor - start]
+                )
             while lanes:
                 member = base + first + trailing_zeros(lanes)
                 lanes &= lanes - u64(1)

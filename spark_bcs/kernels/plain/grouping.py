@@ -1,0 +1,80 @@
+"""Finding equal 64-bit values, by sorting."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_bcs.kernels import matching
+from spark_bcs.kernels.hashing import GOLDEN
+from spark_bcs.kernels.ragged import Ragged, offsets_of, runs, within_budget
+
+_ELEMENTS_AT_ONCE = 1 << 16
+
+
+def sorted_with_places(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort the keys' high bits with each index in the low ones: much faster than an argsort."""
+    bits = np.uint64(len(keys).bit_length())
+    packed = keys >> bits << bits
+    packed |= np.arange(len(keys), dtype=np.uint64)
+    packed.sort()
+    return packed >> bits, (packed & (np.uint64(1) << bits) - np.uint64(1)).view(np.int64)
+
+
+def _repeats(values: np.ndarray, rows: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The index of each value that appeared before in its row, and that of its first appearance."""
+    keys = values * GOLDEN
+    high, places = sorted_with_places(keys if rows is None else (keys + rows.view(np.uint64)) * GOLDEN)
+    tied = np.zeros(len(values) + 1, bool)
+    np.equal(high[1:], high[:-1], out=tied[1:-1])
+    suspects = np.flatnonzero(tied[1:] | tied[:-1])
+    places = places[suspects]
+
+    def columns() -> list[np.ndarray]:
+        return [values[places]] if rows is None else [values[places], rows[places]]
+
+    groups = runs(*columns())
+    if len(groups) - 1 != np.count_nonzero(~tied[suspects]):  # different values share their high bits
+        places = places[np.lexsort([places, *columns()])]
+        groups = runs(*columns())
+    firsts = np.repeat(places[groups[:-1]], np.diff(groups))
+    return places[places != firsts], firsts[places != firsts]
+
+
+def distinct(offsets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    repeated = np.sort(_repeats(values, Ragged(offsets, values).owners())[0])
+    return offsets - np.searchsorted(repeated, offsets), np.delete(values, repeated)
+
+
+def first_seen(values: np.ndarray) -> np.ndarray:
+    first = np.arange(len(values))
+    repeated, earliest = _repeats(values)
+    first[repeated] = earliest
+    return first
+
+
+def repeated_entries(entries: np.ndarray, shift: int, flag: int, flagged_count: int) -> tuple[np.ndarray, np.ndarray]:
+    first = first_seen((entries >> shift).view(np.uint64))
+    counts = np.bincount(first, minlength=len(first))
+    counts[first[entries & flag != 0]] = flagged_count
+    shared = np.flatnonzero(counts[first] > 1)
+    return shared, counts[first[shared]]
+
+
+def intersections(offsets: np.ndarray, values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    sets, lengths, shared = Ragged(offsets, values), np.diff(offsets), np.zeros(len(left), np.int64)
+    for start, stop in within_budget(offsets_of(lengths[left] + lengths[right]), _ELEMENTS_AT_ONCE):
+        both = sets.take(np.stack([left[start:stop], right[start:stop]], axis=1).reshape(-1))
+        pairs = Ragged(both.offsets[::2], both.values).owners()
+        shared[start:stop] = np.bincount(pairs[_repeats(both.values, pairs)[0]], minlength=stop - start)
+    return shared
+
+
+def order_by_part(parts: np.ndarray, part_count: int) -> np.ndarray:
+    if part_count <= 1 << 16:
+        return np.argsort(parts.astype(np.uint8 if part_count <= 256 else np.uint16), kind="stable")  # a radix sort
+    return sorted_with_places(parts.astype(np.uint64) << np.uint64(len(parts).bit_length()))[1]
+
+
+def may_contain(filter_words: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    cells, bits = matching.filter_cells(keys, len(filter_words))
+    return filter_words[cells] & bits == bits

@@ -1,0 +1,173 @@
+import json
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from pyspark.sql import functions as F
+
+import spark_bcs as bcs
+from spark_bcs.io import files
+from tests import brute
+from tests.brute import words
+from tests.helpers import rows, texts
+
+RELEASED = Path(__file__).parent / "released_indexes"
+PAGE = " ".join(words(200, "é"))
+OLD = {"a": PAGE, "b": "a short one", "c": None}
+NEW = {"a": PAGE + " and more", "d": "A short one!", "e": "unlike any", "f": "unlike any"}
+
+
+def check_matches(spark, index):
+    found = {
+        row.id: tuple(row)[1:]
+        for row in bcs.find_duplicates(texts(spark, NEW, "string"), "text", against=index).collect()
+    }
+    score = 196 / 198 if index.settings["store_sets"] else pytest.approx(196 / 198, abs=0.005)
+    assert found == {"a": ("a", score, True), "d": ("b", 1.0, True), "f": ("e", 1.0, False)}
+    best = bcs.rank(index, texts(spark, NEW, "string"), "text", k=1, threshold=0.5).orderBy("query_id").collect()
+    assert [tuple(row) for row in best] == [("a", "a", 1, score), ("d", "b", 1, 1.0)]
+
+
+@pytest.mark.parametrize("name", ["v1-sketches", "v1-sets"])
+def test_released_indexes_open_whole_and_take_appends(spark, tmp_path, name):
+    """Never rewrite these fixtures: they stand for users' stored data."""
+    index = bcs.SketchIndex.open(spark, shutil.copytree(RELEASED / name, tmp_path / name))
+    assert index.batches == {"first": 3}
+    assert index.append(texts(spark, {"z": "later"}, "string"), "text")
+    check_matches(spark, index)
+
+
+@pytest.fixture
+def index(spark, tmp_path):
+    return bcs.SketchIndex.build(texts(spark, OLD, "string"), "text", tmp_path / "my [index]", batch="first")
+
+
+def test_a_new_index_has_the_released_bytes(spark, tmp_path, index):
+    stored = [spark.read.parquet(f"{root}/batches/*") for root in (RELEASED / "v1-sketches", tmp_path / "my*")]
+    assert sorted(stored[0].collect()) == sorted(stored[1].collect())
+
+
+def test_an_append_is_idempotent_by_name_and_a_retry_can_look_past_it(spark, index):
+    batch = texts(spark, {"x": "fresh"}, "string")
+    assert [index.append(batch, "text", batch="../1") for _ in range(2)] == [True, False]
+    assert index.batches == {"first": 3, "../1": 1}
+    assert bcs.deduplicate(batch, "text", against=index).count() == 0
+    assert bcs.deduplicate(batch, "text", against=index.without("../1")).count() == 1
+
+
+@pytest.mark.parametrize("at_once", [True, False], ids=["rename", "object store"])
+def test_an_append_that_dies_leaves_the_index_as_it_was(spark, index, monkeypatch, at_once):
+    batch, kind = texts(spark, {"x": "fresh"}, "string"), type(index._files)
+    rename = kind.rename
+
+    def dying(self, source, target):
+        if not at_once:
+            rename(self, source, target)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(files.Files, "renames_at_once", lambda self, path: at_once)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(kind, "rename", dying)
+        patch.setattr(kind, "delete", lambda self, path: None)  # a killed process cleans up nothing
+        index.append(batch, "text", batch=1)
+    assert index.batches == {"first": 3}
+    assert index.append(batch, "text", batch=1)
+    assert rows(bcs.similar_pairs(batch, "text", against=index)) == {("x", "x", 1.0, True)}
+
+
+def test_appends_at_once(spark, index):
+    def append(name):
+        return index.append(texts(spark, {name: name}, "string"), "text", batch=name)
+
+    with ThreadPoolExecutor(3) as pool:
+        assert sorted(pool.map(append, ["p", "q", "q"])) == [False, True, True]
+    assert index.batches == {"first": 3, "p": 1, "q": 1}
+
+
+def test_what_an_index_cannot_honour(spark, tmp_path, index):
+    df, root = texts(spark, NEW, "string"), tmp_path / "my [index]"
+    for options, message in [
+        ({"shingle": "char:5"}, "shingle is 'char:5', and the index was built with 'word:5'"),
+        ({"seed": 1}, "pass seed=0"),
+        ({"threshold": 0.7}, "at threshold 0.7 finds 86.5"),
+        ({"recall": 1.0, "threshold": 0.999}, "short of 1.0"),
+    ]:
+        with pytest.raises(bcs.InputError, match=message):
+            bcs.find_duplicates(df, "text", against=index, **options)
+    for call, message in [
+        (lambda: index.append(df, "text"), "the id 'a' is in the index already"),
+        (lambda: index.append(texts(spark, ["x"]), "text"), "ids are bigint and the index's are string"),
+        (lambda: bcs.SketchIndex.build(df, "text", root), "already exists"),
+        (lambda: bcs.SketchIndex.build(df, "text", tmp_path, overwrite=True), "already exists"),
+        (lambda: bcs.SketchIndex.build(df, "text", tmp_path / "new", recall=1.0), "cannot give recall 1.0"),
+        (lambda: bcs.SketchIndex.open(spark, tmp_path), "is no index"),
+    ]:
+        with pytest.raises(bcs.InputError, match=message):
+            call()
+    next(root.glob("batches/*/*.parquet")).unlink()
+    with pytest.raises(bcs.InputError, match="has lost a file"):
+        bcs.find_duplicates(df, "text", against=index)
+    (root / "manifest.json").write_text(json.dumps({"format": "spark_bcs index", "version": 2}))
+    with pytest.raises(bcs.InputError, match=r"format version 2.*upgrade"):
+        bcs.SketchIndex.open(spark, root)
+
+
+def reuters_batches(spark, corpora):
+    df = spark.read.parquet(str(corpora / "reuters21578.parquet"))
+    values = dict(map(tuple, df.collect()))
+    ids = sorted(values)
+    edges = [*ids[:: len(ids) // 5 + 1], "~"]
+    return [df.where((F.col("id") >= low) & (F.col("id") < high)) for low, high in zip(edges, edges[1:])], values
+
+
+def assert_justified_and_nearly_all(removed, values):
+    gone = {row[0] for row in removed}
+    for row, keeper, score, _ in removed:
+        assert keeper not in gone
+        assert score == brute.jaccard(brute.shingles(values[row]), brute.shingles(values[keeper])) >= 0.8
+    assert len(removed) == len(gone) >= 0.99 * 489
+
+
+@pytest.mark.slow
+@pytest.mark.classic
+def test_reuters_in_five_streamed_batches_across_a_crash(spark, corpora, tmp_path):
+    batches, values = reuters_batches(spark, corpora)
+    for batch in batches:
+        batch.coalesce(1).write.mode("append").parquet(str(tmp_path / "in"))
+    index = bcs.SketchIndex.build(batches[0].limit(0), "text", tmp_path / "index", store_sets=True)
+    removed, crashes = {}, [2]
+
+    def handle(batch, number):
+        found = bcs.find_duplicates(batch, "text", against=index.without(number))
+        removed[number] = found.collect()
+        index.append(batch.join(found, "id", "left_anti"), "text", batch=number)
+        if number in crashes:
+            crashes.remove(number)
+            raise RuntimeError("a crash after the append, before the stream's commit")
+
+    def run():
+        stream = (
+            spark.readStream.schema(batches[0].schema).option("maxFilesPerTrigger", 1).parquet(str(tmp_path / "in"))
+        )
+        writer = stream.writeStream.foreachBatch(handle).option("checkpointLocation", str(tmp_path / "progress"))
+        writer.trigger(availableNow=True).start().awaitTermination()
+
+    with pytest.raises(Exception, match="a crash after"):
+        run()
+    run()
+    every = [row for found in removed.values() for row in found]
+    assert_justified_and_nearly_all(every, values)
+    assert sum(index.batches.values()) + len(every) == len(values)
+
+
+@pytest.mark.slow
+def test_an_index_without_sets_is_small(spark, corpora, tmp_path):
+    df = spark.read.parquet(str(corpora / "20newsgroups.parquet"))
+    bcs.SketchIndex.build(df, "text", tmp_path / "index")
+    share = (
+        sum(file.stat().st_size for file in tmp_path.rglob("*") if file.is_file())
+        / df.agg(F.sum(F.octet_length("text"))).first()[0]
+    )
+    print(f"index / text = {share:.3f}")
+    assert share <= 0.25

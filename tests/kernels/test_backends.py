@@ -1,0 +1,129 @@
+"""The NumPy kernels give what the compiled ones give, bit for bit, for every call that real work makes."""
+
+import random
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from spark_bcs.kernels import buckets, graph, keys, matching, minhash, plain, searching, sets, sketches, unicode
+from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels.rows import Recipe
+from tests import brute
+from tests.helpers import ragged
+from tests.kernels.test_shingles import TRICKY
+
+pytest.importorskip("numba")
+from spark_bcs.kernels import compiled
+
+UNORDERED = {"plausible_pairs", "sketches_within", "sets_reaching"}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def both_kernels():
+    """Each compiled call is repeated in NumPy. By the module's end, every kernel must have had its turn."""
+    called = set()
+
+    def twinned(name, kernel):
+        def call(*arguments):
+            found, twin = kernel(*arguments), getattr(plain, name)(*arguments)
+            for one, other in zip(*(result if isinstance(result, tuple) else [result] for result in (found, twin))):
+                assert (one.dtype, one.shape) == (other.dtype, other.shape), name
+                arrange = sorted if name in UNORDERED else list
+                assert arrange(one.tolist()) == arrange(other.tolist()), name
+            called.add(name)
+            return found
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in compiled.__all__:
+            patch.setattr(compiled, name, twinned(name, getattr(compiled, name)))
+        yield called
+
+
+piece = st.text(st.sampled_from(TRICKY) | st.characters(), max_size=30).map(
+    lambda text: text.encode("utf-8", "surrogatepass")
+)
+text = st.lists(piece | st.binary(max_size=3) | st.sampled_from([b"word ", b"x" * 70]), max_size=6).map(b"".join)
+any_sets = st.lists(st.sets(st.integers(0, 2**64 - 1) | st.integers(0, 40), max_size=80), min_size=1, max_size=12)
+
+
+@settings(max_examples=400)
+@given(st.lists(text, min_size=1, max_size=6), st.sampled_from(["word:1", "word:5", "char:3"]))
+def test_any_bytes_as_text(texts, setting):
+    assert sum(
+        chunk.rows for chunk in sets.text_sets(pa.array(texts).view(pa.string()), sets.Shingle.parse(setting))
+    ) == len(texts)
+
+
+def test_every_character_alone_and_with_marks():
+    assigned = np.flatnonzero(unicode.tables().kind[:0x32000] != unicode.SYMBOL).tolist()
+    characters = [chr(point) for point in [*assigned, *range(0x3400)] if not 0xD800 <= point < 0xE000]
+    marks = [chr(point) for point in np.flatnonzero(unicode.tables().joins)]
+    chance = random.Random(0)
+    texts = [
+        one + "".join(chance.choices(chance.choice([marks, marks[:40]]), k=chance.randrange(4))) for one in characters
+    ]
+    rows = Ragged.from_binary(pa.array(["".join(texts[at : at + 9]) for at in range(0, len(texts), 9)]))
+    assert len(compiled.fold_text(*rows, False, unicode.tables())[1]) > len(characters)
+
+
+@given(
+    any_sets,
+    st.sampled_from([None, 1, 100, 1 << 17]),
+    st.sampled_from([None, 5]),
+    st.sampled_from([None, (16, 6), (3, 1)]),
+)
+def test_sketches_and_keys(rows, num_bits, num_hashes, banding):
+    recipe = Recipe(sets.Shingle("word", 5), 3, 0.7, banding and keys.Banding(*banding), num_bits, num_hashes, True)
+    described = recipe.describe(ragged(rows).to_list(), (np.arange(64) % 5 // 3).astype(np.uint8))
+    words, pairs = Ragged.from_binary(described["sketch"], np.uint64), np.triu_indices(len(rows))
+    assert (recipe.estimate(words, described["size"], *pairs) <= 1).all()
+    indices = ragged([{one % 9 for one in row} for row in rows])
+    assert sketches.by_table(indices, np.arange(9, dtype=np.uint32) * 11, 99).rows == len(rows)
+    assert (compiled.intersections(*ragged(rows), *pairs) <= described["size"][pairs[0]]).all()
+
+
+@given(any_sets, st.sampled_from(minhash.VALUE_BITS), st.sampled_from([0.0, 0.3]))
+def test_searches(rows, value_bits, floor):
+    every, floors = ragged(rows * 4), np.full(4 * len(rows), floor)
+    signed = searching.Sketches.of(minhash.packed(minhash.signatures(every, 37, 0), value_bits), every.lengths)
+    parity = searching.Sketches.of(sketches.by_hash(every, 300, 0), every.lengths)
+    for found in (
+        searching.score_minhash(signed, signed, floors, 37, value_bits),
+        searching.score_parity(parity, parity, floors, 300),
+        searching.InvertedIndex(every).score(every, floors),
+    ):
+        assert (found.score[found.document == found.query] == 1).sum() == (every.lengths > 0).sum()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_matching_buckets_and_graphs(seed):
+    rows = ragged([one for one in brute.tangled_sets(seed, families=60).values() if one])
+    chance = np.random.default_rng(seed)
+    shared = np.minimum(chance.integers(0, 5000, 3000), 4500).astype(np.uint64)
+    entries, _ = matching.entries(np.arange(3000), 3, shared, 4)
+    assert len(matching.shared_keys(Ragged.of_matrix(entries[None]), np.array([2])).row) > 300
+    assert compiled.may_contain(matching.key_filter(entries.view(np.uint64)), entries.view(np.uint64)[::2]).all()
+    assert len(compiled.order_by_part(chance.integers(0, 70_000, 999), 70_000)) == 999
+
+    memberships = np.zeros(rows.rows, buckets.MEMBERSHIP)
+    memberships["key"], memberships["reach"] = (
+        chance.geometric(0.5, rows.rows),
+        rows.lengths - chance.integers(0, 2, rows.rows),
+    )
+    words = sketches.by_hash(rows, sketches.fitted_bits(rows.lengths), 0)
+    described = buckets.Rows(words, rows.lengths, chance.integers(-1, 9, rows.rows))
+    pairs = np.concatenate(list(buckets.Scan(described, np.arange(rows.rows), memberships, 0.7, 1e9)))
+    chain = np.arange(5000, 5100)
+    earlier, later = np.append(pairs & 0xFFFFFFFF, chain), np.append(pairs >> 32, chain + 1)
+    assert len(graph.stars(earlier, later)[0]) > 100
+    assert {graph.KEPT, graph.REMOVED, graph.OPEN} == set(graph.settle(earlier, later, earlier[:-100:9])[1])
+
+
+def test_no_kernel_is_left_out(both_kernels):
+    assert plain.__all__ == compiled.__all__
+    assert both_kernels == set(compiled.__all__)
