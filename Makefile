@@ -2,9 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 INPUT ?= examples/notices.csv
 OUTPUT ?= demo-output
+OLD_PYTHON ?= $(PYTHON)
+OLD_VENV ?= .venv-old
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-connect test-old lint dist
 
 demo: $(VENV)/.installed
 	@$(BIN)/spark-bcs dedup "$$DEMO_INPUT" "$$DEMO_OUTPUT" $(if $(filter demo-output,$(OUTPUT)),--overwrite) $(FLAGS)
@@ -17,8 +19,29 @@ demo: export DEMO_OUTPUT = $(value OUTPUT)
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -m "not slow"
 
-test-slow: $(VENV)/.installed-test
+test-slow: $(VENV)/.installed-test $(VENV)/.installed-notebook
 	$(BIN)/python -m pytest -m slow
+
+CORE_TESTS = tests/functions tests/test_docstrings.py tests/corpus/test_cases.py tests/corpus/test_options.py \
+	tests/io/test_index.py tests/cli/test_commands.py
+
+# ANSI mode is on by default in the latest Spark and off in 3.5, so Connect takes the third combination.
+test-connect: $(VENV)/.installed-test $(VENV)/.installed-connect
+	SPARK_BCS_TEST_CONNECT=1 SPARK_BCS_TEST_ANSI=false $(BIN)/python -m pytest -m "not slow" $(CORE_TESTS)
+
+# The oldest supported set-up: Spark 3.5, NumPy 1.x, pyarrow 14, and no numba.
+test-old: $(OLD_VENV)/.installed
+	$(OLD_VENV)/bin/python -m pytest -m "not slow or shipping"
+
+dist: $(VENV)/.installed
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
+	$(BIN)/python tools/make_zip.py dist/spark_bcs.zip
+
+$(OLD_VENV)/.installed: .ci/old-requirements.txt
+	test -x $(OLD_VENV)/bin/pip || $(OLD_PYTHON) -m venv $(OLD_VENV)
+	$(OLD_VENV)/bin/python -m pip install --quiet --upgrade pip
+	$(OLD_VENV)/bin/python -m pip install --quiet --requirement $<
+	touch $@
 
 lint: $(VENV)/.installed-lint $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from spark_bcs.functions.sql import register
     from spark_bcs.functions.streaming import compress_agg, update_sketch
     from spark_bcs.io.index import SketchIndex
+    from spark_bcs.report.api import explain
     from spark_bcs.theory import recommended_bits
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "compress_agg",
     "deduplicate",
     "estimate_jaccard",
+    "explain",
     "find_duplicates",
     "hamming",
     "inner_product",
@@ -66,6 +68,7 @@ _HOMES = {
     "functions.streaming": ["compress_agg", "update_sketch"],
     "functions.sql": ["register"],
     "corpus.api": ["cluster", "deduplicate", "find_duplicates", "rank", "similar_pairs"],
+    "report.api": ["explain"],
     "io.index": ["SketchIndex"],
 }
 

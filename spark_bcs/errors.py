@@ -6,6 +6,11 @@ import numbers
 import re
 from collections.abc import Sequence
 
+NOT_SHIPPED = (
+    "the executors cannot import spark_bcs, or its numpy, pandas or pyarrow; install them on every node, "
+    "pass `--py-files spark_bcs.zip` (from `make dist`), or ship an environment with --archives"
+)
+
 
 class InputError(ValueError):
     """The data or an option cannot be used. The message gives the value found and the way out."""
@@ -19,6 +24,8 @@ def input_error_behind(error: BaseException) -> InputError | None:
     """Recover an InputError that an executor raised, from the traceback text that Spark relays."""
     if isinstance(error, InputError):
         return error
+    if re.search(r"ModuleNotFoundError: No module named '(spark_bcs|numpy|pandas|pyarrow)'", str(error)):
+        return InputError(NOT_SHIPPED)
     found = re.search(r"^\s*spark_bcs\.errors\.InputError: (.+)$", str(error), re.MULTILINE)
     return InputError(found.group(1)) if found else None
 

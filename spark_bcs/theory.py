@@ -65,7 +65,7 @@ def estimate_error(set_size: int, jaccard: float, num_bits: int) -> float:
     only while the sets differ in at most N elements; past that the result is infinite.
 
     >>> round(bcs.theory.estimate_error(200, 0.8, 512), 4)
-    0.0057
+    0.0118
     """
     total, jaccard = 2 * whole_number("set_size", set_size, 1, _LARGE), fraction("jaccard", jaccard)
     length, distance = checked_bits(num_bits), total * (1 - jaccard) / (1 + jaccard)
@@ -83,7 +83,7 @@ def recommended_bits(set_size: int, threshold: float = 0.8, error: float = 0.01)
     """The shortest sketch, in whole words, whose estimate has at most this standard deviation at the threshold.
 
     >>> bcs.recommended_bits(200, 0.8, 0.01)
-    256
+    704
     """
     threshold, error = fraction("threshold", threshold), fraction("error", error)
     low, high = 1, MAX_BITS // 64

@@ -14,6 +14,12 @@ os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 # Workers import the package and the tests' own functions from this checkout.
 os.environ["PYTHONPATH"] = str(Path(__file__).parent.parent)
+CONNECT = bool(os.environ.get("SPARK_BCS_TEST_CONNECT"))
+
+
+def pytest_runtest_setup(item):
+    if CONNECT and item.get_closest_marker("classic"):
+        pytest.skip("needs the JVM, which Spark Connect hides")
 
 
 @pytest.fixture(scope="session")
@@ -32,7 +38,14 @@ def spark(tmp_path_factory):
         "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
         "spark.python.sql.dataFrameDebugging.enabled": "false",
     }
-    session = SparkSession.builder.master("local[2]").config(map=conf).getOrCreate()
+    if os.environ.get("SPARK_BCS_TEST_ANSI"):
+        conf["spark.sql.ansi.enabled"] = os.environ["SPARK_BCS_TEST_ANSI"]
+    where = (
+        {"spark.remote": "local[2]", "spark.connect.grpc.binding.address": "127.0.0.1"}
+        if CONNECT
+        else {"spark.master": "local[2]"}
+    )
+    session = SparkSession.builder.config(map={**where, **conf}).getOrCreate()
     yield session
     session.stop()
 

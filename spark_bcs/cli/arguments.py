@@ -69,25 +69,57 @@ def add_output(parser: Parser) -> None:
     add("--overwrite", action="store_true", help="replace OUTPUT, once the new one is complete")
 
 
-def add_sketching(parser: Parser, num_bits_help: str = "one sketch length (default: fitted to each row)") -> None:
-    add = parser.add_argument_group("sketches").add_argument
-    add("--shingle", default=Settings.shingle, help="word:N or char:N (default: %(default)s)")
-    add("--seed", type=int, default=Settings.seed, help="picks the hashes (default: %(default)s)")
-    add("--num-bits", type=int, metavar="N", help=num_bits_help)
-
-
-def add_matching(parser: Parser) -> None:
-    add = parser.add_argument_group("matching").add_argument
-    add("--threshold", type=float, default=Settings.threshold, help="least Jaccard (default: %(default)s)")
-    add(
-        "--recall",
-        type=float,
-        default=Settings.recall,
-        help="at the threshold; 1 misses none (default: 0.99)",
+def add_results_folder(parser: Parser, default: str) -> None:
+    parser.add_argument(
+        "output", metavar="OUTPUT", nargs="?", default=default, help=f"a new folder (default: {default})"
     )
-    add("--verify", choices=["exact", "sketch"], default=Settings.verify, help="(default: %(default)s)")
-    add("--snapshot", choices=["yes", "no"], help="copy the input first (default: if it may change)")
+    parser.add_argument("--overwrite", action="store_true", help="replace OUTPUT, once the new one is complete")
+
+
+# Flags for Settings default to None, so that an index can supply the ones that the user left out.
+
+
+def add_sketching(
+    parser: Parser, num_bits_help: str | None = "one sketch length (default: fitted to the sets)"
+) -> None:
+    add = parser.add_argument_group("sketches").add_argument
+    add("--shingle", help=f"word:N or char:N (default: {Settings.shingle})")
+    add("--seed", type=int, help=f"picks the hashes (default: {Settings.seed})")
+    if num_bits_help:
+        add("--num-bits", type=int, metavar="N", help=num_bits_help)
+
+
+def add_threshold(parser: Parser) -> None:
+    add = parser.add_argument_group("similarity").add_argument
+    add("--threshold", type=float, help=f"least Jaccard (default: {Settings.threshold})")
+    add("--recall", type=float, help=f"of pairs at the threshold; 1 misses none (default: {Settings.recall})")
+
+
+def add_scoring(parser: Parser) -> None:
+    add = parser.add_argument_group("scores").add_argument
+    add("--verify", choices=["exact", "sketch"], help="true Jaccard, or the sketches' estimate (default: exact)")
+    add("--method", choices=["bcs", "minhash"], help="(default: bcs)")
     add_sketching(parser)
+
+
+def add_matching(parser: Parser, *, with_reference: bool) -> None:
+    add_threshold(parser)
+    add_scoring(parser)
+    add = parser.add_argument_group("rows").add_argument
+    add("--snapshot", choices=["yes", "no"], help="copy the input first (default: if it may change between reads)")
+    if with_reference:
+        add("--against", metavar="PATH", help="an index, or rows read like INPUT, that count as already kept")
+        add("--within", action=argparse.BooleanOptionalAction, default=True, help="also match INPUT with itself")
+
+
+def add_sample(parser: Parser) -> None:
+    parser.add_argument("--sample", type=positive, default=20_000, metavar="ROWS", help="(default: 20000)")
+
+
+def positive(text: str) -> int:
+    if not text.isascii() or not text.isdigit() or not 0 < int(text) < 2**30:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
+    return int(text)
 
 
 def add_spark(parser: Parser) -> None:

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from spark_bcs.cli import arguments as flags
+from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
-from spark_bcs.cli.pairs import add_arguments
 from spark_bcs.corpus.run import find_clusters
 
-__all__ = ["add_arguments", "run"]
+
+def add_arguments(parser: Parser) -> None:
+    flags.add_input(parser)
+    flags.add_output(parser)
+    flags.add_matching(parser, with_reference=False)
 
 
 def run(job: Job) -> list[str]:
-    outcome = find_clusters(job.request(job.read()))
-    job.record(outcome)
+    request = job.request(job.read())
+    outcome = find_clusters(request)
+    job.record(request, outcome)
     job.write(outcome.result)
     report = job.finish()
     return job.summary(rows_in=report["rows"], clusters=report["clusters"])

@@ -19,17 +19,17 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(job: Job) -> list[str]:
-    arguments = job.arguments
+    arguments, given = job.arguments, flags.settings_of(job.arguments)
     bucket_map = BucketMap.load(arguments.bucket_map) if arguments.bucket_map else None
     corpus = job.read()
     sets, kind = columns.find(corpus.df, corpus.column)
     if kind.simpleString() == "string":
         if bucket_map is not None:
             raise InputError(f'--bucket-map takes integer indices, and "{corpus.column}" is text; leave it out')
-        sets = shingles(sets, shingle=arguments.shingle)
+        sets = shingles(sets, shingle=given.shingle)
     num_bits = arguments.num_bits or (bucket_map.num_bits if bucket_map else DEFAULT_BITS)
-    sketch = compress(sets, num_bits=num_bits, seed=arguments.seed, bucket_map=bucket_map)
+    sketch = compress(sets, num_bits=num_bits, seed=given.seed, bucket_map=bucket_map)
     job.write(corpus.df.select(columns.find(corpus.df, corpus.id_col)[0].alias("id"), sketch.alias("sketch")))
-    settings = {"shingle": arguments.shingle, "seed": arguments.seed, "num_bits": num_bits}
+    settings = {"shingle": given.shingle, "seed": given.seed, "num_bits": num_bits}
     job.report.update(rows=corpus.df.count(), settings={**settings, "bucket_map": arguments.bucket_map})
     return job.summary(rows_in=job.finish()["rows"], bits=num_bits)

@@ -4,54 +4,69 @@ from __future__ import annotations
 
 import dataclasses
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Arguments, Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.corpus import columns
+from spark_bcs.corpus.request import Request
 from spark_bcs.corpus.run import find_removals
 from spark_bcs.errors import InputError
+from spark_bcs.io.index import SketchIndex
 from spark_bcs.io.reading import Corpus, matching_name
-
-_BYTES_A_REMOVAL = 64
+from spark_bcs.report import audit, findings, page
 
 
 def add_arguments(parser: Parser) -> None:
     flags.add_input(parser)
     flags.add_output(parser)
-    flags.add_matching(parser)
+    flags.add_matching(parser, with_reference=True)
     add = parser.add_argument_group("removal").add_argument
     add("--keep", metavar="ORDER", help="longest, or columns such as quality:desc,date (default: smallest id)")
     add("--linkage", choices=["direct", "transitive"], default="direct", help="(default: %(default)s)")
     add("--mark", action="store_true", help="write every row to OUTPUT/marked, with duplicate_of and jaccard")
+    add = parser.add_argument_group("report").add_argument
+    add("--no-excerpts", action="store_true", help="leave the documents' text out of the report")
+    add("--audit", type=flags.positive, metavar="N", help="measure recall by exact search for N sampled rows")
 
 
 def run(job: Job) -> list[str]:
-    arguments = job.arguments
-    corpus = job.read(bad_records="bad_records")
+    arguments, corpus = job.arguments, job.read()
     how = flags.writing_of(arguments).checked_for(corpus.df)
-    if arguments.mark:
-        _refuse_clashes(corpus.df)
-    outcome = find_removals(job.request(corpus, _keep_order(arguments, corpus)), with_rows=True)
-    job.record(outcome)
-    assert outcome.rows is not None
-    if arguments.mark:
-        job.write(outcome.rows.marked(), "marked")
-    else:
-        job.write(outcome.rows.kept(), "kept")
+    request = job.request(corpus, _keep_order(arguments, corpus))
+    _refuse_early(arguments, request)
+    outcome = find_removals(request, with_rows=True)
+    job.record(request, outcome)
+    rows = outcome.rows
+    assert rows is not None
+    job.write(*((rows.marked(), "marked") if arguments.mark else (rows.kept(), "kept")))
     with job.store.step("write removed"):
-        size = outcome.counts["removed"] * _BYTES_A_REMOVAL
-        dataclasses.replace(how, partition_by=()).writer(outcome.result, size).save(f"{job.folder}/removed")
-    report = job.finish("report.json")
-    return job.summary(rows_in=report["rows"], kept=report["kept"], removed=report["removed"])
+        dataclasses.replace(how, partition_by=()).writer(outcome.result, rows.removals.bytes).save(
+            f"{job.folder}/removed"
+        )
+    if arguments.audit:
+        with job.store.step("audit"):
+            job.report["audit"] = audit.audit(request, rows, arguments.audit)
+    with job.store.step("report"):
+        found = findings.summarise(rows.removals.df)
+        if not arguments.no_excerpts:
+            findings.add_excerpts(found, rows.source.frame, request.reference_frame, corpus.column, corpus.id_col)
+    job.report.update(found, keep=arguments.keep)
+    report = job.finish(prefix="")
+    job.files.write(f"{job.folder}/report.html", page.render(report).encode(errors="replace"))
+    audited = [f"audit     {audit.describe(report['audit'])}"] if arguments.audit else []
+    return audited + job.summary(rows_in=report["rows"], kept=report["kept"], removed=report["removed"])
 
 
-def _refuse_clashes(df: DataFrame) -> None:
-    for name in ("duplicate_of", "jaccard"):
-        if matching_name(df.columns, name):
+def _refuse_early(arguments: Arguments, request: Request) -> None:
+    added = ["duplicate_of", "jaccard", *["in_reference"] * (request.against is not None)]
+    for name in added if arguments.mark else []:
+        if matching_name(request.df.columns, name):
             raise InputError(f'--mark adds the column "{name}", which the input has; rename it, or drop --mark')
+    if arguments.audit and isinstance(request.against, SketchIndex) and not request.against.settings["store_sets"]:
+        raise InputError("an audit needs true sets, and the index has none; build it with --store-sets")
 
 
 def _keep_order(arguments: Arguments, corpus: Corpus) -> str | list[Column] | None:

@@ -11,13 +11,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from spark_bcs.cli import arguments as flags
-from spark_bcs.cli import cluster, compress, dedup, pairs
+from spark_bcs.cli import cluster, compare, compress, dedup, index, pairs, plan, rank, reproduce
 from spark_bcs.cli.job import started_job
 from spark_bcs.cli.progress import printable, progress_for
 from spark_bcs.errors import InputError
 from spark_bcs.version import __version__
 
-_COMMANDS = {"dedup": dedup, "pairs": pairs, "cluster": cluster, "compress": compress}
+_MODULES = (dedup, pairs, cluster, rank, compress, index, plan, compare, reproduce)
+_COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 
 
 def build_parser() -> flags.Parser:
@@ -27,7 +28,8 @@ def build_parser() -> flags.Parser:
     for name, module in _COMMANDS.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
-        flags.add_spark(command)
+        if module is not reproduce:
+            flags.add_spark(command)
     return parser
 
 
@@ -52,6 +54,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: flags.Arguments) -> list[str]:
     with contextlib.closing(progress_for(arguments.verbose)) as progress, warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: progress.say(f"warning: {message}")  # type: ignore[assignment]
+        if arguments.command == "reproduce":
+            with _stoppable():
+                return reproduce.run_without_spark(arguments, progress)
         with started_job(arguments, progress) as job, _stoppable():
             return _COMMANDS[arguments.command].run(job)
 

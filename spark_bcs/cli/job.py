@@ -23,6 +23,7 @@ from spark_bcs.corpus.store import Store, new_store
 from spark_bcs.errors import InputError, input_error_behind
 from spark_bcs.io import listing, reading, writing
 from spark_bcs.io.files import Files, files_of, has_scheme
+from spark_bcs.io.index import SketchIndex
 from spark_bcs.version import __version__
 
 _NOTES_SHOWN = 5
@@ -41,41 +42,68 @@ class Job:
     work_dir: str | None = None
     started: float = 0.0
     report: dict[str, Any] = field(default_factory=dict)
+    _repeatable: bool = True
 
-    def read(self, path: str | None = None, bad_records: str = "_bad_records") -> reading.Corpus:
-        how = flags.reading_of(self.arguments)
-        corpus = reading.read_corpus(self.store, self.files, path or self.arguments.input, how)
+    def read(self, path: str | None = None) -> reading.Corpus:
+        corpus = reading.read_corpus(
+            self.store, self.files, path or self.arguments.input, flags.reading_of(self.arguments)
+        )
         for note in corpus.notes[:_NOTES_SHOWN]:
             self.progress.say(f"note: {note}")
         if len(corpus.notes) > _NOTES_SHOWN:
-            self.progress.say(f"note: {len(corpus.notes) - _NOTES_SHOWN:,} more notes are in the report")
+            self.progress.say(f"note: and {len(corpus.notes) - _NOTES_SHOWN:,} more")
         if corpus.bad is not None and corpus.bad_count and self.folder:
             writing.Writing("jsonl").writer(corpus.bad, 0).mode("append").save(f"{self.folder}.bad")
-            self.report["bad_records_in"] = bad_records
         self.report.setdefault("column", corpus.column)
         self.report.setdefault("id_column", corpus.id_col)
         self.report["notes"] = self.report.get("notes", []) + corpus.notes
         self.report["bad_records"] = self.report.get("bad_records", 0) + corpus.bad_count
         return corpus
 
+    def read_like(self, path: str, first: reading.Corpus) -> DataFrame:
+        """A second input, with its id and value columns spelled as the first one spells them."""
+        other = self.read(path)
+        self._repeatable &= other.repeatable
+        renamed = other.df.withColumnRenamed(other.id_col, first.id_col)
+        return renamed.withColumnRenamed(other.column, first.column)
+
+    def open_index(self, path: str) -> SketchIndex | None:
+        """If `path` is an index. It then supplies the settings that no flag gave."""
+        if path.startswith(reading.TABLE_PREFIX) or not self.files.exists(f"{path}/manifest.json"):
+            return None
+        index = SketchIndex.open(self.spark, path)
+        for name, value in index.settings.items():
+            ranking_by_k = self.arguments.command == "rank" and name == "threshold"
+            if getattr(self.arguments, name, None) is None and not ranking_by_k:
+                setattr(self.arguments, name, value)
+        return index
+
     def request(self, corpus: reading.Corpus, keep: Keep = None) -> Request:
-        snapshot = {"yes": True, "no": False, None: False if corpus.repeatable else None}[self.arguments.snapshot]
-        settings = flags.settings_of(self.arguments)
+        given = vars(self.arguments)
+        against = given.get("against") and (
+            self.open_index(given["against"]) or self.read_like(given["against"], corpus)
+        )
+        steady = False if corpus.repeatable and self._repeatable else None
         return Request(
             corpus.df,
             corpus.column,
             corpus.id_col,
-            settings,
+            flags.settings_of(self.arguments),
             keep,
             self.work_dir,
-            snapshot,
+            {"yes": True, "no": False}.get(given.get("snapshot", ""), steady),
+            against,
+            given.get("within", True),
             on_stage=self.progress.stage,
         )
 
-    def record(self, outcome: Outcome) -> None:
-        self.report.update(outcome.counts, **outcome.about, settings=flags.settings_of(self.arguments).as_dict())
-        self.report["resumed_stages"] = outcome.store.resumed
+    def record(self, request: Request, outcome: Outcome) -> None:
+        self.report.update(outcome.described(request), against=getattr(self.arguments, "against", None))
         self.store.seconds.update(outcome.store.seconds)
+        if "numpy" in outcome.about.get("kernels", []):
+            self.progress.say(
+                "warning: executors without numba used the slower NumPy kernels; `pip install numba` there"
+            )
 
     def write(self, df: DataFrame, name: str = "", size: float | None = None) -> None:
         """The command's main rows: to OUTPUT/name, or to --output-table."""
@@ -86,7 +114,7 @@ class Job:
             else:
                 writer.save(f"{self.folder}/{name}")
 
-    def finish(self, report_name: str = "_report.json") -> dict[str, Any]:
+    def finish(self, prefix: str = "_") -> dict[str, Any]:
         """Readers of a folder pass over a name that starts with an underscore."""
         seconds = {name: round(value, 2) for name, value in self.store.seconds.items()}
         about = {"version": __version__, "spark": self.spark.version, "command": self.arguments.command}
@@ -97,9 +125,9 @@ class Job:
             "stage_seconds": seconds,
         }
         self.report["seconds"] = round(time.perf_counter() - self.started, 2)
-        self.files.write(f"{self.folder}/{report_name}", json.dumps(self.report, indent=2).encode() + b"\n")
-        if "bad_records_in" in self.report:
-            self.files.rename(f"{self.folder}.bad", f"{self.folder}/{self.report['bad_records_in']}")
+        self.files.write(f"{self.folder}/{prefix}report.json", json.dumps(self.report, indent=2).encode() + b"\n")
+        if self.report.get("bad_records"):
+            self.files.rename(f"{self.folder}.bad", f"{self.folder}/{prefix}bad_records")
         return self.report
 
     def summary(self, **counts: int) -> list[str]:

@@ -11,12 +11,13 @@ from spark_bcs.corpus.run import find_pairs
 def add_arguments(parser: Parser) -> None:
     flags.add_input(parser)
     flags.add_output(parser)
-    flags.add_matching(parser)
+    flags.add_matching(parser, with_reference=True)
 
 
 def run(job: Job) -> list[str]:
-    outcome = find_pairs(job.request(job.read()))
-    job.record(outcome)
+    request = job.request(job.read())
+    outcome = find_pairs(request)
+    job.record(request, outcome)
     job.write(outcome.result)
     job.report["pairs"] = outcome.result.count()
     report = job.finish()

@@ -104,9 +104,8 @@ def find_duplicates(
     +---+------------+-------+
     """
     settings = Settings(threshold, recall, verify, linkage, shingle, seed, num_bits, method)
-    return find_removals(
-        Request(df, column, _required(id_col), settings, keep, work_dir, snapshot, against, within)
-    ).result
+    request = Request(df, column, _required(id_col), settings, keep, work_dir, snapshot, against, within)
+    return find_removals(request).remembering(request)
 
 
 def similar_pairs(

@@ -7,7 +7,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
@@ -115,10 +114,7 @@ def _as_sets(source: Source, settings: Settings, store: Store) -> DataFrame:
 def _rank_block(search: Search, store: Store, scoring: Scoring, documents: DataFrame, block: DataFrame) -> Table:
     rows, k, floor = block.collect(), search.k, search.threshold or 0.0
     query_type, id_type = dict(block.dtypes)["id"], dict(documents.dtypes)["id"]
-    packed = [row["elements"] for row in rows]
-    queries = Ragged.of(
-        np.array([len(one) // 8 for one in packed], np.int64), np.frombuffer(b"".join(packed), np.uint64)
-    )
+    queries = Ragged.from_bytes([row["elements"] for row in rows])
     shared = runtime.share(store.spark, (queries, [row["id"] for row in rows]))
 
     def best_of_partition(batches: Batches) -> Iterator[pa.RecordBatch]:

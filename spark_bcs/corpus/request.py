@@ -17,8 +17,10 @@ from spark_bcs.corpus.source import Source, require_batch_frame
 from spark_bcs.corpus.store import Store, Table, new_store
 from spark_bcs.errors import InputError, input_error_behind
 from spark_bcs.functions.batches import ColumnOrName
+from spark_bcs.version import __version__
 
 _ATTEMPTS = 3
+_ORIGIN = "_spark_bcs_origin"
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,10 @@ class Request:
             raise InputError(f"snapshot is {self.snapshot!r}; give True, False, or None to let the plan decide")
         if not self.within and self.against is None:
             raise InputError("within is off and there is no reference, so nothing would be compared; pass against")
+
+    @property
+    def reference_frame(self) -> DataFrame | None:
+        return None if isinstance(self.against, HasSketches) else self.against
 
     def new_store(self, spark: SparkSession | None = None) -> Store:
         folder = None if self.work_dir is None else os.fspath(self.work_dir)
@@ -70,6 +76,26 @@ class Outcome:
     store: Store
     rows: Rows | None = None
     about: dict[str, Any] = field(default_factory=dict)
+
+    def described(self, request: Request) -> dict[str, Any]:
+        """For the report."""
+        return {
+            "version": __version__,
+            **self.counts,
+            "settings": {**request.settings.as_dict(), "within": request.within},
+            **self.about,
+            "resumed_stages": self.store.resumed,
+            "stage_seconds": {name: round(seconds, 2) for name, seconds in self.store.seconds.items()},
+        }
+
+    def remembering(self, request: Request) -> DataFrame:
+        """The result, from which `origin_of` can tell how it came about."""
+        vars(self.result)[_ORIGIN] = request, self.described(request)
+        return self.result
+
+
+def origin_of(result: DataFrame) -> tuple[Request, dict[str, Any]] | None:
+    return getattr(result, "__dict__", {}).get(_ORIGIN)
 
 
 def attempt(make_store: Callable[[], Store], work: Callable[[Store], Outcome]) -> Outcome:

@@ -77,17 +77,21 @@ class Source:
 
         `length` is what keep="longest" goes by, or -1 for the set's size.
         """
-        value = F.col("value")
+        value, size, length = F.col("value"), self.value_bytes(), F.lit(-1)
         if isinstance(self._value_type, StringType):
-            size, length = F.octet_length(value), F.length(value) if self.longest_first else F.lit(0)
-        else:  # an element counts as eight bytes
-            elements = value["values"] if isinstance(self._value_type, StructType) else value
-            size, length = F.size(elements).cast("long") * 8, F.lit(-1)
+            length = F.length(value) if self.longest_first else F.lit(0)
         excess = F.when(size > limit, size)
         passed = F.when(size > limit, None).otherwise(value)
         return self.documents().select(
             "id", length.cast("long").alias("length"), excess.alias("excess"), passed.alias("value")
         )
+
+    def value_bytes(self) -> Column:
+        """On `documents()`. A set's element counts as eight."""
+        value = F.col("value")
+        if isinstance(self._value_type, StringType):
+            return F.octet_length(value).cast("long")
+        return F.size(value["values"] if isinstance(self._value_type, StructType) else value).cast("long") * 8
 
     @property
     def value_kind(self) -> str:

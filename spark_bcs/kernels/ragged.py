@@ -46,6 +46,11 @@ class Ragged(NamedTuple):
         values = np.frombuffer(data or b"", np.uint8)[offsets[0] : offsets[-1]].view(dtype)
         return cls((offsets - offsets[0]).astype(np.int64) // values.itemsize, values)
 
+    @classmethod
+    def from_bytes(cls, packed: Sequence[bytes]) -> Ragged:
+        """Rows of 64-bit words, from collected binary values."""
+        return cls.of(np.array([len(row) // 8 for row in packed], np.int64), np.frombuffer(b"".join(packed), np.uint64))
+
     @property
     def rows(self) -> int:
         return len(self.offsets) - 1

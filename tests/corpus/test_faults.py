@@ -106,3 +106,13 @@ def test_a_work_folder_is_reused_only_where_it_is_whole_and_belongs_to_this_run(
     assert resumed(brute.removals(SETS, 0.7), settings=Settings(threshold=0.7, recall=1.0)) == []
     changed = {**SETS, min(EXPECTED)[0]: {-1}}
     assert resumed(brute.removals(changed, 0.8), df=baskets(spark, changed)) == []
+
+
+def test_where_nothing_can_be_held_a_work_folder_is_asked_for_and_is_enough(spark, tmp_path, monkeypatch):
+    """As under Spark Connect 3.5."""
+    monkeypatch.setattr(runtime, "can_checkpoint", lambda spark: False)
+    df = baskets(spark, {1: [5], 2: [5]}).withColumnRenamed("items", "my items")
+    with pytest.raises(bcs.InputError, match="pass work_dir"):
+        bcs.deduplicate(df, "my items")
+    assert rows(bcs.deduplicate(df, "my items", work_dir=tmp_path, snapshot=True).select("id")) == {(1,)}
+    assert bcs.rank(df, df, "my items", work_dir=tmp_path).count() == 4

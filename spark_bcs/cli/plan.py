@@ -1,0 +1,27 @@
+"""From a sample, show what a run would do: set sizes, keys, shuffle and hot buckets."""
+
+from __future__ import annotations
+
+from spark_bcs.cli import arguments as flags
+from spark_bcs.cli.arguments import Parser
+from spark_bcs.cli.job import Job
+from spark_bcs.corpus.source import Source
+from spark_bcs.evaluation.planning import plan
+from spark_bcs.evaluation.sampling import sample_sets
+
+
+def add_arguments(parser: Parser) -> None:
+    flags.add_input(parser)
+    flags.add_threshold(parser)
+    flags.add_scoring(parser)
+    flags.add_sample(parser)
+
+
+def run(job: Job) -> list[str]:
+    corpus, settings = job.read(), flags.settings_of(job.arguments)
+    source = Source(corpus.df, corpus.column, corpus.id_col, None)
+    with job.store.step("sample"):
+        sample, rows, value_bytes = sample_sets(source, settings, job.arguments.sample, keep_pairs=False)
+    if not sample.rows:
+        return [f"rows          {rows:,}; the sample is empty"]
+    return plan(sample, rows, value_bytes, source.value_kind == "texts", settings)

@@ -1,0 +1,38 @@
+"""Rank a corpus, or an index, against queries: query_id, id, rank, jaccard."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from spark_bcs.cli import arguments as flags
+from spark_bcs.cli.arguments import Parser
+from spark_bcs.cli.job import Job
+from spark_bcs.corpus.ranking import Search, find_ranking
+from spark_bcs.errors import InputError
+
+
+def add_arguments(parser: Parser) -> None:
+    flags.add_input(parser)
+    flags.add_output(parser)
+    add = parser.add_argument_group("ranking").add_argument
+    add("--queries", metavar="PATH", help="read like INPUT (default: INPUT itself)")
+    add("--k", "-k", type=int, help="rows for each query (default: 10, or all that reach --threshold)")
+    add("--threshold", type=float, help="least Jaccard")
+    flags.add_scoring(parser)
+
+
+def run(job: Job) -> list[str]:
+    arguments = job.arguments
+    k = 10 if arguments.k is None and arguments.threshold is None else arguments.k
+    index = job.open_index(arguments.input)
+    if index is not None and not arguments.queries:
+        raise InputError(f'"{arguments.input}" is an index, which has no text to query with; pass --queries')
+    queries = job.read(arguments.queries)
+    corpus = index or (job.read_like(arguments.input, queries) if arguments.queries else queries.df)
+    request = dataclasses.replace(job.request(queries), against=corpus)
+    outcome = find_ranking(Search(request, queries.id_col, k, arguments.threshold))
+    job.record(request, outcome)
+    job.report["settings"].update(k=k, threshold=arguments.threshold, recall=None, linkage=None)
+    job.write(outcome.result)
+    report = job.finish()
+    return job.summary(queries=report["queries"], matches=report["matches"])

@@ -1,0 +1,74 @@
+"""Run the paper's experiments, and write their results as CSV and plots. It needs no Spark."""
+
+from __future__ import annotations
+
+import gzip
+import re
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from spark_bcs.cli import arguments as flags
+from spark_bcs.cli.arguments import Arguments, Parser
+from spark_bcs.cli.progress import Progress
+from spark_bcs.errors import InputError
+from spark_bcs.evaluation import output, paper
+from spark_bcs.io import writing
+from spark_bcs.io.files import files_of
+from spark_bcs.io.parsing.decoding import Text
+from spark_bcs.io.parsing.lines import parse_uci
+from spark_bcs.io.parsing.records import Block, Dialect
+from spark_bcs.kernels import sets
+from spark_bcs.kernels.ragged import Ragged
+
+
+def add_arguments(parser: Parser) -> None:
+    flags.add_results_folder(parser, "bcs-experiments")
+    add = parser.add_argument
+    add("--docword", action="append", default=[], metavar="FILE", help="a local UCI file, plain or gzipped; repeatable")
+    add("--quick", action="store_true", help="two repeats and fewer sparsities: about a minute")
+    add("--seed", type=int, default=0, help="(default: 0)")
+    add("--verbose", action="store_true", help="show the stack of an error")
+
+
+def run_without_spark(arguments: Arguments, progress: Progress) -> list[str]:
+    files = files_of(None)
+    writing.refuse_overlap(
+        files, "output", arguments.output, [(path, files.resolve(path)) for path in arguments.docword]
+    )
+    writing.check_output(files, arguments.output, arguments.overwrite)
+    corpora = {_experiment_name(path): _read_docword(path) for path in arguments.docword}
+    if len(corpora) < len(arguments.docword):
+        raise InputError("two --docword files have the same name; rename one")
+    with writing.staged(files, arguments.output, arguments.overwrite) as (folder, _):
+        rows = paper.run(paper.QUICK if arguments.quick else paper.FULL, corpora, arguments.seed, progress.stage)
+        files.write(f"{folder}/results.csv", output.as_csv(rows))
+        experiments = list(dict.fromkeys(row["experiment"] for row in rows))
+        for name in experiments if output.can_plot() else []:
+            plot = output.experiment_plot(name, [row for row in rows if row["experiment"] == name])
+            files.write(f"{folder}/{name.lower().replace(' ', '-')}.png", plot)
+    notes = [] if output.can_plot() else [f"note: {output.NO_PLOTS}"]
+    return [f"experiments  {', '.join(experiments)}", *notes, f"output       {arguments.output}"]
+
+
+def _experiment_name(path: str) -> str:
+    """Plain enough for a file name and a spreadsheet cell."""
+    return "UCI " + re.sub(r"\W+", " ", re.sub(r"^docword\.|\.txt|\.gz$", "", Path(path).name)).strip()
+
+
+def _read_docword(path: str) -> Ragged:
+    block, documents = Block(path), []
+    try:
+        with gzip.open(path) if path.endswith(".gz") else open(path, "rb") as file:
+            chunks = iter(lambda: file.read(1 << 20) + file.readline(), b"")
+            for record in parse_uci(Text(chunks, block, None), block, Dialect()):
+                if record.problem:
+                    raise InputError(f"{path}, line {record.line}: {record.problem}")
+                documents.append(np.array(record.cells[1].split(), np.uint64).tobytes())
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+    found = sets.distinct(Ragged.from_bytes(documents))
+    if found.rows < 2 or found.values.max(initial=0) >= 2**29:
+        raise InputError(f"{path} needs at least 2 documents, and word numbers below {2**29:,}")
+    return found

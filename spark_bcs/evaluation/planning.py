@@ -1,0 +1,87 @@
+"""What a run will do, foreseen from a sample of its sets."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spark_bcs.corpus.settings import Limits, Settings
+from spark_bcs.kernels import backend, keys, matching, sets, sketches
+from spark_bcs.kernels.ragged import Ragged
+
+_MB = 1e6
+
+
+def plan(sample: Ragged, rows: int, value_bytes: float, is_text: bool, settings: Settings) -> list[str]:
+    """`sample` is uniform and in random order; `value_bytes` is the mean size of a value."""
+    sizes = sample.lengths
+    lines = [f"rows          {rows:,}, of which {sample.rows:,} sampled; {np.mean(sizes == 0):.1%} blank"]
+    sample = sample.take(np.flatnonzero(sizes))
+    if not sample.rows:
+        return [*lines, "warning: every sampled value is blank; is --column right?"]
+    quantiles = np.quantile(sample.lengths, [0, 0.1, 0.5, 0.9, 1]).astype(int)
+    lines.append("set sizes     least {:,}, 10% {:,}, median {:,}, 90% {:,}, most {:,}".format(*quantiles))
+    row_keys, scale = _keys(sample, settings), rows / len(sizes)
+    lines += _describe_keys(settings, row_keys)
+
+    key_bytes = 8 * (row_keys.lengths.mean() + 2) * rows
+    sketch_bytes = np.mean(settings.num_bits or sketches.fitted_bits(sample.lengths)) / 8
+    each = sketch_bytes + 24 * row_keys.lengths.mean() + value_bytes * settings.exact
+    lines.append(
+        f"shuffle       {key_bytes / _MB:,.1f} MB of keys, and about {each * rows / 10 / _MB:,.1f} MB "
+        "for each tenth of the rows that has a near-duplicate"
+    )
+    return lines + _hot_buckets(sample, row_keys, scale) + (_shingle_warnings(sample, settings) if is_text else [])
+
+
+def _keys(sample: Ragged, settings: Settings) -> Ragged:
+    levels = None
+    if settings.banding is None:
+        cells = keys.frequency_cells(sample.values, settings.seed).view(np.int64)
+        levels = keys.frequency_levels(np.bincount(cells, minlength=keys.FREQUENCY_CELLS))
+    return Ragged.from_binary(settings.recipe.describe(sample.to_list(), levels)["keys"], np.uint64)
+
+
+def _describe_keys(settings: Settings, row_keys: Ragged) -> list[str]:
+    banding = settings.banding
+    if banding is None:
+        return [f"keys          prefixes, {row_keys.lengths.mean():,.0f} for each row; no pair is missed"]
+    if banding == keys.BY_FINGERPRINT:
+        return ["keys          the set's fingerprint; no pair is missed"]
+    points = sorted({max(min(settings.threshold + step / 20, 1), 0) for step in (-6, -4, -2, -1, 0, 1, 2)})
+    return [
+        f"keys          {banding.bands} bands of {banding.rows}",
+        "  Jaccard     " + "".join(f"{point:>9.2f}" for point in points),
+        "  compared    " + "".join(f"{banding.recall_at(point):>9.2%}" for point in points),
+    ]
+
+
+def _hot_buckets(sample: Ragged, row_keys: Ragged, scale: float) -> list[str]:
+    """Copies cost one row, so they are left out. A count below 4 could be chance."""
+    first = backend().first_seen(sets.fingerprints(sample)[0].view(np.uint64))
+    counts = np.diff(matching.groups(row_keys.take(np.flatnonzero(first == np.arange(sample.rows))).values)[1])
+    hot = counts[(counts >= 4) & (counts * scale > 1000)] * scale
+    if not len(hot):
+        return [f"hot buckets   none seen above {max(1000, round(4 * scale)):,} rows"]
+    spread = "; such a bucket is spread over tasks" * bool(hot.max() > Limits.tile_rows)
+    return [f"hot buckets   {len(hot):,} above 1,000 rows, the largest about {hot.max():,.0f}{spread}"]
+
+
+def _shingle_warnings(sample: Ragged, settings: Settings) -> list[str]:
+    shingle, threshold, warnings = settings.shingling, settings.threshold, []
+    # One changed token spoils `width` shingles on each side.
+    fragile = np.mean((sample.lengths - shingle.width) / (sample.lengths + shingle.width) < threshold)
+    if fragile > 0.5 and threshold < 1:
+        finer = "a smaller N" if shingle.unit == "char" else "--shingle char:4 or word:1"
+        warnings.append(
+            f"warning: {fragile:.0%} of the texts are so short that, under {shingle}, one changed "
+            f"{'word' if shingle.unit == 'word' else 'character'} takes them below {threshold}; try {finer}"
+        )
+    left = np.arange(min(sample.rows - 1, 1000))
+    shared = backend().intersections(*sample, left, left + 1)
+    unrelated = np.median(shared / (sample.lengths[left] + sample.lengths[left + 1] - shared)) if len(left) else 0
+    if unrelated > threshold / 4:
+        warnings.append(
+            f"warning: under {shingle}, two texts picked at random already have Jaccard {unrelated:.2f}; "
+            "use longer shingles, or strip the text that all rows share"
+        )
+    return warnings

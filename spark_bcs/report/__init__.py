@@ -1,0 +1,1 @@
+"""What a run removed and why, as data and as one HTML page."""

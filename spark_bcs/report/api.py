@@ -1,0 +1,54 @@
+"""The report of a run, for a notebook."""
+
+from __future__ import annotations
+
+import html
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pyspark.sql import DataFrame
+
+from spark_bcs.corpus.request import origin_of
+from spark_bcs.errors import InputError
+from spark_bcs.report import findings, page
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """`data` is what report.json holds. As the last line of a notebook cell, it displays itself."""
+
+    data: dict[str, Any]
+
+    def to_html(self) -> str:
+        return page.render(self.data)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        Path(path).write_text(self.to_html(), "utf-8")
+
+    def _repr_html_(self) -> str:
+        return (
+            f'<iframe sandbox srcdoc="{html.escape(self.to_html())}" style="width:100%;height:44rem;border:0"></iframe>'
+        )
+
+    def __repr__(self) -> str:
+        return f"Report(rows={self.data['rows']}, removed={self.data['removed']})"
+
+
+def explain(duplicates: DataFrame, *, excerpts: bool = True) -> Report:
+    """The report on a result of `find_duplicates`. With `excerpts`, it reads the input again for a few texts.
+
+    >>> report = bcs.explain(bcs.find_duplicates(baskets, "items"))
+    >>> report.data["closest_removals"][0]["jaccard"]
+    0.8
+    >>> report.save(folder / "report.html")
+    """
+    origin = origin_of(duplicates)
+    if origin is None:
+        raise InputError("this DataFrame did not come straight from find_duplicates; pass its result unchanged")
+    request, described = origin
+    found = findings.summarise(duplicates)
+    if excerpts and request.id_col is not None:
+        findings.add_excerpts(found, request.df, request.reference_frame, request.column, request.id_col)
+    return Report({**described, **found})

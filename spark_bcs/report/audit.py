@@ -1,0 +1,65 @@
+"""Measuring a run's recall on its own data, by exact search for a sample of the rows."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+from pyspark.sql import functions as F
+
+from spark_bcs.corpus import columns
+from spark_bcs.corpus.ranking import Search, find_ranking
+from spark_bcs.corpus.request import Request, Rows
+
+_Z_95 = 1.959964
+
+
+def audit(request: Request, rows: Rows, sample_size: int) -> dict[str, Any]:
+    """A sampled row was missed if it was kept beside a similar kept row. A pair counts at its larger id."""
+    assert request.id_col is not None
+    settings = dataclasses.replace(request.settings, verify="exact")
+    row_id = columns.find(request.df, request.id_col, "id column")[0]
+    sample = rows.source.frame.select(row_id.alias("id")).orderBy(F.xxhash64("id"), "id").limit(sample_size)
+    marks = sample.join(rows.removals.df.select("id", "jaccard"), "id", "left").collect()
+    kept_ids = [row["id"] for row in marks if row["jaccard"] is None]
+    queries = rows.source.frame.where(row_id.isin(kept_ids))
+
+    missed = set()
+    corpora = {"input": rows.kept() if request.within else None, "reference": request.against}
+    for side, corpus in corpora.items():
+        if corpus is None:
+            continue
+        asked = dataclasses.replace(request, df=queries, settings=settings, against=corpus)
+        found = find_ranking(Search(asked, request.id_col, None if side == "input" else 1, settings.threshold))
+        similar = found.result.where("id < query_id") if side == "input" else found.result
+        missed |= {row[0] for row in similar.select("query_id").distinct().collect()}
+    removed = len(marks) - len(kept_ids)
+    trials = removed + len(missed)
+    recall = removed / trials if trials else None
+    return {
+        "sampled": len(marks),
+        "removed": removed,
+        "missed": len(missed),
+        "recall": recall,
+        "interval": wilson(removed, trials),
+    }
+
+
+def wilson(successes: int, trials: int) -> list[float]:
+    """The 95% interval of a proportion. Unlike the normal one, it is honest when nothing was missed."""
+    if not trials:
+        return [0.0, 1.0]
+    centre = successes + _Z_95**2 / 2
+    spread = _Z_95 * math.sqrt(successes * (trials - successes) / trials + _Z_95**2 / 4)
+    return [round(min(max((centre + sign * spread) / (trials + _Z_95**2), 0), 1), 6) for sign in (-1, 1)]
+
+
+def describe(found: dict[str, Any]) -> str:
+    if found["recall"] is None:
+        return f"none of the {found['sampled']:,} sampled rows has a duplicate; sample more"
+    low, high = found["interval"]
+    return (
+        f"recall {found['recall']:.1%} (95% interval {low:.1%} to {high:.1%}): "
+        f"of {found['sampled']:,} sampled rows, {found['removed']:,} removed and {found['missed']:,} missed"
+    )

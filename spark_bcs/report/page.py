@@ -1,0 +1,113 @@
+"""The report as one HTML page, with no script and nothing to fetch. Every value passes through `_text`."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterable
+from typing import Any
+
+from spark_bcs.report import audit
+
+_STYLE = """
+:root { color-scheme: light dark; --line: #8884; --bar: #3b7dd8; --dim: #777 }
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
+h1 { margin: 0; font-size: 1.6rem } h2 { font-size: 1.1rem; margin: 1.8rem 0 .5rem }
+p, td { overflow-wrap: anywhere } .dim { color: var(--dim) }
+.counts, .columns { display: flex; flex-wrap: wrap; gap: 0 2.5rem } .columns > * { flex: 1 1 20rem }
+.counts b { display: block; font-size: 1.8rem }
+table { border-collapse: collapse; width: 100% }
+td, th { text-align: left; vertical-align: top; padding: .25rem .5rem; border-bottom: 1px solid var(--line) }
+.bars td { border: 0; padding: 1px .5rem 1px 0; white-space: nowrap; font-size: .87rem }
+.bars td:nth-child(2) { width: 100% } .bars td:last-child { text-align: right }
+.bars div { background: var(--bar); height: .8rem; margin-top: .2rem; border-radius: 2px }
+.pair { table-layout: fixed; margin-bottom: 1rem } .pair td { border: 0; font-size: .9rem; unicode-bidi: plaintext }
+del { background: #e5534b55; text-decoration: none } ins { background: #2ea04355; text-decoration: none }
+"""
+_COUNTS = {"rows": "rows in", "kept": "kept", "removed": "removed", "empty": "blank, kept", "bad_records": "set aside"}
+_ABOUT = ("column", "id_column", "keep", "against", "keys", "scores", "reference_scores", "kernels", "spark", "version")
+_MOST_BARS = 11
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        value = [f"{item} {name}" for name, item in value.items()]
+    return html.escape(", ".join(map(str, value)) if isinstance(value, list) else str(value))
+
+
+def _row(cells: Iterable[Any], tag: str = "td") -> str:
+    return "<tr>" + "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def _bars(title: str, values: dict[str, float], form: str = ",") -> str:
+    if not values:
+        return ""
+    largest = max(values.values()) or 1
+    rows = "".join(
+        f'<tr><td>{_text(label)}</td><td><div style="width:{100 * value / largest:.1f}%"></div></td>'
+        f"<td>{value:{form}}</td></tr>"
+        for label, value in values.items()
+    )
+    return f'<section><h2>{title}</h2><table class="bars">{rows}</table></section>'
+
+
+def _similarity(bins: list[dict[str, int]]) -> dict[str, float]:
+    if not bins:
+        return {}
+    lowest = bins[0]["percent"]
+    step = next(step for step in (1, 2, 5, 10) if (100 - lowest // step * step) // step < _MOST_BARS)
+    bars: dict[str, float] = {}
+    for start in range(lowest // step * step, 101, step):
+        label = "1 (identical)" if start == 100 else f"{start / 100:.2f} to {(start + step) / 100:.2f}"
+        bars[label] = sum(one["count"] for one in bins if start <= one["percent"] < start + step)
+    return bars
+
+
+def _size_label(up_to: int) -> str:
+    return "2" if up_to == 2 else f"{up_to // 2 + 1:,} to {up_to:,}"
+
+
+def _keeper(row: dict[str, Any]) -> str:
+    return f"{row['duplicate_of']}{' (reference)' * row['in_reference']}"
+
+
+def _pair(row: dict[str, Any]) -> str:
+    heading = _row([f"kept: {_keeper(row)}", f"removed: {row['id']}, Jaccard {row['jaccard']:.4f}"], "th")
+    cells = ""
+    for side, mark in enumerate(("ins", "del") if "pieces" in row else ()):
+        pieces = (f"<{mark}>{_text(one[side])}</{mark}>" if one[2] else _text(one[side]) for one in row["pieces"])
+        cells += f"<td>{''.join(pieces)}</td>"
+    return f'<table class="pair">{heading}<tr>{cells}</tr></table>'
+
+
+def render(data: dict[str, Any]) -> str:
+    counts = "".join(
+        f"<p><b>{data[name]:,}</b>{label}</p>" for name, label in _COUNTS.items() if data.get(name) or name == "removed"
+    )
+    remarks = [*([f"Audit: {audit.describe(data['audit'])}."] if "audit" in data else []), *data.get("notes", [])[:20]]
+    settings = {**data.get("settings", {}), **{name: data[name] for name in _ABOUT if name in data}}
+    closest, largest = data["closest_removals"], data["largest_clusters"]
+    body = [
+        f'<h1>Deduplication report</h1><span class="dim">{_text(data.get("input") or "")}</span>',
+        f'<div class="counts">{counts}</div>',
+        *(f"<p>{_text(remark)}</p>" for remark in remarks),
+        '<div class="columns">',
+        _bars("Removals by similarity to the kept row", _similarity(data["similarity"])),
+        _bars("Clusters by rows", {_size_label(one["up_to"]): one["count"] for one in data["cluster_sizes"]}),
+        "</div>",
+        "<h2>The closest calls</h2>" * bool(closest),
+        *map(_pair, closest),
+        f"<h2>The largest clusters</h2><table>{_row(['rows', 'kept', ''], 'th')}" * bool(largest),
+        *(_row([f"{row['rows']:,}", _keeper(row), row.get("excerpt", "")]) for row in largest),
+        "</table>" * bool(largest),
+        '<div class="columns"><section><h2>Settings</h2><table>',
+        *(_row([name.replace("_", " "), value]) for name, value in settings.items() if value is not None),
+        "</table></section>",
+        _bars("Seconds by stage", data.get("stage_seconds", {}), ",.1f"),
+        "</div>",
+    ]
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>Deduplication report</title><style>{_STYLE}</style></head><body>{''.join(body)}</body></html>\n"
+    )

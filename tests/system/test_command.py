@@ -1,0 +1,94 @@
+import json
+import os
+import signal
+import sys
+
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from tests import brute
+from tests.system.conftest import CLUSTER, COMMAND, ROOT, SAMPLE, removed, run, sample_removals, started
+
+
+def test_the_demo_is_quiet_and_explains_itself(tmp_path):
+    out, err = run([*COMMAND, "dedup", SAMPLE, "out"], tmp_path, PYSPARK_PYTHON="/no/such/python")
+    assert removed(tmp_path / "out") == sample_removals()
+    assert len(out.splitlines()) == 5
+    assert all(line.startswith(("[", "note:", "warning: executors without numba")) for line in err.splitlines()), err
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+    assert '"fifty" became "forty"' in run([sys.executable, ROOT / "examples/explain.py", "out"], tmp_path)[0]
+
+
+@pytest.mark.parametrize("changes", [{"PATH": "", "JAVA_HOME": None}, {"JAVA_HOME": "/no/java"}], ids=["path", "home"])
+def test_no_java(tmp_path, changes):
+    _, err = run([*COMMAND, "dedup", SAMPLE, "out"], tmp_path, status=2, **changes)
+    assert "Java 17" in err.splitlines()[-1]
+    assert "Traceback" not in err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_an_error_on_an_executor_shows_no_stack(tmp_path):
+    (tmp_path / "in.csv").write_text("id,text\n1,a\n1,b\n")
+    _, err = run([*COMMAND, "dedup", "in.csv", "out"], tmp_path, status=2)
+    assert [line for line in err.splitlines() if not line.startswith("[")] == [
+        "spark-bcs: error: the id '1' is on 2 rows; ids must be unique, so choose another id column"
+    ]
+
+
+@pytest.fixture
+def expected(tmp_path):
+    """Writes `in`, as several files."""
+    sets = brute.tangled_sets(12, families=30)
+    (tmp_path / "in").mkdir()
+    for part in range(4):
+        rows = list(sets)[part::4]
+        pq.write_table(
+            pa.table({"id": rows, "items": [list(sets[row]) for row in rows]}), tmp_path / f"in/{part}.parquet"
+        )
+    return brute.removals(sets, 0.8)
+
+
+DEDUP = [*COMMAND, "dedup", "in", "out", "--recall", "1"]
+
+
+def wait_for(process, stage):
+    assert any(line.rstrip().endswith(f"] {stage}") for line in process.stderr), f"never reached {stage}"
+
+
+@pytest.mark.slow
+def test_a_command_killed_in_each_stage_resumes(tmp_path, expected):
+    stages = ["sketch", "order", "popcount", "verify", "removals"]
+    for stage in [*stages, "write"]:
+        with started([*DEDUP, "--work-dir", "work"], tmp_path) as process:
+            wait_for(process, stage)
+            with pytest.raises(psutil.TimeoutExpired):
+                psutil.Process(process.pid).wait(0.3)
+        assert not (tmp_path / "out").exists()
+    run([*DEDUP, "--work-dir", "work"], tmp_path)
+    assert removed(tmp_path / "out") == expected
+    assert json.loads((tmp_path / "out/report.json").read_text())["resumed_stages"] == stages
+
+
+@pytest.mark.slow
+def test_a_terminated_command_cleans_up(tmp_path, expected):
+    with started(DEDUP, tmp_path) as process:
+        wait_for(process, "order")
+        process.terminate()
+        assert process.wait(120) == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["in"]
+
+
+@pytest.mark.slow
+def test_two_executors_and_the_loss_of_one(tmp_path, expected):
+    with started([*DEDUP, *CLUSTER], tmp_path) as process:
+        wait_for(process, "verify")
+        family = psutil.Process(process.pid).children(recursive=True)
+        executors = [one for one in family if any("CoarseGrainedExecutorBackend" in word for word in one.cmdline())]
+        assert len(executors) == 2
+        os.kill(executors[0].pid, signal.SIGKILL)
+        _, err = process.communicate(timeout=900)
+    assert process.returncode == 0, err
+    assert removed(tmp_path / "out") == expected
