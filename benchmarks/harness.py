@@ -27,6 +27,12 @@ def session(**extra: str) -> SparkSession:
     return SparkSession.Builder().master("local[*]").config(map=conf).getOrCreate()
 
 
+def on_one_core() -> None:
+    os.environ["RAYON_NUM_THREADS"] = "1"
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
 def floor(df: DataFrame) -> None:
     """Spark reads the rows and hands them to Python, which does nothing."""
 
@@ -86,7 +92,7 @@ def _high_water_mark(process: psutil.Process) -> int:
     return process.memory_info().rss
 
 
-def print_table(header: list[str], rows: list[list[object]]) -> None:
+def print_table(header: list[str], rows: list[list[Any]]) -> None:
     """As Markdown, ready for the docs."""
     lines: list[list[Any]] = [header, ["---"] * len(header), *rows]
     for row in lines:

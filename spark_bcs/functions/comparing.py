@@ -54,7 +54,7 @@ class Measure(NamedTuple):
     def _apply(self, *batches: pd.Series) -> Iterator[pa.Array]:
         sides = list(map(sketch_batch, batches))
         valid = validity(sides[0]) & validity(sides[1])
-        pairs = Pairs(*(layout.decode(Ragged.from_binary(side.filter(valid))) for side in sides))
+        pairs = Pairs(*(layout.decode(Ragged.from_binary(side.filter(pa.array(valid)))) for side in sides))
         layout.require_comparable(*pairs)
         if ((layout.schemes(pairs.left) > layout.BY_MINHASH) != self.of_minhash).any():
             found, fitting = ("BCS", "estimate_jaccard") if self.of_minhash else ("MinHash", "minhash_jaccard")

@@ -48,7 +48,7 @@ def update_sketch(
         stored = sketch_batch(batch)
         valid = validity(stored)
         old = layout.decode(Ragged.from_binary(stored.drop_null()))
-        plus, minus = (set_batch(*changes[at : at + 2]).filter(valid) for at in (0, 2))
+        plus, minus = (set_batch(*changes[at : at + 2]).filter(stored.is_valid()) for at in (0, 2))
         updated = np.full(len(valid), None, object)
         for num_bits in np.unique(old.num_bits).tolist():
             rows, sketcher = np.flatnonzero(old.num_bits == num_bits), with_length(num_bits)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import json
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_bcs import runtime
-from spark_bcs.corpus.store import Store
+from spark_bcs.corpus.store import Store, literal_path
 from spark_bcs.errors import InputError
 from spark_bcs.io.listing import Listing
 from spark_bcs.io.parsing.blocks import PARSED, layout_key, parse_blocks
@@ -46,6 +47,8 @@ def parse(store: Store, listing: Listing, dialect: Dialect) -> Parsed:
     try:
         held, rows = _parse_files(store, listing, dialect, split=listing.format in _BY_LINE)
     except Exception as error:
+        if re.search("EOFException|ZipException|not a gzip file", str(error)) and "FAILED_READ" not in str(error):
+            _name_damaged_file(store.spark, listing)
         if NeedsWholeFile.MESSAGE not in str(error):
             raise
         held, rows = _parse_files(store, listing, dialect, split=False)
@@ -84,6 +87,15 @@ def _parse_files(store: Store, listing: Listing, dialect: Dialect, split: bool) 
             F.coalesce(F.sum(F.octet_length(F.concat_ws("", "cells"))), F.lit(0)).alias("bytes"),
         )
         return held, totals.collect()[0]
+
+
+def _name_damaged_file(spark: SparkSession, listing: Listing) -> None:
+    """Spark 3.5 does not say which file failed to unpack."""
+    for name in listing.names:
+        try:
+            spark.read.text(literal_path(f"{listing.root.rstrip('/')}/{name}")).count()
+        except Exception:
+            raise InputError(f"cannot unpack {name}: it is damaged or cut off; mend or remove it") from None
 
 
 @contextlib.contextmanager

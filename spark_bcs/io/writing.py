@@ -12,7 +12,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 
-from spark_bcs.corpus.columns import NUMBER, quoted
+from spark_bcs.corpus.columns import NUMBER, backticked, quoted
 from spark_bcs.errors import InputError
 from spark_bcs.io.files import Files, holds
 from spark_bcs.io.reading import TABLE_PREFIX, matching_name, spark_reason
@@ -50,7 +50,10 @@ class Writing:
     def writer(self, df: DataFrame, size: float | None = None) -> DataFrameWriter:
         """Give `size`, in bytes, for a stored result: it then fills as few files as it needs."""
         if self.partition_by:
-            df = df.hint("rebalance", *self.partition_by) if all(map(str.isidentifier, self.partition_by)) else df
+            # DataFrame.hint cannot take these columns before Spark 4. Braces are doubled for the formatter.
+            names = ", ".join(map(backticked, self.partition_by)).replace("{", "{{").replace("}", "}}")
+            if "*/" not in names and "/*" not in names:  # it would end the hint
+                df = df.sparkSession.sql(f"SELECT /*+ REBALANCE({names}) */ * FROM {{rows}}", rows=df)
         elif size is not None:
             df = df.coalesce(max(1, round(size / FILE_BYTES)))
         if self.format == "csv":

@@ -56,8 +56,9 @@ class Leaders:
         assert self._k is not None
         table = pa.concat_tables(self._tables).combine_chunks()
         order = pc.sort_indices(table, [("query", "ascending"), ("jaccard", "descending"), ("id", "ascending")])
+        order = order.to_numpy()
         queries = table["query"].to_numpy()[order]
         places = Ragged(runs(queries), queries).positions()
-        last = order.filter(places == self._k - 1)
+        last = order[places == self._k - 1]
         self._floors[queries[places == self._k - 1]] = table["jaccard"].take(last).to_numpy()
-        self._tables, self._waiting = [table.take(order.filter(places < self._k))], 0
+        self._tables, self._waiting = [table.take(order[places < self._k])], 0

@@ -87,7 +87,8 @@ def test_workers_of_both_kinds_serve_one_job(tmp_path):
     script = (
         "import json, pyspark.sql, spark_bcs as bcs\n"
         "spark = pyspark.sql.SparkSession.builder.master('local[2]').config('spark.ui.enabled', False).getOrCreate()\n"
-        "df = spark.range(0, 2000, 1, 2).selectExpr('id', 'sequence(id % 1000 * 99, id % 1000 * 99 + 40 + id div 1000) v')\n"
+        "items = 'sequence(id % 1000 * 99, id % 1000 * 99 + 40 + id div 1000) v'\n"
+        "df = spark.range(0, 2000, 1, 2).selectExpr('id', items)\n"
         "found = bcs.find_duplicates(df, 'v')\n"
         "print(json.dumps([bcs.explain(found, excerpts=False).data['kernels'], sorted(found.collect())]))"
     )
