@@ -59,7 +59,8 @@ class Scan:
 
         order, offsets = matching.groups(memberships["key"])
         leads = can_lead(memberships["reach"], rows.sizes[owners], threshold)[order]
-        live = (np.diff(offsets) > 1) & np.logical_or.reduceat(leads, offsets[:-1])
+        has_anchor = np.logical_or.reduceat((memberships["flags"] & PASSIVE == 0)[order], offsets[:-1])
+        live = (np.diff(offsets) > 1) & has_anchor & np.logical_or.reduceat(leads, offsets[:-1])
         buckets = Ragged(offsets, order).take(np.flatnonzero(live))
         order = buckets.values
         passive = _passive(buckets, memberships["flags"][order] & PASSIVE != 0, rows.labels[owners[order]])

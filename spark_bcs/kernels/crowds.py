@@ -92,6 +92,11 @@ class Tiling(NamedTuple):
             np.flatnonzero(~crowded),
             np.flatnonzero(crowded & (self.crowds["anchors"] > 0)[crowd]),
         )
+        if self.heads_only:
+            # A follower in any crowd is pending, and two pending rows meet in the next round if they must.
+            follows = np.zeros(len(rows["rank"]), bool)
+            follows[owners[tiled][rows["rank"][owners[tiled]] != self.crowds["head"][crowd[tiled]]]] = True
+            memberships["flags"] = np.where(follows, PASSIVE | PENDING, 0)[owners]
         deal = self._around_heads if self.heads_only else self._in_tiles
         dealt = deal(crowd[tiled], owners[tiled], memberships.take(tiled), rows, parts)
         return Placed(
@@ -114,7 +119,6 @@ class Tiling(NamedTuple):
         fans = np.clip((self.crowds["anchors"] + self.crowds["passives"]) // _FEWEST_FOLLOWERS, 1, parts)
         firsts = np.where(fans < parts, hashing.spread(self.crowds["key"], parts), 0)
         is_head = rows["rank"][owners] == self.crowds["head"][crowd]
-        memberships["flags"] = np.where(is_head, 0, PASSIVE | PENDING)
         steps = (hashing.spread(rows["fingerprint"], 2**31)[owners] * fans[crowd] >> 31) * ~is_head
         heads = np.flatnonzero(is_head)
         extra = fans[crowd[heads]] - 1
