@@ -42,7 +42,7 @@ def cores(spark: SparkSession) -> int:
     if not is_connect(spark):
         return spark.sparkContext.defaultParallelism
     # A range has one partition for each core.
-    return spark.range(1 << 16).selectExpr("max(spark_partition_id()) + 1").collect()[0][0]
+    return spark.range(1 << 16).selectExpr("spark_partition_id() part").selectExpr("max(part) + 1").collect()[0][0]
 
 
 @contextlib.contextmanager

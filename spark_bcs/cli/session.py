@@ -99,6 +99,7 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
         "spark.driver.defaultJavaOptions": java,
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
+        "spark.connect.grpc.binding.address": "127.0.0.1",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": str(cores * (1 + size // (cores * _GIB))),

@@ -102,7 +102,7 @@ def rank_suspects(context: Context, source: Source, sketches: Table, suspects: T
         """The caller's sort columns can only be evaluated on the caller's DataFrame."""
         suspect, priority = columns.helper_name("id"), columns.helper_name("priority")
         ids = broadcast_if(id_bytes, chosen().select(F.col("id").alias(suspect)), context.limits)
-        rows = source.frame.join(ids, source.id == F.col(suspect), "left_semi")
+        rows = source.sortable().join(ids, source.id == F.col(suspect), "left_semi")
         return numbered(rows, [*source.order, source.id], priority).select(
             source.id.alias("id"), F.col(priority).alias("priority")
         )

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pyarrow as pa
@@ -32,8 +32,8 @@ class Sketched:
     identity: str
 
 
-@runtime_checkable
-class HasSketches(Protocol):
+class HasSketches(abc.ABC):
+    @abc.abstractmethod
     def _sketched(self, settings: Settings, *, by_bands: bool) -> Sketched:
         """Refuses settings that the stored sketches cannot honour."""
 

@@ -6,6 +6,7 @@ import hashlib
 from typing import Any
 
 import pyarrow as pa
+from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, LongType, StringType, StructType
@@ -45,6 +46,7 @@ class Source:
             self.id = self._add(F.monotonically_increasing_id())
         else:
             self.id = columns.as_id(*self._find(id_col, "id column"), id_col)
+        self._unfrozen = self.frame
         self.id_type, self._value_type = (field.dataType for field in self.documents().schema)
 
     def _find(self, column: ColumnOrName, role: str) -> tuple[Column, DataType]:
@@ -66,8 +68,16 @@ class Source:
         if not all_columns and not self.order:
             self.frame, self.id, self.value = self.documents(), F.col("id"), F.col("value")
         with store.step("snapshot"):
-            self.frame = store.hold(self.frame)
+            self._unfrozen, self.frame = self.frame, store.hold(self.frame)
             self.frame.count()
+
+    def sortable(self) -> DataFrame:
+        """Under Spark Connect, a sort column such as df["quality"] resolves on the caller's DataFrame only."""
+        try:
+            _ = self.frame.orderBy(*self.order).schema
+        except AnalysisException:
+            return self._unfrozen
+        return self.frame
 
     def documents(self) -> DataFrame:
         return self.frame.select(self.id.alias("id"), self.value.alias("value"))

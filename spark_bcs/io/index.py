@@ -19,7 +19,7 @@ from pyspark.sql import DataFrame, SparkSession
 from spark_bcs import runtime
 from spark_bcs.corpus import sketch, suspects
 from spark_bcs.corpus.context import Context
-from spark_bcs.corpus.reference import Sketched
+from spark_bcs.corpus.reference import HasSketches, Sketched
 from spark_bcs.corpus.request import Outcome, Request, attempt
 from spark_bcs.corpus.settings import Settings
 from spark_bcs.corpus.source import Source
@@ -37,7 +37,7 @@ _FIXED = ("shingle", "seed", "num_bits", "method")
 _RECEIPT = "_batch.json"
 
 
-class SketchIndex:
+class SketchIndex(HasSketches):
     """Pass one as `against=` to the corpus functions, or as the corpus to `rank`.
 
     >>> index = bcs.SketchIndex.build(baskets.where("id = 1"), "items", folder / "index", store_sets=True)
@@ -218,7 +218,8 @@ class SketchIndex:
         if not paths:
             return self._spark.createDataFrame([], self._schema())
         try:
-            return self._spark.read.schema(self._schema()).parquet(*paths)
+            rows = self._spark.read.schema(self._schema()).parquet(*paths)
+            return rows.select(rows.columns)  # Spark Connect looks for the files only when asked something
         except AnalysisException as error:
             raise InputError(f"the index has lost a file: {spark_reason(error)}; restore it or rebuild") from None
 
