@@ -20,6 +20,7 @@ td, th { text-align: left; vertical-align: top; padding: .25rem .5rem; border-bo
 .bars td { border: 0; padding: 1px .5rem 1px 0; white-space: nowrap; font-size: .87rem }
 .bars td:nth-child(2) { width: 100% } .bars td:last-child { text-align: right }
 .bars div { background: var(--bar); height: .8rem; margin-top: .2rem; border-radius: 2px }
+td:nth-child(2) { min-width: 9rem }
 .pair { table-layout: fixed; margin-bottom: 1rem } .pair td { border: 0; font-size: .9rem; unicode-bidi: plaintext }
 del { background: #e5534b55; text-decoration: none } ins { background: #2ea04355; text-decoration: none }
 """

@@ -86,7 +86,7 @@ def test_two_executors_and_the_loss_of_one(tmp_path, expected):
     with started([*DEDUP, *CLUSTER], tmp_path) as process:
         wait_for(process, "verify")
         family = psutil.Process(process.pid).children(recursive=True)
-        executors = [one for one in family if any("CoarseGrainedExecutorBackend" in word for word in one.cmdline())]
+        executors = [one for one in family if "CoarseGrainedExecutorBackend" in str(one.as_dict(["cmdline"]))]
         assert len(executors) == 2
         os.kill(executors[0].pid, signal.SIGKILL)
         _, err = process.communicate(timeout=900)
