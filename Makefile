@@ -6,7 +6,7 @@ OLD_PYTHON ?= $(PYTHON)
 OLD_VENV ?= .venv-old
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-connect test-old lint dist
+.PHONY: demo test test-slow test-connect test-old lint dist bench
 
 demo: $(VENV)/.installed
 	@$(BIN)/spark-bcs dedup "$$DEMO_INPUT" "$$DEMO_OUTPUT" $(if $(filter demo-output,$(OUTPUT)),--overwrite) $(FLAGS)
@@ -36,6 +36,17 @@ test-old: $(OLD_VENV)/.installed
 dist: $(VENV)/.installed
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 	$(BIN)/python tools/make_zip.py dist/spark_bcs.zip
+
+PEERS = daft datatrove curator datasketch kernels
+
+bench: $(VENV)/.installed-bench $(PEERS:%=.venv-peers/%/.installed)
+	$(BIN)/python -m benchmarks $(ONLY)
+
+.venv-peers/%/.installed: benchmarks/peers/requirements/%.txt
+	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --upgrade pip
+	$(@D)/bin/python -m pip install --quiet --requirement $<
+	touch $@
 
 $(OLD_VENV)/.installed: .ci/old-requirements.txt
 	test -x $(OLD_VENV)/bin/pip || $(OLD_PYTHON) -m venv $(OLD_VENV)

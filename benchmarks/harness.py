@@ -18,6 +18,8 @@ from pyspark.sql import DataFrame, SparkSession
 
 from spark_bcs.cli.session import local_conf
 
+_FORMATS = {float: ",.2f", int: ","}
+
 
 def session(**extra: str) -> SparkSession:
     """What the command would start for a gigabyte of input, whatever the benchmark's size."""
@@ -51,16 +53,17 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def in_turn(works: dict[str, Callable[[], object]], runs: int = 3, warm_ups: int = 1) -> dict[str, float]:
-    """Median seconds. The works alternate, so that a slow spell of the machine hits them all."""
-    laps = [{name: seconds(work) for name, work in works.items()} for _ in range(warm_ups + runs)]
-    return {name: statistics.median(lap[name] for lap in laps[warm_ups:]) for name in works}
+    """Median seconds. The works alternate, so that a slow spell of the machine hits them all.
 
-
-def shuffled_bytes(spark: SparkSession) -> int:
-    """Written by all shuffles so far, compressed."""
-    context = spark.sparkContext._jsc.sc()
-    context.listenerBus().waitUntilEmpty()
-    return context.statusStore().executorList(True).head().totalShuffleWrite()
+    One that takes over a minute runs once.
+    """
+    for work in [*works.values()] * warm_ups:
+        work()
+    laps: dict[str, list[float]] = {name: [] for name in works}
+    for name in [*works] * runs:
+        if min(laps[name], default=0) < 60:
+            laps[name].append(seconds(works[name]))
+    return {name: statistics.median(times) for name, times in laps.items()}
 
 
 @contextlib.contextmanager
@@ -96,5 +99,5 @@ def print_table(header: list[str], rows: list[list[Any]]) -> None:
     """As Markdown, ready for the docs."""
     lines: list[list[Any]] = [header, ["---"] * len(header), *rows]
     for row in lines:
-        print("| " + " | ".join(f"{cell:,.2f}" if isinstance(cell, float) else str(cell) for cell in row) + " |")
+        print("| " + " | ".join(format(cell, _FORMATS.get(type(cell), "")) for cell in row) + " |")
     print(flush=True)

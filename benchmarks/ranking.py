@@ -1,4 +1,4 @@
-"""rank with 1,000 queries beside 50 calls of MLlib's approxNearestNeighbors: python -m benchmarks.ranking PARQUET"""
+"""rank with 1,000 queries beside 50 calls of MLlib's approxNearestNeighbors: python -m benchmarks.ranking [PARQUET]"""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 import spark_bcs as bcs
 from benchmarks import harness
+from benchmarks.corpora import corpus
 
 
 def main(path: str) -> None:
@@ -32,4 +33,4 @@ def main(path: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(sys.argv[1] if sys.argv[1:] else str(corpus(rows=50_000)))

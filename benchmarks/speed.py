@@ -10,15 +10,16 @@ from pathlib import Path
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from benchmarks import harness
+from benchmarks import harness, peers
 from benchmarks.corpora import STANDARD_ROWS, corpus
 from spark_bcs.corpus.request import origin_of
 
 
 def main() -> None:
     spark = harness.session()
-    df = spark.read.parquet(str(corpus()))
-    with tempfile.TemporaryDirectory() as folder:
+    folders = corpus(), corpus(string_ids=True), corpus(accented=True)
+    df, with_string_ids, accented = (spark.read.parquet(str(folder)) for folder in folders)
+    with tempfile.TemporaryDirectory() as folder, peers.warm_daft() as daft:
         Path(folder, "numba.py").write_text("raise ImportError('hidden by the benchmark')")
 
         def without_numba() -> None:
@@ -36,6 +37,10 @@ def main() -> None:
         works: dict[str, Callable[[], object]] = {
             "the floor": lambda: harness.floor(df),
             "defaults": lambda: bcs.find_duplicates(df, "text").count(),
+            "Daft, to unverified buckets": lambda: daft(corpus()),
+            "string ids": lambda: bcs.find_duplicates(with_string_ids, "text").count(),
+            "accents and curly quotes in every text": lambda: bcs.find_duplicates(accented, "text").count(),
+            '`method="minhash"`': lambda: bcs.find_duplicates(df, "text", method="minhash").count(),
             "`recall=1.0`": lambda: bcs.find_duplicates(df, "text", recall=1.0).count(),
             "NumPy kernels": without_numba,
             "a batch of 1% against an index of the rest": lambda: bcs.find_duplicates(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,6 +27,7 @@ CANDIDATES = (
     "home long, rank long, id_hash long, fingerprint long, size long, partners array<long>, estimates array<double>"
 )
 _TASK_BYTES_A_MEMBERSHIP, _TASK_BYTES_A_ROW = 64, 96
+_FEW_COMPARISONS = 1 << 27
 _PAIRS_A_FLUSH = 1 << 22
 _PENDING_A_ROW = 4096
 _HOME_ELEMENTS = 1 << 19
@@ -58,7 +60,11 @@ def _parts(context: Context, nodes: Nodes, tiling: crowds.Tiling) -> int:
     # A task gets a sketch once, however many of its buckets the task has.
     if once > context.limits.task_bytes / 2:
         load += stats["membership_bytes"] + stats["memberships"] * _TASK_BYTES_A_ROW
-    return context.parts(load + once + tiling.tiled_bytes())
+    load += once + tiling.tiled_bytes()
+    # With little to compare, the shuffle would take longer than one task takes for everything.
+    if load <= context.limits.task_bytes and stats["memberships"] * stats.get("crowd", math.inf) <= _FEW_COMPARISONS:
+        return 1
+    return context.parts(load)
 
 
 def _to_parts(batch: pa.RecordBatch, placed: crowds.Placed, parts: int) -> Iterator[pa.RecordBatch]:

@@ -49,7 +49,7 @@ class SketchIndex(HasSketches):
     +---+------------+-------+------------+
     """
 
-    def __init__(self, spark: SparkSession, path: str, manifest: dict[str, Any], hidden: str | None = None) -> None:
+    def __init__(self, spark: SparkSession, path: str, manifest: dict[str, Any], hidden: frozenset[str] = frozenset()) -> None:
         """Use `build` or `open`."""
         self._spark, self._path, self._manifest, self._hidden = spark, path, manifest, hidden
         self._files = files_of(spark)
@@ -133,7 +133,7 @@ class SketchIndex(HasSketches):
 
     def without(self, batch: str | int) -> SketchIndex:
         """The index less one batch. Deduplicate a batch against this, so that a retry does not match itself."""
-        return SketchIndex(self._spark, self._path, self._manifest, _folder_name(batch))
+        return SketchIndex(self._spark, self._path, self._manifest, self._hidden | {_folder_name(batch)})
 
     def append(
         self,
@@ -152,7 +152,8 @@ class SketchIndex(HasSketches):
         request = Request(df, column, id_col, self._settings, work_dir=work_dir)
         unfinished = f"{self._path}/_unfinished/{uuid.uuid4().hex}"
         try:
-            rows = attempt(request.new_store, lambda store: self._write(request, store, unfinished)).counts["rows"]
+            others = self.without(name)  # should this batch land meanwhile, its ids are no clash
+            rows = attempt(request.new_store, lambda store: others._write(request, store, unfinished)).counts["rows"]
             written = [file for file in self._files.names_in(unfinished) if file.endswith(".parquet")]
             self._commit(unfinished, target, json.dumps({"name": name, "rows": rows, "files": written}).encode())
         except FileExistsError:  # another writer of the same batch came first
@@ -207,7 +208,7 @@ class SketchIndex(HasSketches):
             receipt = f"{self._path}/batches/{name}/{_RECEIPT}"
             if self._files.exists(receipt):
                 self._receipts[name] = json.loads(self._files.read(receipt))
-        return {name: self._receipts[name] for name in names if name in self._receipts and name != self._hidden}
+        return {name: self._receipts[name] for name in names if name in self._receipts and name not in self._hidden}
 
     def _rows(self, batches: dict[str, dict[str, Any]]) -> DataFrame:
         paths = [

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
+import gc
 import importlib
+import os
 import warnings
 from types import ModuleType
 
@@ -24,5 +26,11 @@ def backend() -> ModuleType:
             RuntimeWarning,
             stacklevel=2,
         )
-        return importlib.import_module(f"{__name__}.plain")
-    return importlib.import_module(f"{__name__}.compiled")
+        kernels = importlib.import_module(f"{__name__}.plain")
+    else:
+        kernels = importlib.import_module(f"{__name__}.compiled")
+    if os.environ.get("SPARK_REUSE_WORKER"):
+        # Such a worker collects garbage after every task, and walking numba's objects takes a tenth of a second.
+        kernels.first_seen(np.zeros(1, np.uint64))  # numba loads most of itself on the first call
+        gc.freeze()
+    return kernels

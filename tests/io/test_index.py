@@ -7,6 +7,7 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
+from spark_bcs.corpus import sketch
 from spark_bcs.io import files
 from tests import brute
 from tests.brute import words
@@ -83,6 +84,20 @@ def test_appends_at_once(spark, index):
     with ThreadPoolExecutor(3) as pool:
         assert sorted(pool.map(append, ["p", "q", "q"])) == [False, True, True]
     assert index.batches == {"first": 3, "p": 1, "q": 1}
+
+
+def test_a_batch_that_lands_while_its_twin_is_sketched_is_no_clash_of_ids(spark, index, monkeypatch):
+    df, sketch_rows = texts(spark, {"q": "q"}, "string"), sketch.sketch_rows
+
+    def overtaken(*arguments, **options):
+        monkeypatch.undo()
+        assert index.append(df, "text", batch="q")
+        return sketch_rows(*arguments, **options)
+
+    monkeypatch.setattr(sketch, "sketch_rows", overtaken)
+    assert not index.append(df, "text", batch="q")
+    assert index.batches == {"first": 3, "q": 1}
+    assert index.without("q").without("first").batches == {}
 
 
 def test_what_an_index_cannot_honour(spark, tmp_path, index):

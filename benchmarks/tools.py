@@ -1,0 +1,132 @@
+"""Whole runs, each in a new process, beside other tools: python -m benchmarks.tools [CORPUS...]"""
+
+from __future__ import annotations
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.parquet as pq
+from pyspark.sql import SparkSession
+
+import spark_bcs as bcs
+from benchmarks import chart, harness, linux, peers
+from benchmarks.corpora import DATA, STANDARD_ROWS, corpus
+from benchmarks.peers.on_spark import CONF_VARIABLE, shuffled_bytes
+from spark_bcs.cli.session import local_bytes, local_conf
+
+CORPORA: dict[str, Callable[[], Path]] = {
+    "standard": corpus,
+    "accented": lambda: corpus(accented=True),
+    "short": lambda: corpus("short", 10_000_000),
+    "linux": linux.corpus,
+}
+OURS = {"spark-bcs": "bcs", "spark-bcs, MinHash": "minhash"}
+PEERS = {
+    "Daft": ("daft", "peers.with_daft"),
+    "distributed-curator": ("curator", "peers.with_curator"),
+    "Spark and datasketch": ("datasketch", "peers.with_datasketch"),
+    "MLlib": ("datasketch", "peers.with_mllib"),
+    "datatrove": ("datatrove", "peers.with_datatrove"),
+}
+_ON_AN_EIGHTH = ("Spark and datasketch", "MLlib", "datatrove")
+
+
+@dataclass
+class Run:
+    """Calling it runs the tool once more."""
+
+    tool: str
+    folder: Path
+    output: Path
+    peak_bytes: int = 0
+
+    def __call__(self) -> None:
+        shutil.rmtree(self.output, ignore_errors=True)
+        if self.tool in OURS:
+            options = ["--method", OURS[self.tool]]
+            command = [sys.executable, "-m", "spark_bcs", "dedup", str(self.folder), str(self.output), *options]
+        else:
+            command = peers.command(*PEERS[self.tool], self.folder, self.output)
+        variables = peers.variables(**{CONF_VARIABLE: json.dumps(local_conf(local_bytes(str(self.folder))))})
+        process = subprocess.Popen(command, env=variables, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+        with harness.peak_memory(process.pid) as peaks:
+            said = process.communicate()[1]
+        if process.returncode:
+            raise SystemExit(f"{self.tool} failed:\n{said[-3000:]}")
+        self.peak_bytes = max(self.peak_bytes, peaks["total"])
+
+    def removed(self) -> np.ndarray:
+        return pq.read_table(self.output / "removed", columns=["id"])["id"].cast("int64").to_numpy()
+
+    def shuffled(self, spark: SparkSession) -> int | None:
+        """The command does not report its own, so the same search runs once more here."""
+        if self.tool not in OURS:
+            return int((self.output / "shuffled").read_text()) if (self.output / "shuffled").exists() else None
+        before = shuffled_bytes(spark)
+        bcs.find_duplicates(spark.read.parquet(str(self.folder)), "text", method=OURS[self.tool])
+        return shuffled_bytes(spark) - before
+
+
+class Truth(NamedTuple):
+    """All similar pairs, from `recall=1.0`, which the tests hold equal to brute force."""
+
+    first: np.ndarray
+    second: np.ndarray
+    text_bytes: int
+
+    @classmethod
+    def of(cls, spark: SparkSession, folder: Path) -> Truth:
+        df = spark.read.parquet(str(folder))
+        pairs = bcs.similar_pairs(df, "text", recall=1.0).toArrow()
+        size = df.selectExpr("sum(octet_length(text))").collect()[0][0]
+        return cls(pairs["id_a"].to_numpy(), pairs["id_b"].to_numpy(), size)
+
+    def judge(self, removed: np.ndarray) -> tuple[float, float]:
+        """The share of removed rows that are similar to a kept one, and of pairs that lost a row."""
+        first_gone, second_gone = np.isin(self.first, removed), np.isin(self.second, removed)
+        justified = np.union1d(self.first[first_gone & ~second_gone], self.second[second_gone & ~first_gone])
+        return len(justified) / len(removed), float(np.mean(first_gone | second_gone))
+
+
+def _compare(name: str, scratch: Path) -> None:
+    folder = CORPORA[name]()
+    tools = [*OURS, *PEERS] if name == "standard" else ["spark-bcs", "Daft"]
+    runs = {
+        tool: Run(tool, corpus(rows=STANDARD_ROWS // 8) if tool in _ON_AN_EIGHTH else folder, scratch / str(number))
+        for number, tool in enumerate(tools)
+    }
+    times = harness.in_turn(dict(runs), warm_ups=0)
+    spark = harness.session()
+    truths = {one: Truth.of(spark, one) for one in {run.folder for run in runs.values()}}
+    rates = {tool: truths[run.folder].text_bytes / 1e6 / times[tool] for tool, run in runs.items()}
+    table, quality = [], {}
+    for tool, run in runs.items():
+        truth, shuffled, removed = truths[run.folder], run.shuffled(spark), run.removed()
+        quality[tool] = truth.judge(removed)
+        speed = [truth.text_bytes // 10**6, times[tool], rates[tool], rates["spark-bcs"] / rates[tool]]
+        costs = [run.peak_bytes / 1e9, "" if shuffled is None else shuffled // 10**6]
+        table.append([tool, *speed, *costs, len(removed), *(f"{share:.2%}" for share in quality[tool])])
+    spark.stop()
+    header = [name, "MB", "Seconds", "MB/s", "Times as slow", "Memory, GB", "Shuffle, MB", "Removed", "Precision"]
+    harness.print_table([*header, "Recall"], table)
+    if name == "standard":
+        chart.draw(rates, quality, DATA / "tools.png")
+
+
+def main(*names: str) -> None:
+    DATA.mkdir(parents=True, exist_ok=True)
+    for name in names or CORPORA:
+        with tempfile.TemporaryDirectory(dir=DATA) as scratch:
+            _compare(name, Path(scratch))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
