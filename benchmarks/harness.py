@@ -72,12 +72,16 @@ def peak_memory(pid: int | None = None) -> Iterator[dict[str, int]]:
     peaks, done, root = {"total": 0, "worker": 0}, threading.Event(), psutil.Process(pid)
 
     def sample() -> None:
-        while not done.wait(0.25):
+        while not done.wait(0.5):
+            family, total = [], 0
             with contextlib.suppress(psutil.Error):
                 family = [root, *root.children(recursive=True)]
-                peaks["total"] = max(peaks["total"], sum(one.memory_info().rss for one in family))
-                for worker in (one for one in family if "pyspark.daemon" in one.cmdline()):
-                    peaks["worker"] = max(peaks["worker"], _high_water_mark(worker))
+            for process in family:
+                with contextlib.suppress(psutil.Error):  # it has just ended
+                    total += process.memory_info().rss
+                    if "pyspark.daemon" in process.cmdline():
+                        peaks["worker"] = max(peaks["worker"], _high_water_mark(process))
+            peaks["total"] = max(peaks["total"], total)
 
     thread = threading.Thread(target=sample)
     thread.start()

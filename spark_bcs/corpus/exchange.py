@@ -22,7 +22,8 @@ def batch_of(**columns: np.ndarray | pa.Array) -> pa.RecordBatch:
 
 
 def numbers(batch: pa.RecordBatch | pa.Table, name: str) -> np.ndarray:
-    return batch.column(name).to_numpy()
+    column = batch.column(name)
+    return column.to_numpy(zero_copy_only=False) if isinstance(column, pa.Array) else column.to_numpy()
 
 
 def exchange(

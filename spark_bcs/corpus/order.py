@@ -9,7 +9,6 @@ from pyspark.sql import functions as F
 
 from spark_bcs.corpus import columns
 from spark_bcs.corpus.context import Context
-from spark_bcs.corpus.sketch import id_byte_count
 from spark_bcs.corpus.source import Source
 from spark_bcs.corpus.store import Table, broadcast_if
 from spark_bcs.corpus.suspects import in_slot
@@ -66,6 +65,10 @@ def node_stats() -> dict[str, Column]:
     }
 
 
+def id_byte_count() -> Column:
+    return F.sum(F.octet_length(F.col("id").cast("string")))
+
+
 def ranked_stats() -> dict[str, Column]:
     reference_end = F.max(F.when(F.col("reference"), F.col("rank") + 1))
     return {
@@ -85,18 +88,18 @@ def copy_stats(is_original: Column) -> dict[str, Column]:
     }
 
 
-def rank_suspects(context: Context, source: Source, sketches: Table, suspects: Table) -> Ranked:
-    parts = context.parts(sketches.bytes * suspects.rows / sketches.rows)
+def rank_suspects(context: Context, source: Source, suspects: Table) -> Ranked:
+    parts = context.parts(suspects.bytes)
 
     def numbered(df: DataFrame, order: list[Column], name: str) -> DataFrame:
         if parts > 1:
             df = df.repartitionByRange(parts, *order)
         else:
-            df = df.coalesce(1) if sketches.small else df.repartition(1)
+            df = df.coalesce(1) if suspects.small else df.repartition(1)
         return df.sortWithinPartitions(*order).withColumn(name, F.monotonically_increasing_id())
 
     def chosen() -> DataFrame:
-        return sketches.df.where("size > 0").join(suspects.lookup(), "row")
+        return suspects.df.where("size > 0")
 
     def priorities() -> DataFrame:
         """The caller's sort columns can only be evaluated on the caller's DataFrame."""
@@ -107,7 +110,7 @@ def rank_suspects(context: Context, source: Source, sketches: Table, suspects: T
             source.id.alias("id"), F.col(priority).alias("priority")
         )
 
-    id_bytes = suspects.rows * (48 + sketches.stats["id_bytes"] / sketches.rows)
+    id_bytes = 48 * suspects.rows + suspects.stats["id_bytes"]
     order = [F.desc("reference"), *[F.desc("length")] * source.longest_first]
     own_order = context.store.stage("keep order", priorities) if source.order else None
 

@@ -11,24 +11,24 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.corpus import exchange, suspects
+from spark_bcs.corpus.blocks import Blocks
 from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.exchange import Batches, numbers
 from spark_bcs.corpus.order import Ranked, copy_stats, ranked_stats
-from spark_bcs.corpus.store import Table
-from spark_bcs.kernels import graph, matching
-from spark_bcs.kernels.ragged import offsets_of, runs
+from spark_bcs.kernels import matching
+from spark_bcs.kernels.ragged import runs
 
 _PASSED = ["id", "reference", "id_hash", "size", "fingerprint", "sketch", "keys"]
 _ADDED = ["rank", "mask", "crowd", "original", "copies"]
 
 
-def rank_in_one_task(context: Context, sketches: Table, longest_first: bool) -> Ranked:
+def rank_in_one_task(context: Context, sketches: Blocks, longest_first: bool) -> Ranked:
     order = [("reference", "descending"), *[("length", "descending")] * longest_first, ("id", "ascending")]
-    types = dict(sketches.stored.dtypes)
-    schema = ", ".join(f"{name} {types.get(name, 'long')}" for name in _PASSED + _ADDED)
+    packing = sketches.packing
+    schema = ", ".join(f"{name} {packing.fields.get(name, 'long')}" for name in _PASSED + _ADDED)
 
     def run(batches: Batches) -> Iterator[pa.RecordBatch]:
-        rows = _suspects(batches)
+        rows = exchange.whole_table(suspects.in_one_task(batches, packing))
         if rows is None:
             return
         _refuse_repeated_ids(rows)
@@ -45,32 +45,10 @@ def rank_in_one_task(context: Context, sketches: Table, longest_first: bool) -> 
         yield from rows.select(_PASSED + _ADDED).to_batches(1 << 14)
 
     def build() -> DataFrame:
-        return sketches.stored.coalesce(1).mapInArrow(run, schema)
+        return sketches.packed().coalesce(1).mapInArrow(run, schema)
 
     stats = {**ranked_stats(), **copy_stats(F.col("rank") == F.col("original"))}
     return Ranked(context.store.stage("order", build, **stats), None)
-
-
-def _suspects(batches: Batches) -> pa.Table | None:
-    held: list[pa.RecordBatch] = []
-
-    def holding() -> Batches:
-        for batch in batches:
-            held.append(batch)
-            yield batch
-
-    shared = exchange.whole_table(suspects.receive(suspects.send(holding(), 1)))
-    if shared is None:
-        return None
-    places = graph.places(np.concatenate([numbers(batch, "row") for batch in held]), numbers(shared, "row"))
-    by_place = np.argsort(places)
-    starts = offsets_of(np.array([batch.num_rows for batch in held]))
-    # Batch by batch: taking from the whole table would first copy all of it.
-    pieces = np.split(places[by_place], np.searchsorted(places[by_place], starts[1:-1]))
-    rows = pa.Table.from_batches([batch.take(piece - start) for batch, piece, start in zip(held, pieces, starts)])
-    for name in ("mask", "crowd"):
-        rows = rows.append_column(name, pa.array(numbers(shared, name)[by_place]))
-    return rows
 
 
 def _refuse_repeated_ids(rows: pa.Table) -> None:

@@ -15,10 +15,11 @@ from spark_bcs.corpus.exchange import Batches, batch_of, numbers
 from spark_bcs.corpus.nodes import Nodes, memberships, pieces
 from spark_bcs.corpus.settings import Settings
 from spark_bcs.kernels import backend, buckets, crowds, graph
+from spark_bcs.kernels.packing import Packing
 from spark_bcs.kernels.ragged import Ragged, offsets_of, runs, sorted_distinct, within_budget
 
 _CARRIED = ["rank", "id_hash", "fingerprint", "size", "label", "sketch"]
-_SENT = "part int, " + " long, ".join(_CARRIED) + " binary, memberships binary"
+_SENT = Packing({**dict.fromkeys(_CARRIED, "bigint"), "sketch": "binary", "memberships": "binary"})
 
 # A row asks that its set be brought to `home`, and compared there with the earlier rows in `partners`.
 # Rows that only serve as partners have none; rows with `estimates` are scored already.
@@ -46,11 +47,11 @@ def plausible_pairs(
             yield from _to_parts(batch, tiling.place(*memberships(batch, by_prefix), rows, parts), parts)
 
     def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
-        table = exchange.whole_table(batches)
+        table = exchange.whole_table(map(_SENT.unpack, batches))
         if table is not None:
             yield from _Task(table, settings, estimated_end).candidates(budget)
 
-    return exchange.exchange(nodes.df, send, _SENT, parts, receive, CANDIDATES)
+    return exchange.exchange(nodes.df, send, f"part int, {_SENT.schema}", parts, receive, CANDIDATES)
 
 
 def _parts(context: Context, nodes: Nodes, tiling: crowds.Tiling) -> int:
@@ -68,7 +69,7 @@ def _parts(context: Context, nodes: Nodes, tiling: crowds.Tiling) -> int:
 
 
 def _to_parts(batch: pa.RecordBatch, placed: crowds.Placed, parts: int) -> Iterator[pa.RecordBatch]:
-    """One row for each (row, part), with the row's memberships in that part."""
+    """A block for each part: the rows that go there, each with its memberships in that part."""
     owners, found, targets = placed
     order = backend().order_by_part(owners, batch.num_rows)
     order = order[backend().order_by_part(targets[order], parts)]
@@ -77,11 +78,10 @@ def _to_parts(batch: pa.RecordBatch, placed: crowds.Placed, parts: int) -> Itera
     owners, targets = owners[grouped.offsets[:-1]], targets[grouped.offsets[:-1]]
     sketch_bytes = Ragged.from_binary(batch.column("sketch")).lengths[owners]
     for start, stop in within_budget(offsets_of(sketch_bytes), _SENT_BYTES_A_BATCH):
-        yield batch_of(
-            part=exchange.part_names(parts)[targets[start:stop]],
-            **{name: batch.column(name).take(owners[start:stop]) for name in _CARRIED},
-            memberships=grouped.cut(start, stop).to_binary(),
-        )
+        carried = {name: batch.column(name).take(owners[start:stop]) for name in _CARRIED}
+        rows = batch_of(**carried, memberships=grouped.cut(start, stop).to_binary())
+        offsets = runs(targets[start:stop])
+        yield batch_of(part=exchange.part_names(parts)[targets[start + offsets[:-1]]], **_SENT.pack(rows, offsets))
 
 
 class _Task:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,12 +13,14 @@ from pyspark.sql import functions as F
 
 from spark_bcs import runtime
 from spark_bcs.corpus import sketch
+from spark_bcs.corpus.blocks import Blocks, block_stats, in_blocks
 from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.exchange import Batches
 from spark_bcs.corpus.settings import Settings
-from spark_bcs.corpus.store import Table
 from spark_bcs.kernels import backend, matching
 from spark_bcs.kernels.ragged import Ragged, offsets_of
+
+_FIRST_ROW = 1 << 62  # past the row numbers of the batch
 
 
 @dataclass(frozen=True)
@@ -38,27 +40,28 @@ class HasSketches(abc.ABC):
         """Refuses settings that the stored sketches cannot honour."""
 
 
-def with_reference(context: Context, sketches: Table, reference: Sketched) -> Table:
+def with_reference(context: Context, sketches: Blocks, reference: Sketched) -> Blocks:
     """The batch's sketches, and those of the reference that may share a key with one."""
+    packing = sketches.packing
 
     def build() -> DataFrame:
-        rows = reference.rows.drop("elements")
-        if sketches.stats["key_bytes"] * 4 <= context.limits.broadcast_bytes:
-            rows = _sharing_a_key(context, rows, sketches)
-        rows = rows.withColumns({"reference": F.lit(True), "length": F.lit(0).cast("long")})
-        return sketch.numbered(sketches.stored.drop("row", "id_hash", "compiled").unionByName(rows))
+        few_keys = sketches.stats["key_bytes"] * 4 <= context.limits.broadcast_bytes
+        rows = reference.rows.drop("elements").withColumn("id", F.col("id").cast(packing.fields["id"]))
+        rows = sketch.with_side(rows, reference=True).withColumn("length", F.lit(0))
+        theirs = in_blocks(rows, _sharing_a_key(context, sketches) if few_keys else iter, packing, {}, _FIRST_ROW)
+        return sketches.table.stored.select(theirs.columns).union(theirs)
 
-    return context.store.stage("look up", build, **sketch.table_stats())
+    return Blocks(context.store.stage("look up", build, **block_stats({})), packing)
 
 
-def _sharing_a_key(context: Context, rows: DataFrame, sketches: Table) -> DataFrame:
+def _sharing_a_key(context: Context, sketches: Blocks) -> Callable[[Batches], Batches]:
     """Spares shuffling a large reference for a small batch. A few rows pass by chance."""
 
     def pack(batches: Batches) -> Iterator[pa.RecordBatch]:
         for batch in batches:
             yield pa.RecordBatch.from_pydict({"keys": [Ragged.from_binary(batch.column(0)).values.tobytes()]})
 
-    packed = sketches.df.select("keys").mapInArrow(pack, "keys binary").collect()
+    packed = sketches.table.df.select("keys").mapInArrow(pack, "keys binary").collect()
     keys = np.frombuffer(b"".join(row[0] for row in packed), np.uint64)
     bitmap = runtime.share(context.store.spark, matching.key_filter(keys))
 
@@ -68,4 +71,4 @@ def _sharing_a_key(context: Context, rows: DataFrame, sketches: Table) -> DataFr
             hits = offsets_of(backend().may_contain(bitmap.value, theirs.values))
             yield batch.filter(np.diff(hits[theirs.offsets]) > 0)
 
-    return rows.mapInArrow(keep_matches, rows.schema)
+    return keep_matches

@@ -156,14 +156,12 @@ class Results:
         )
         return listed, [links.stored, members.stored]
 
-    def clusters(self, every_row: Table) -> DataFrame:
+    def clusters(self, ids: DataFrame) -> DataFrame:
         ranked, stars = self.ranked, self._stars
         roots = stars.lookup(stars.df.selectExpr("later as original", "earlier as root"))
         rooted = (
             ranked.members().join(roots, "original", "left").select("id", F.coalesce("root", "original").alias("root"))
         )
         named = rooted.join(ranked.ids("root", "cluster_id"), "root").select("id", "cluster_id")
-        joined = every_row.df.select("id").join(
-            broadcast_if(2 * ranked.id_bytes, named, self.context.limits), "id", "left"
-        )
+        joined = ids.join(broadcast_if(2 * ranked.id_bytes, named, self.context.limits), "id", "left")
         return joined.select("id", F.coalesce("cluster_id", "id").alias("cluster_id"))

@@ -14,11 +14,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.corpus import graph, popcount, sketch, suspects, verify
+from spark_bcs.corpus.blocks import Tallies
 from spark_bcs.corpus.context import Context
+from spark_bcs.corpus.exchange import numbers
 from spark_bcs.corpus.graph import Edges
 from spark_bcs.corpus.nodes import COLUMNS, NO_CROWDS, Census, Nodes, take_census
 from spark_bcs.corpus.order import Ranked, node_stats
@@ -206,23 +209,19 @@ class Rounds:
             self._documents.drop("elements").join(narrow, "id_hash").withColumnRenamed("fingerprint", "expected")
         )
 
-        def build() -> DataFrame:
+        def levels() -> np.ndarray:
             sampled = F.pmod("expected", F.lit(math.ceil(rows / sketch.SAMPLE_ROWS))) == 0
-            levels = sketch.frequency_levels(context, documents.where(sampled).select("value"))
-            return sketch.sketched(context, documents, levels).where("fingerprint = expected")
+            return sketch.frequency_levels(context, documents.where(sampled).select("value"))
 
-        keyed = context.store.stage(
-            "rare keys",
-            lambda: build().withColumn("row", F.monotonically_increasing_id()),
-            key_bytes=F.sum(F.octet_length("keys")),
-        )
-        if keyed.rows != rows:
+        tallies: Tallies = {"unchanged": lambda batch: numbers(batch, "fingerprint") == numbers(batch, "expected")}
+        keyed = sketch.sketched(context, "rare keys", documents, levels, tallies)
+        if keyed.stats["unchanged"] != rows:
             raise InputError(INPUT_CHANGED)
         shared = suspects.find_suspects(context, keyed, "match rare keys")
         table = context.store.stage(
-            "rekey", lambda: keyed.df.join(shared.lookup(), "row").select(COLUMNS), **node_stats()
+            "rekey", lambda: shared.df.where("fingerprint = expected").select(COLUMNS), **node_stats()
         )
-        context.store.release(keyed, shared)
+        context.store.release(keyed.table, shared)
         rekeyed = take_census(context, Nodes(table.df, table.stats, by_prefix=True))
         if rekeyed.comparisons >= census().comparisons:
             context.store.release(table)

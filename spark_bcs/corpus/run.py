@@ -13,16 +13,17 @@ from pyspark.sql import functions as F
 
 from spark_bcs import runtime
 from spark_bcs.corpus import sketch, suspects
+from spark_bcs.corpus.blocks import Blocks
 from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.graph import Edges
-from spark_bcs.corpus.order import Ranked, rank_suspects
+from spark_bcs.corpus.order import Ranked, id_byte_count, rank_suspects
 from spark_bcs.corpus.order_locally import rank_in_one_task
 from spark_bcs.corpus.reference import HasSketches, Sketched, with_reference
 from spark_bcs.corpus.request import Outcome, Request, Rows, attempt
 from spark_bcs.corpus.results import Results
 from spark_bcs.corpus.rounds import Goal, Rounds, Sides
 from spark_bcs.corpus.source import Source, require_batch_frame
-from spark_bcs.corpus.store import FolderStore, Store, Table
+from spark_bcs.corpus.store import FolderStore, Store
 from spark_bcs.errors import ManyPairsWarning
 from spark_bcs.version import __version__
 
@@ -79,7 +80,8 @@ class _Run:
         sketches, results = self._search(Goal.COMPONENTS)
 
         def build() -> DataFrame:
-            return sketches.df.selectExpr("id", "id as cluster_id") if results is None else results.clusters(sketches)
+            ids = sketches.unpacked("id")
+            return ids.selectExpr("id", "id as cluster_id") if results is None else results.clusters(ids)
 
         table = self._store.stage("clusters", build, clusters=F.count_if(F.col("id") == F.col("cluster_id")))
         self._counts["clusters"] = table.stats["clusters"]
@@ -88,7 +90,7 @@ class _Run:
     def _outcome(self, result: DataFrame, needs: list[DataFrame], rows: Rows | None = None) -> Outcome:
         return Outcome(result, needs, self._counts, self._store, rows, self._about)
 
-    def _search(self, goal: Goal, all_columns: bool = False) -> tuple[Table, Results | None]:
+    def _search(self, goal: Goal, all_columns: bool = False) -> tuple[Blocks, Results | None]:
         """The sketches, and the results unless no two rows share a key."""
         context, store = self._context, self._store
         self._prepare(goal, all_columns)
@@ -97,11 +99,11 @@ class _Run:
         self._describe(own)
         if self._index is not None:
             sketches = with_reference(context, own, self._index)
-            store.release(own)
+            store.release(own.table)
         ranked = self._ranked(sketches)
         if ranked is None or not ranked.table.rows:
             return sketches, None
-        store.release(*[sketches] * (goal is not Goal.COMPONENTS))
+        store.release(*[sketches.table] * (goal is not Goal.COMPONENTS))
         if goal is Goal.PAIRS and self._sides.within:
             self._warn_of_many_pairs(ranked.copy_stat("most_copies"), ranked.copy_stat("copy_pairs"))
 
@@ -114,19 +116,19 @@ class _Run:
         found = Rounds(context, goal, ranked, documents, self._sides).run(after_first_round)
         return sketches, Results(context, ranked, found, self._sides, documents)
 
-    def _ranked(self, sketches: Table) -> Ranked | None:
+    def _ranked(self, sketches: Blocks) -> Ranked | None:
         context, source = self._context, self._source
         # Long lists of keys take more memory to match than to hold.
         if (
-            sketches.bytes + sketches.stats["key_bytes"] // 2 <= context.limits.one_task_sketch_bytes
+            sketches.table.bytes + sketches.stats["key_bytes"] // 2 <= context.limits.one_task_sketch_bytes
             and not source.order
         ):
             return rank_in_one_task(context, sketches, source.longest_first)
-        shared = suspects.find_suspects(context, sketches)
+        shared = suspects.find_suspects(context, sketches, id_bytes=id_byte_count())
         if not shared.rows:
             return None
-        suspects.refuse_repeated_ids(sketches, shared)
-        ranked = rank_suspects(context, source, sketches, shared)
+        suspects.refuse_repeated_ids(shared)
+        ranked = rank_suspects(context, source, shared)
         self._store.release(shared)
         return ranked
 
@@ -147,7 +149,7 @@ class _Run:
             described = [__version__, goal, self._context.settings, self._sides, request.limits, inputs]
             store.enter(hashlib.sha256(repr(described).encode()).hexdigest()[:32])
 
-    def _describe(self, sketches: Table) -> None:
+    def _describe(self, sketches: Blocks) -> None:
         settings = self._context.settings
         self._about["keys"] = settings.banding._asdict() if settings.banding else "prefixes"
         self._about["scores"] = "exact" if settings.exact else "estimated"

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,45 +11,42 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs import runtime
+from spark_bcs.corpus.blocks import Blocks, Tallies, block_stats, in_blocks, numbered_packing
 from spark_bcs.corpus.context import Context
-from spark_bcs.corpus.exchange import Batches, batch_of
+from spark_bcs.corpus.exchange import Batches, batch_of, numbers
 from spark_bcs.corpus.source import INPUT_CHANGED, Source, refuse_long_documents
-from spark_bcs.corpus.store import Table
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import backend, keys, sets
 from spark_bcs.kernels.ragged import Ragged
 
-SKETCHED = "size long, fingerprint long, fingerprint_2 long, sketch binary, keys binary"
+SKETCHED = {"size": "bigint", "fingerprint": "bigint", "fingerprint_2": "bigint", "sketch": "binary", "keys": "binary"}
 SAMPLE_ROWS = 10_000
 _SAMPLED_A_CHUNK = 1 << 17  # so that huge documents do not swamp the sample
 
 
-def sketch_rows(context: Context, source: Source, reference: Source | None = None, with_sets: bool = False) -> Table:
+def sketch_rows(context: Context, source: Source, reference: Source | None = None, with_sets: bool = False) -> Blocks:
     """row, id, id_hash, reference, length, and SKETCHED."""
     limit = context.limits.document_bytes
+    documents = with_side(source.limited_documents(limit), reference=False)
+    if reference is not None:
+        documents = documents.union(with_side(reference.limited_documents(limit), reference=True))
 
-    def build() -> DataFrame:
-        documents = source.limited_documents(limit).withColumn("reference", F.lit(False))
-        if reference is not None:
-            documents = documents.union(reference.limited_documents(limit).withColumn("reference", F.lit(True)))
-        levels = None
-        if context.settings.banding is None:
-            share = min(1.0, SAMPLE_ROWS / max(documents.count(), 1))
-            levels = frequency_levels(context, documents.select("value").sample(fraction=share, seed=0))
-        table = sketched(context, documents, levels, with_sets)
-        length = F.when(F.col("length") < 0, F.col("size")).otherwise(F.col("length"))
-        return numbered(table.withColumn("length", length))
+    def levels() -> np.ndarray | None:
+        if context.settings.banding is not None:
+            return None
+        share = min(1.0, SAMPLE_ROWS / max(documents.count(), 1))
+        return frequency_levels(context, documents.select("value").sample(fraction=share, seed=0))
 
-    own = ~F.col("reference")
-    table = context.store.stage(
-        "sketch",
-        build,
-        own_rows=F.count_if(own),
-        empty=F.count_if(own & (F.col("size") == 0)),
-        compiled=F.count_if("compiled"),
-        null_ids=F.count_if(F.col("id").isNull()),
-        **table_stats(),
-    )
+    def is_own(rows: pa.RecordBatch) -> np.ndarray:
+        return ~numbers(rows, "reference")
+
+    tallies: Tallies = {
+        "own_rows": is_own,
+        "empty": lambda rows: is_own(rows) & (numbers(rows, "size") == 0),
+        "compiled": lambda rows: np.full(rows.num_rows, backend().NAME == "numba"),
+        "null_ids": lambda rows: numbers(rows, "null_id"),
+    }
+    table = sketched(context, "sketch", documents, levels, tallies, with_sets)
     if table.stats["null_ids"]:
         source.refuse_null_ids()
         (reference or source).refuse_null_ids(" of the reference")
@@ -56,7 +54,7 @@ def sketch_rows(context: Context, source: Source, reference: Source | None = Non
     return table
 
 
-def kernels_used(table: Table) -> list[str]:
+def kernels_used(table: Blocks) -> list[str]:
     rows = {"numba": table.stats["compiled"], "numpy": table.rows - table.stats["compiled"]}
     return [name for name, count in rows.items() if count]
 
@@ -66,35 +64,52 @@ def id_hash(is_reference: Column) -> Column:
     return F.xxhash64(F.col("id").cast("string"), is_reference)
 
 
-def numbered(table: DataFrame) -> DataFrame:
-    return table.withColumns({"row": F.monotonically_increasing_id(), "id_hash": id_hash(F.col("reference"))})
+def with_side(rows: DataFrame, *, reference: bool) -> DataFrame:
+    return rows.withColumns({"reference": F.lit(reference), "id_hash": id_hash(F.lit(reference))})
 
 
-def table_stats() -> dict[str, Column]:
-    return {"id_bytes": id_byte_count(), "key_bytes": F.sum(F.octet_length("keys"))}
+def sketched(
+    context: Context,
+    name: str,
+    documents: DataFrame,
+    levels: Callable[[], np.ndarray | None],
+    tallies: Tallies,
+    with_sets: bool = False,
+) -> Blocks:
+    """A stage that replaces `value` by SKETCHED. Where `levels` gives any, the keys are prefixes."""
+    carried = {column: kind for column, kind in documents.dtypes if column not in ("value", "excess")}
+    packing = numbered_packing({**carried, **SKETCHED, **({"elements": "binary"} if with_sets else {})})
+    limit = context.limits.document_bytes
+
+    def build() -> DataFrame:
+        found, recipe = levels(), context.settings.recipe
+        recipe = recipe if found is None else recipe._replace(banding=None)
+        shared = None if found is None else runtime.share(context.store.spark, found)
+
+        def run(batches: Batches) -> Iterator[pa.RecordBatch]:
+            for batch in batches:
+                refuse_long_documents(batch, limit)
+                if batch.num_rows:
+                    described = recipe.describe(batch.column("value"), shared and shared.value, with_sets)
+                    yield batch_of(**_completed({name: batch.column(name) for name in carried} | described))
+
+        return in_blocks(documents, run, packing, tallies)
+
+    return Blocks(context.store.stage(name, build, **block_stats(tallies)), packing)
 
 
-def id_byte_count() -> Column:
-    return F.sum(F.octet_length(F.col("id").cast("string")))
-
-
-def sketched(context: Context, documents: DataFrame, levels: np.ndarray | None, with_sets: bool = False) -> DataFrame:
-    """Replace `value` by SKETCHED. Given `levels`, the keys are prefixes."""
-    recipe, limit = context.settings.recipe, context.limits.document_bytes
-    recipe = recipe if levels is None else recipe._replace(banding=None)
-    shared = None if levels is None else runtime.share(context.store.spark, levels)
-    carried = {name: kind for name, kind in documents.dtypes if name not in ("value", "excess")}
-
-    def run(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            refuse_long_documents(batch, limit)
-            if batch.num_rows:
-                described = recipe.describe(batch.column("value"), shared and shared.value, with_sets)
-                compiled = np.full(batch.num_rows, backend().NAME == "numba")
-                yield batch_of(**{name: batch.column(name) for name in carried}, compiled=compiled, **described)
-
-    schema = "".join(f"{name} {kind}, " for name, kind in carried.items()) + f"compiled boolean, {SKETCHED}"
-    return documents.mapInArrow(run, schema + ", elements binary" * with_sets)
+def _completed(columns: dict[str, Any]) -> dict[str, Any]:
+    """For the rows of `Source.limited_documents`. A null id is counted, and refused once the stage is done."""
+    if "length" not in columns:
+        return columns
+    lengths, ids = columns["length"].fill_null(0).to_numpy(), columns["id"]
+    filled = ids if sets.is_text(ids.type) else ids.fill_null(0)
+    return {
+        **columns,
+        "length": np.where(lengths < 0, columns["size"], lengths),
+        "id": filled,
+        "null_id": ids.is_null(),
+    }
 
 
 def frequency_levels(context: Context, sample: DataFrame) -> np.ndarray:

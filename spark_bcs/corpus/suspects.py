@@ -1,4 +1,4 @@
-"""Stage 2: find the rows that share a key with another. Only keys and row numbers are shuffled."""
+"""Stage 2: find the *suspects*, the rows that share a key with another."""
 
 from __future__ import annotations
 
@@ -10,41 +10,55 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.corpus import exchange
+from spark_bcs.corpus.blocks import Blocks
 from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.exchange import Batches, batch_of, numbers
 from spark_bcs.corpus.store import Table
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import matching
+from spark_bcs.kernels.packing import Packing
 from spark_bcs.kernels.ragged import Ragged, runs, within_budget
 
 _ENTRIES_A_BLOCK = 1 << 19
 _TASK_BYTES_AN_ENTRY = 24
 
 
-def find_suspects(context: Context, sketches: Table, name: str = "match keys") -> Table:
-    """row, mask, crowd: see kernels.matching. Fingerprints and id hashes ride along as two more keys."""
-    entries = sketches.stats["key_bytes"] // 8 + 2 * sketches.rows
+def find_suspects(context: Context, sketches: Blocks, name: str = "match keys", **stats: Column) -> Table:
+    """The suspects' fields, with `mask` (see kernels.matching) and `crowd`, whose maximum is the largest bucket's size.
+
+    Fingerprints and id hashes ride along as two more keys.
+    """
+    packing, entries = sketches.packing, sketches.stats["key_bytes"] // 8 + 2 * sketches.rows
     parts = context.parts(entries * _TASK_BYTES_AN_ENTRY)
+    schema = f"{packing.row_schema()}, mask long, crowd long"
 
     def build() -> DataFrame:
-        keyed = sketches.df.select("row", "size", "id_hash", "fingerprint", "keys")
-        found = exchange.exchange(
-            keyed,
-            lambda batches: send(batches, parts),
+        if parts == 1 and sketches.table.small:
+            return sketches.packed().mapInArrow(lambda batches: in_one_task(batches, packing), schema)
+        marks = exchange.exchange(
+            sketches.packed("keys"),
+            lambda batches: _send(map(packing.unpack, batches), parts),
             f"{exchange.BLOCKS}, page long",
             parts,
-            receive,
-            "row long, mask long, crowd long",
+            _receive,
+            "page long, marks binary, crowd long",
         )
-        if parts == 1:
-            return found
-        by_row = found.repartition(parts, "row").groupBy("row")
-        return by_row.agg(F.bit_or("mask").alias("mask"), F.max("crowd").alias("crowd"))
+        together = marks.unionByName(sketches.packed(), allowMissingColumns=True)
+        by_page = together.repartition(context.parts(sketches.table.bytes), "page")
+        in_order = by_page.sortWithinPartitions("page", F.col("marks").isNull())
+        return in_order.mapInArrow(lambda batches: _marked_by_page(batches, packing), schema)
 
-    return context.store.stage(name, build, slots=F.bit_or("mask"))
+    return context.store.stage(name, build, slots=F.bit_or("mask"), **stats)
 
 
-def send(batches: Batches, parts: int) -> Iterator[pa.RecordBatch]:
+def in_one_task(blocks: Batches, packing: Packing) -> Iterator[pa.RecordBatch]:
+    held = [packing.unpack(batch) for batch in blocks]
+    marks = exchange.whole_table(_receive(_send(iter(held), 1)))
+    while marks is not None and held:
+        yield from _marked(held.pop(), marks)
+
+
+def _send(batches: Batches, parts: int) -> Iterator[pa.RecordBatch]:
     for batch in batches:
         for piece in _pieces(batch):
             blocks = exchange.packed_blocks(*matching.entries(*_keys(piece), parts), parts)
@@ -52,12 +66,35 @@ def send(batches: Batches, parts: int) -> Iterator[pa.RecordBatch]:
             yield batch_of(part=blocks.column("part"), block=blocks.column("block"), page=page)
 
 
-def receive(batches: Batches) -> Iterator[pa.RecordBatch]:
+def _receive(batches: Batches) -> Iterator[pa.RecordBatch]:
     table = exchange.whole_table(batches)
     if table is not None:
         blocks, pages = Ragged.from_binary(table["block"], np.int64), numbers(table, "page")
         del table  # a second copy of the entries
-        yield from exchange.in_pieces(batch_of(**matching.shared_keys(blocks, pages)._asdict()))
+        marks, crowd = matching.shared_marks(blocks)
+        found = batch_of(page=pages, marks=marks.to_binary(), crowd=np.full(len(pages), crowd))
+        yield from exchange.in_pieces(found.filter(marks.lengths > 0))
+
+
+def _marked_by_page(batches: Batches, packing: Packing) -> Iterator[pa.RecordBatch]:
+    """Each page's marks come just before its blocks."""
+    waiting: list[pa.RecordBatch] = []
+    for batch in filter(len, batches):
+        waiting.append(batch.select(["page", "marks", "crowd"]).filter(batch.column("marks").is_valid()))
+        marks = pa.Table.from_batches(waiting)
+        yield from _marked(packing.unpack(batch), marks)
+        waiting = marks.filter(numbers(marks, "page") == batch.column("page")[-1].as_py()).to_batches()
+
+
+def _marked(rows: pa.RecordBatch, marks: pa.Table) -> Iterator[pa.RecordBatch]:
+    row_numbers = numbers(rows, "row")
+    pages = row_numbers >> matching.PAGE_BITS
+    marks = marks.filter(np.isin(numbers(marks, "page"), pages[runs(pages)[:-1]]))
+    if len(marks):
+        masks = matching.masks(row_numbers, Ragged.from_binary(marks["marks"], np.int32), numbers(marks, "page"))
+        crowds = np.full(len(masks), numbers(marks, "crowd").max())
+        marked = batch_of(**dict(zip(rows.schema.names, rows.columns)), mask=masks, crowd=crowds)
+        yield from exchange.in_pieces(marked.filter(masks != 0))
 
 
 def _pieces(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
@@ -86,10 +123,10 @@ def in_slot(slot: int) -> Column:
     return F.col("mask").bitwiseAND(1 << slot) != 0
 
 
-def refuse_repeated_ids(sketches: Table, suspects: Table) -> None:
+def refuse_repeated_ids(suspects: Table) -> None:
     if not suspects.stats["slots"] >> matching.ID_SLOT & 1:
         return
-    alike = sketches.df.join(suspects.lookup(suspects.df.where(in_slot(matching.ID_SLOT))), "row")
+    alike = suspects.df.where(in_slot(matching.ID_SLOT))
     for row in alike.groupBy("reference", "id").count().where("count > 1").orderBy("id").head(1):
         raise repeated_id(row["id"], row["count"], " of the reference" * row["reference"])
 

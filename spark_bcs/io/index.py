@@ -18,12 +18,13 @@ from pyspark.sql import DataFrame, SparkSession
 
 from spark_bcs import runtime
 from spark_bcs.corpus import sketch, suspects
+from spark_bcs.corpus.blocks import Blocks
 from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.reference import HasSketches, Sketched
 from spark_bcs.corpus.request import Outcome, Request, attempt
 from spark_bcs.corpus.settings import Settings
 from spark_bcs.corpus.source import Source
-from spark_bcs.corpus.store import FolderStore, Store, Table, literal_path
+from spark_bcs.corpus.store import FolderStore, Store, literal_path
 from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import ColumnOrName
 from spark_bcs.io import writing
@@ -49,7 +50,9 @@ class SketchIndex(HasSketches):
     +---+------------+-------+------------+
     """
 
-    def __init__(self, spark: SparkSession, path: str, manifest: dict[str, Any], hidden: frozenset[str] = frozenset()) -> None:
+    def __init__(
+        self, spark: SparkSession, path: str, manifest: dict[str, Any], hidden: frozenset[str] = frozenset()
+    ) -> None:
         """Use `build` or `open`."""
         self._spark, self._path, self._manifest, self._hidden = spark, path, manifest, hidden
         self._files = files_of(spark)
@@ -183,24 +186,31 @@ class SketchIndex(HasSketches):
         if isinstance(store, FolderStore):
             store.enter_fresh()
         context = Context(self._settings, store, runtime.cores(store.spark))
-        table = sketch.sketch_rows(context, source, with_sets=self._manifest["store_sets"])
-        self._refuse_known_ids(table)
+        sketches = sketch.sketch_rows(context, source, with_sets=self._manifest["store_sets"])
+        table = sketches.table
+        self._refuse_known_ids(sketches)
         with store.step("write index"):
-            rows = table.stored.select(*(column.split()[0] for column in self._schema().split(", ")))
+            rows = sketches.unpacked(*self._fields())
             # Hashes do not repeat, so a dictionary would only cost time.
             writer = writing.Writing().writer(rows, table.bytes if table.bytes < writing.FILE_BYTES else None)
             writer.option("parquet.enable.dictionary", False).mode("overwrite").save(folder)
-        return Outcome(rows, [], {"rows": table.rows}, store)
+        return Outcome(rows, [], {"rows": sketches.rows}, store)
 
-    def _refuse_known_ids(self, table: Table) -> None:
-        ids = table.df.select("id")
+    def _refuse_known_ids(self, sketches: Blocks) -> None:
+        ids = sketches.unpacked("id")
         for row in ids.groupBy("id").count().where("count > 1").head(1):
             raise suspects.repeated_id(row["id"], row["count"])
-        for row in self._rows(self._committed()).select("id").join(table.lookup(ids), "id", "left_semi").head(1):
+        for row in (
+            self._rows(self._committed()).select("id").join(sketches.table.lookup(ids), "id", "left_semi").head(1)
+        ):
             raise InputError(f"the id {row['id']!r} is in the index already; ids must be unique across its batches")
 
+    def _fields(self) -> dict[str, str]:
+        elements = {"elements": "binary"} if self._manifest["store_sets"] else {}
+        return {"id": self._manifest["id_type"], **sketch.SKETCHED, **elements}
+
     def _schema(self) -> str:
-        return f"id {self._manifest['id_type']}, {sketch.SKETCHED}" + ", elements binary" * self._manifest["store_sets"]
+        return ", ".join(f"{name} {kind}" for name, kind in self._fields().items())
 
     def _committed(self) -> dict[str, dict[str, Any]]:
         names = [name for name in self._files.names_in(f"{self._path}/batches") if name.startswith("batch-")]

@@ -2,16 +2,15 @@
 
 An entry is one word: 44 bits of a key's hash, a flag, the key's slot in its row, and the row's place on its
 *page* of 8,192 row numbers. Two keys may agree in those bits by chance; that only costs a needless look.
+A *mark* is an entry's slot and place alone.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from spark_bcs.kernels import backend, hashing
-from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels import backend, graph, hashing
+from spark_bcs.kernels.ragged import Ragged, runs
 
 # A row learns which of its keys are shared from one 64-bit mask. Keys past the last slot wrap around,
 # which again can only make a key look shared when it is not.
@@ -24,12 +23,6 @@ _KNOWN_SHARED = 1 << PAGE_BITS + 6
 _KEY_SHIFT = PAGE_BITS + 7
 _FREQUENT = 32
 UNCOUNTED = 2**31 - 1
-
-
-class SharedKeys(NamedTuple):
-    row: np.ndarray
-    mask: np.ndarray
-    crowd: np.ndarray  # the most rows that hold one of these keys, or UNCOUNTED
 
 
 def slots(keys: Ragged) -> np.ndarray:
@@ -56,17 +49,24 @@ def entries(rows: np.ndarray, key_slots: np.ndarray, keys: np.ndarray, parts: in
     return packed, targets
 
 
-def shared_keys(blocks: Ragged, pages: np.ndarray) -> SharedKeys:
-    """`blocks` holds the entries that came from each of `pages`."""
-    shared, crowd = backend().repeated_entries(blocks.values, _KEY_SHIFT, _KNOWN_SHARED, UNCOUNTED)
-    packed = blocks.values[shared]
-    rows = np.repeat(pages << PAGE_BITS, np.diff(np.searchsorted(shared, blocks.offsets))) | packed & _ON_PAGE
-    order, offsets = groups(rows)
-    return SharedKeys(
-        rows[order[offsets[:-1]]],
-        np.bitwise_or.reduceat(1 << (packed[order] >> PAGE_BITS & 63), offsets[:-1]),
-        np.maximum.reduceat(crowd[order], offsets[:-1]),
+def shared_marks(blocks: Ragged) -> tuple[Ragged, int]:
+    """Each block's marks for the keys that are shared, and the most rows that hold one key, or UNCOUNTED."""
+    shared, crowds = backend().repeated_entries(blocks.values, _KEY_SHIFT, _KNOWN_SHARED, UNCOUNTED)
+    marks = (blocks.values[shared] & _KNOWN_SHARED - 1).astype(np.int32)
+    return Ragged(np.searchsorted(shared, blocks.offsets), marks), int(crowds.max(initial=0))
+
+
+def masks(rows: np.ndarray, marks: Ragged, pages: np.ndarray) -> np.ndarray:
+    """For each of `rows`, a bit for each slot that is marked. `marks` has a row for each of `pages`."""
+    marked = np.repeat(pages << PAGE_BITS, marks.lengths) | marks.values & _ON_PAGE
+    places = np.minimum(graph.places(rows, marked), len(rows))
+    order = backend().order_by_part(places, len(rows) + 1)
+    starts = runs(places[order])[:-1]
+    found = np.zeros(len(rows) + 1, np.int64)  # the last is for marks of other rows
+    found[places[order[starts]]] = np.bitwise_or.reduceat(
+        1 << (marks.values[order].astype(np.int64) >> PAGE_BITS), starts
     )
+    return found[:-1]
 
 
 def groups(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

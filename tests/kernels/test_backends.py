@@ -106,7 +106,7 @@ def test_matching_buckets_and_graphs(seed):
     chance = np.random.default_rng(seed)
     shared = np.minimum(chance.integers(0, 5000, 3000), 4500).astype(np.uint64)
     entries, _ = matching.entries(np.arange(3000), 3, shared, 4)
-    assert len(matching.shared_keys(Ragged.of_matrix(entries[None]), np.array([2])).row) > 300
+    assert len(matching.shared_marks(Ragged.of_matrix(entries[None]))[0].values) > 300
     assert compiled.may_contain(matching.key_filter(entries.view(np.uint64)), entries.view(np.uint64)[::2]).all()
     assert len(compiled.order_by_part(chance.integers(0, 70_000, 999), 70_000)) == 999
 

@@ -83,9 +83,9 @@ def test_shared_keys_are_found_without_one_part_getting_a_frequent_key():
     routed = [matching.entries(rows, 5, keys[rows], 4) for rows in np.split(np.arange(406), [404])]
     entries, parts = (np.concatenate(side) for side in zip(*routed))
     assert np.bincount(parts).max() < 150
-    found = [matching.shared_keys(Ragged.of_matrix(entries[parts == part][None]), np.array([0])) for part in range(4)]
-    assert {row for one in found for row in one.row.tolist()} == set(range(406)) - {403}
-    assert {mask for one in found for mask in one.mask.tolist()} == {1 << 5}
+    marks = [matching.shared_marks(Ragged.of_matrix(entries[parts == part][None]))[0] for part in range(4)]
+    masks = matching.masks(np.arange(2, 406), Ragged.joined(marks), np.zeros(4, np.int64))
+    assert masks.tolist() == [0 if row == 403 else 1 << 5 for row in range(2, 406)]
 
 
 @pytest.mark.parametrize("budget", [64, 1 << 20], ids=["spilled", "in memory"])
