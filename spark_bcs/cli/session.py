@@ -103,6 +103,8 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": str(cores * (1 + size // (cores * _GIB))),
+        # Nothing crosses a network, so compression saves only disk.
+        "spark.shuffle.compress": str(size > memory // 2).lower(),
         "spark.sql.execution.arrow.maxRecordsPerBatch": "2048",
         "spark.sql.parquet.columnarReaderBatchSize": "1024",
         # With Spark's 100, a run evicts its own generated classes and the JVM compiles them again.
