@@ -53,10 +53,10 @@ def set_batch(sets: Union[pd.Series, pd.DataFrame], spelled_out: Optional[pd.Ser
     if isinstance(sets, pd.DataFrame):
         return _vectors(sets)
     if spelled_out is not None and spelled_out.notna().any():
-        sets = sets.astype(object).copy()
+        sets = sets.to_numpy(object, copy=True)  # a Series would store an array of one element as a scalar
         for row in np.flatnonzero(spelled_out.notna()):
             values = json.loads(spelled_out.iat[row])[0]
-            sets.iat[row] = np.array([value for value in values if value is not None], np.int64)
+            sets[row] = np.array([value for value in values if value is not None], np.int64)
     lists = pa.array(sets, from_pandas=True)
     if pa.types.is_list(lists.type) and pa.types.is_floating(lists.type.value_type):
         return _integers_again(lists)
