@@ -55,7 +55,7 @@ def test_a_zip_is_enough_on_a_bare_cluster(tmp_path, bare, shipped):
 def test_an_archive_brings_numba(tmp_path, bare, shipped):
     """The recipe in docs/deployment.md."""
     run([*PIP, "install", "--no-deps", "--target", "native", "numba==0.60.0", "llvmlite==0.43.0"], tmp_path)
-    run(["tar", "-cf", "native.tar", "-C", "native", "."], tmp_path)
+    run(["sh", "-c", "cd native && tar -cf ../native.tar *"], tmp_path)
     archive = ["--archives", "native.tar#native", "--conf", "spark.executorEnv.PYTHONPATH=native"]
     run([SUBMIT, *CLUSTER, *shipped, *archive, JOB, SAMPLE, "out"], tmp_path, **bare[1])
     assert kernels(tmp_path / "out") == ["numba"]
