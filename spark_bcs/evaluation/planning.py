@@ -9,6 +9,7 @@ from spark_bcs.kernels import backend, keys, matching, sets, sketches
 from spark_bcs.kernels.ragged import Ragged
 
 _MB = 1e6
+_ROW_BYTES = 80  # the numbers stored beside a sketch
 
 
 def plan(sample: Ragged, rows: int, value_bytes: float, is_text: bool, settings: Settings) -> list[str]:
@@ -23,14 +24,24 @@ def plan(sample: Ragged, rows: int, value_bytes: float, is_text: bool, settings:
     row_keys, scale = _keys(sample, settings), rows / len(sizes)
     lines += _describe_keys(settings, row_keys)
 
-    key_bytes = 8 * (row_keys.lengths.mean() + 2) * rows
-    sketch_bytes = np.mean(settings.num_bits or sketches.fitted_bits(sample.lengths)) / 8
-    each = sketch_bytes + 24 * row_keys.lengths.mean() + value_bytes * settings.exact
+    everyone, each = _shuffle_bytes(sample, row_keys, rows, value_bytes, settings)
     lines.append(
-        f"shuffle       {key_bytes / _MB:,.1f} MB of keys, and about {each * rows / 10 / _MB:,.1f} MB "
+        f"shuffle       about {everyone / _MB:,.1f} MB to match keys, and {each * rows / 10 / _MB:,.1f} MB "
         "for each tenth of the rows that has a near-duplicate"
     )
     return lines + _hot_buckets(sample, row_keys, scale) + (_shingle_warnings(sample, settings) if is_text else [])
+
+
+def _shuffle_bytes(
+    sample: Ragged, row_keys: Ragged, rows: int, value_bytes: float, settings: Settings
+) -> tuple[float, float]:
+    """Before compression: in all to match keys, and later for each row that has a near-duplicate."""
+    key_bytes = 8 * row_keys.lengths.mean()
+    sketched = _ROW_BYTES + key_bytes + np.mean(settings.num_bits or sketches.fitted_bits(sample.lengths)) / 8
+    if (sketched + key_bytes / 2) * rows <= Limits.one_task_sketch_bytes:
+        return 0, value_bytes * settings.exact
+    # Such a row's sketch travels to be ordered, and again to its buckets.
+    return (sketched + key_bytes + 16) * rows, 3 * sketched + value_bytes * settings.exact
 
 
 def _keys(sample: Ragged, settings: Settings) -> Ragged:
