@@ -37,8 +37,10 @@ def entries(rows: np.ndarray, key_slots: np.ndarray, keys: np.ndarray, parts: in
     already, so one holder is enough to tell those on other pages.
     """
     hashes = hashing.mix(keys).view(np.int64)
-    targets = (hashes & 0xFFFFFFFF) * parts >> 32
     packed = hashes >> _KEY_SHIFT << _KEY_SHIFT | key_slots << PAGE_BITS | rows & _ON_PAGE
+    if parts == 1:
+        return packed, np.zeros(len(packed), np.int64)
+    targets = (hashes & 0xFFFFFFFF) * parts >> 32
     first = backend().first_seen(keys)
     counts = np.bincount(first)
     if counts.max(initial=0) >= _FREQUENT:

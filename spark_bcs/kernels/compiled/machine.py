@@ -37,6 +37,11 @@ def _each_byte(value: int) -> Any:
     return ir.Constant(_BYTES, [value] * BLOCK)
 
 
+def _each_lane(builder: Any, word: Any, vector: Any = _WORDS) -> Any:
+    first = builder.insert_element(ir.Constant(vector, None), word, ir.Constant(ir.IntType(32), 0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), vector.count), None))
+
+
 @intrinsic
 def popcount(typing: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, signature, args: builder.ctpop(args[0])
@@ -67,6 +72,20 @@ def store_word(typing: Any, data: Any, index: Any, word: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(data, types.int64, types.uint64), generate
+
+
+@intrinsic
+def store_widened(typing: Any, words: Any, index: Any, word: Any, added: Any) -> Any:
+    """Store each of a word's eight bytes, plus `added`, as a word of its own."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        eight = ir.VectorType(_WORD, 8)
+        widened = builder.zext(builder.bitcast(args[2], ir.VectorType(ir.IntType(8), 8)), eight)
+        address = _address(context, builder, words, args[0], args[1], eight)
+        builder.store(builder.add(widened, _each_lane(builder, args[3], eight)), address, align=8)
+        return context.get_dummy_value()
+
+    return types.void(words, types.int64, types.uint64, types.int64), generate
 
 
 @intrinsic
@@ -112,22 +131,20 @@ def columns_within(
         def lanes(array_type: Any, array: Any, index: Any) -> Any:
             return builder.load(_address(context, builder, array_type, array, index, _WORDS), align=8)
 
-        def each_lane(word: Any) -> Any:
-            first = builder.insert_element(ir.Constant(_WORDS, None), word, ir.Constant(ir.IntType(32), 0))
-            return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
-
         count_bits = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(_WORDS, [_WORDS]), f"llvm.ctpop.v{LANES}i64"
         )
-        slack = cgutils.alloca_once_value(builder, builder.add(lanes(limits, args[5], args[6]), each_lane(args[7])))
-        top = each_lane(args[4])
+        slack = cgutils.alloca_once_value(
+            builder, builder.add(lanes(limits, args[5], args[6]), _each_lane(builder, args[7]))
+        )
+        top = _each_lane(builder, args[4])
         rest = builder.not_(top)
 
         def subtract(differences: Callable[[Any], Any]) -> None:
             with cgutils.for_range(builder, args[3]) as loop:
                 word = builder.load(_address(context, builder, probe, args[2], loop.index, _WORD))
                 column = lanes(tile, args[0], builder.add(args[1], builder.mul(loop.index, _WORD(LANES))))
-                differing = builder.call(count_bits, [differences(builder.xor(column, each_lane(word)))])
+                differing = builder.call(count_bits, [differences(builder.xor(column, _each_lane(builder, word)))])
                 builder.store(builder.sub(builder.load(slack), differing), slack)
 
         with builder.if_else(builder.icmp_signed("==", args[4], _WORD(-1))) as (single_bits, wider_values):

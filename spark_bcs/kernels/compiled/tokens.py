@@ -10,8 +10,8 @@ from spark_bcs.kernels.compiled.machine import (
     load_word,
     mix,
     popcount,
+    store_widened,
     token_byte_mask,
-    trailing_zeros,
     u64,
 )
 from spark_bcs.kernels.hashing import GOLDEN
@@ -19,13 +19,23 @@ from spark_bcs.kernels.unicode import BREAK, GAP
 
 _STRETCH = 1024  # values at a time, so that scratch arrays stay in the fastest cache
 _ONES = np.uint64(2**64 - 1)
+# For each byte, the places of its set bits, one in each byte of a word.
+_SET_BITS = np.array(
+    [int.from_bytes(bytes(bit for bit in range(8) if byte >> bit & 1), "little") for byte in range(256)], np.uint64
+)
+
+
+@helper
+def _cut(word: np.uint64, count: int) -> np.uint64:
+    """The first `count` bytes, at least one."""
+    return word & (_ONES >> u64(64 - 8 * min(count, 8)))
 
 
 @helper
 def _leading_bytes(data: np.ndarray, at: int, count: int) -> np.uint64:
     """1 to 8 bytes as a little-endian word."""
     if at + 8 <= len(data):
-        return load_word(data, at) & (_ONES >> u64(64 - 8 * count))
+        return _cut(load_word(data, at), count)
     word = u64(0)
     for step in range(count):
         word |= u64(data[at + step]) << u64(8 * step)
@@ -33,13 +43,13 @@ def _leading_bytes(data: np.ndarray, at: int, count: int) -> np.uint64:
 
 
 @helper
-def _hash_tail(data: np.ndarray, start: int, stop: int) -> np.uint64:
-    """What the words after a string's first add to its hash."""
-    total, salt = u64(0), GOLDEN
-    while start < stop:
+def _hash_words(data: np.ndarray, start: int, stop: int, skipped: int) -> np.uint64:
+    """What a string's words add to its hash, but for the first `skipped`."""
+    total, salt, at = u64(0), u64(skipped) * GOLDEN, start + 8 * skipped
+    while at < stop:
         salt += GOLDEN
-        total += mix(_leading_bytes(data, start, min(stop - start, 8)) + salt)
-        start += 8
+        total += mix(_leading_bytes(data, at, min(stop - at, 8)) + salt)
+        at += 8
     return total
 
 
@@ -48,7 +58,7 @@ def _hash_bytes(data: np.ndarray, start: int, stop: int) -> np.uint64:
     if start == stop:
         return u64(0)
     first = mix(_leading_bytes(data, start, min(stop - start, 8)) + GOLDEN)
-    return u64(stop - start) * GOLDEN + first + _hash_tail(data, start + 8, stop)
+    return u64(stop - start) * GOLDEN + first + _hash_words(data, start, stop, 1)
 
 
 @kernel
@@ -77,12 +87,10 @@ def _find_edges(folded: np.ndarray, at: int, end: int, edges: np.ndarray, found:
         mask = _token_mask(folded, at, min(BLOCK, end - at))
         changes = mask ^ (mask << u64(1) | inside)
         inside = mask >> u64(BLOCK - 1)
-        write, found = found, found + popcount(changes)
-        while write < found:  # in fixed runs, which overshoot but leave little to mispredict
-            for step in range(16):
-                edges[u64(write + step)] = at + trailing_zeros(changes)
-                changes &= changes - u64(1)
-            write += 16
+        for step in range(0, BLOCK, 8):  # each store overshoots, so that nothing can be mispredicted
+            eight = changes >> u64(step) & u64(255)
+            store_widened(edges, found, _SET_BITS[eight], at + step)
+            found += popcount(eight)
         at += BLOCK
     if at >= end and found & 1:
         edges[found] = end
@@ -91,32 +99,40 @@ def _find_edges(folded: np.ndarray, at: int, end: int, edges: np.ndarray, found:
 
 
 @helper
-def _hash_tokens(folded: np.ndarray, edges: np.ndarray, count: int, out: np.ndarray, long: np.ndarray) -> None:
+def _hash_tokens(folded: np.ndarray, edges: np.ndarray, count: int, out: np.ndarray, scratch: np.ndarray) -> None:
     """`_hash_bytes` for each token. Most fit one word, so the rest get their other words afterwards."""
+    while count and edges[2 * count - 1] + 8 > len(folded):  # too near the end to read whole words
+        count -= 1
+        out[count] = _hash_bytes(folded, edges[2 * count], edges[2 * count + 1])
     longer = 0
     for token in range(count):
-        start, length = edges[2 * token], edges[2 * token + 1] - edges[2 * token]
-        out[token] = _leading_bytes(folded, start, min(length, 8))
-        long[u64(longer)] = token
+        start = edges[u64(2 * token)]
+        length = edges[u64(2 * token + 1)] - start
+        out[u64(token)], scratch[u64(_STRETCH + token)] = load_word(folded, start), length
+        scratch[u64(longer)] = token
         longer += length > 8
     for token in range(count):
-        out[token] = u64(edges[2 * token + 1] - edges[2 * token]) * GOLDEN + mix(out[token] + GOLDEN)
+        length = scratch[u64(_STRETCH + token)]
+        out[u64(token)] = u64(length) * GOLDEN + mix(_cut(out[u64(token)], length) + GOLDEN)
     for index in range(longer):
-        token = long[index]
-        out[u64(token)] += _hash_tail(folded, edges[u64(2 * token)] + 8, edges[u64(2 * token + 1)])
+        token = scratch[u64(index)]
+        start, length = edges[u64(2 * token)], scratch[u64(_STRETCH + token)]
+        out[u64(token)] += mix(_cut(load_word(folded, start + 8), length - 8) + GOLDEN + GOLDEN)
+        if length > 16:
+            out[u64(token)] += _hash_words(folded, start, start + length, 2)
 
 
 @kernel
 def word_hashes(offsets: np.ndarray, folded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     token_offsets = np.zeros(len(offsets), np.int64)
     hashes = np.empty(len(folded) // 2 + len(offsets), np.uint64)
-    edges, long = np.empty(_STRETCH + 2 * BLOCK, np.int64), np.empty(_STRETCH, np.int64)
+    edges, scratch = np.empty(_STRETCH + 2 * BLOCK, np.int64), np.empty(2 * _STRETCH, np.int64)
     count = 0
     for row in range(len(offsets) - 1):
         at, found = offsets[row], 0
         while at < offsets[row + 1]:
             at, found = _find_edges(folded, at, offsets[row + 1], edges, found)
-            _hash_tokens(folded, edges, found >> 1, hashes[count:], long)
+            _hash_tokens(folded, edges, found >> 1, hashes[count:], scratch)
             count += found >> 1
             edges[0] = edges[max(found - 1, 0)]  # a token that is still open
             found &= 1
