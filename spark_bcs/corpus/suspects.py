@@ -52,8 +52,14 @@ def find_suspects(context: Context, sketches: Blocks, name: str = "match keys", 
 
 
 def in_one_task(blocks: Batches, packing: Packing) -> Iterator[pa.RecordBatch]:
-    held = [packing.unpack(batch) for batch in blocks]
-    marks = exchange.whole_table(_receive(_send(iter(held), 1)))
+    held: list[pa.RecordBatch] = []
+
+    def arriving() -> Iterator[pa.RecordBatch]:
+        for batch in blocks:
+            held.append(packing.unpack(batch))
+            yield held[-1]
+
+    marks = exchange.whole_table(_receive(_send(arriving(), 1)))
     while marks is not None and held:
         yield from _marked(held.pop(), marks)
 

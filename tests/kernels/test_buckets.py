@@ -88,6 +88,16 @@ def test_shared_keys_are_found_without_one_part_getting_a_frequent_key():
     assert masks.tolist() == [0 if row == 403 else 1 << 5 for row in range(2, 406)]
 
 
+@pytest.mark.parametrize("count", [0, 1, 300_000])
+def test_shared_keys_among_many(count):
+    keys = np.random.default_rng(count).integers(0, 2 * count + 1, count).astype(np.uint64)
+    _, inverse, holders = np.unique(keys, return_inverse=True, return_counts=True)
+    entries, _ = matching.entries(np.arange(count), 0, keys, 1)
+    marks, crowd = matching.shared_marks(Ragged.of(np.ones(count, np.int64), entries))
+    assert marks.lengths.tolist() == (holders[inverse] > 1).tolist()
+    assert crowd == holders[holders > 1].max(initial=0)
+
+
 @pytest.mark.parametrize("budget", [64, 1 << 20], ids=["spilled", "in memory"])
 def test_true_scores(budget):
     sets = [one for one in brute.tangled_sets(2, families=4).values() if one]

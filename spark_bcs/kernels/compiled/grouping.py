@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import i64, longest_row, u64
+from spark_bcs.kernels.compiled.machine import longest_row, u64
 from spark_bcs.kernels.hashing import GOLDEN
 
 _EMPTY = -1
+_MOST_LANE_BITS = 8
 
 
 @helper
@@ -69,36 +70,41 @@ def repeated_entries(entries: np.ndarray, shift: int, flag: int, flagged_count: 
 
     Where one of them has `flag`, the count is `flagged_count`, even if it stands alone.
     """
-    # Most are unique. Two bitmaps, which fit the cache as no table would, rule nearly all of those out.
-    bits = _table_bits(4 * len(entries))
-    seen, again = np.zeros(1 << max(bits - 6, 0), np.uint64), np.zeros(1 << max(bits - 6, 0), np.uint64)
+    # One table for all would miss the cache at every entry, so they are dealt into lanes by their top bits.
+    lane_shift = u64(64 - min(max(_table_bits(len(entries)) - 16, 1), _MOST_LANE_BITS))
+    starts = np.zeros((1 << _MOST_LANE_BITS) + 1, np.int64)
     for entry in entries:
-        cell = (u64(entry >> shift) * GOLDEN) >> u64(64 - bits)
-        bit = u64(1) << (cell & u64(63))
-        again[cell >> u64(6)] |= bit & (seen[cell >> u64(6)] | u64(-np.int64(entry & flag != 0)))
-        seen[cell >> u64(6)] |= bit
-    indices, keys = np.empty(len(entries) + 1, np.int64), np.empty(len(entries) + 1, np.uint64)
-    count = 0
-    for index in range(len(entries)):
-        indices[u64(count)], keys[u64(count)] = index, entries[index] >> shift
-        cell = (keys[u64(count)] * GOLDEN) >> u64(64 - bits)
-        count += i64(again[cell >> u64(6)] >> (cell & u64(63)) & u64(1))
+        starts[(u64(entry) >> lane_shift) + u64(1)] += 1
+    longest = 0
+    for lane in range(len(starts) - 1):
+        longest = max(longest, starts[lane + 1])
+        starts[lane + 1] += starts[lane]
+    dealt, place = np.empty(len(entries), np.int64), starts.copy()
+    for entry in entries:
+        dealt[u64(place[u64(entry) >> lane_shift])] = entry
+        place[u64(entry) >> lane_shift] += 1
 
-    bits = _table_bits(count)
-    table, first, holders = (
-        np.full(1 << bits, _EMPTY, np.int32),
-        np.empty(count, np.int32),
-        np.zeros(count, np.int64),
-    )
-    for index in range(count):
-        slot = _probe(table, bits, keys, 0, keys[index])
-        if table[slot] == _EMPTY:
-            table[slot] = index
-        first[index] = table[slot]
-        holders[u64(first[index])] += flagged_count if entries[indices[index]] & flag else 1
-    crowds, kept = np.empty(count + 1, np.int64), 0
-    for index in range(count):
-        indices[u64(kept)], crowds[u64(kept)] = indices[index], min(holders[u64(first[index])], flagged_count)
+    table, keys = np.empty(1 << _table_bits(2 * longest), np.int32), np.empty(longest, np.uint64)
+    first, holders = np.empty(longest, np.int32), np.empty(longest, np.int64)
+    shared = 0
+    for lane in range(len(starts) - 1):
+        own = dealt[starts[lane] : starts[lane + 1]]
+        bits = _table_bits(2 * len(own))
+        table[: 1 << bits] = _EMPTY
+        for index in range(len(own)):
+            keys[index], holders[index] = own[index] >> shift, 0
+            slot = _probe(table, bits, keys, 0, keys[index])
+            table[slot] = first[index] = index if table[slot] == _EMPTY else table[slot]
+            holders[u64(first[index])] += flagged_count if own[index] & flag else 1
+        for index in range(len(own)):  # each entry gives way to its count
+            own[index] = min(holders[u64(first[index])], flagged_count)
+            shared += own[index] > 1
+
+    indices, crowds, kept = np.empty(shared + 1, np.int64), np.empty(shared + 1, np.int64), 0
+    for index in range(len(entries)):
+        lane_of = u64(entries[index]) >> lane_shift
+        indices[u64(kept)], crowds[u64(kept)] = index, dealt[u64(starts[lane_of])]
+        starts[lane_of] += 1
         kept += crowds[u64(kept)] > 1
     return indices[:kept], crowds[:kept]
 
