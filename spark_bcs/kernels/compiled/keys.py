@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import longest_row, mix, u64
+from spark_bcs.kernels.compiled.machine import eight, longest_row, mix, u64
 from spark_bcs.kernels.hashing import GOLDEN, LEVEL_SHIFT, ROUND_SHIFT
 
 _UNFILLED = np.uint64(2**64 - 1)
@@ -22,7 +22,10 @@ def _aim(hashed: np.uint64, round_number: int, slices: int, throws: np.ndarray, 
 
 @helper
 def _land(throws: np.ndarray, count: int, slices: np.ndarray) -> None:
-    for index in range(count):
+    for start in range(0, count & ~7, 8):
+        for step, target in enumerate(eight(throws, start)):
+            slices[target] = min(slices[target], throws[u64(_STRETCH + start + step)])
+    for index in range(count & ~7, count):
         slices[throws[index]] = min(slices[throws[index]], throws[_STRETCH + index])
 
 

@@ -79,10 +79,10 @@ def store_widened(typing: Any, words: Any, index: Any, word: Any, added: Any) ->
     """Store each of a word's eight bytes, plus `added`, as a word of its own."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        eight = ir.VectorType(_WORD, 8)
-        widened = builder.zext(builder.bitcast(args[2], ir.VectorType(ir.IntType(8), 8)), eight)
-        address = _address(context, builder, words, args[0], args[1], eight)
-        builder.store(builder.add(widened, _each_lane(builder, args[3], eight)), address, align=8)
+        words_type = ir.VectorType(_WORD, 8)
+        widened = builder.zext(builder.bitcast(args[2], ir.VectorType(ir.IntType(8), 8)), words_type)
+        address = _address(context, builder, words, args[0], args[1], words_type)
+        builder.store(builder.add(widened, _each_lane(builder, args[3], words_type)), address, align=8)
         return context.get_dummy_value()
 
     return types.void(words, types.int64, types.uint64, types.int64), generate
@@ -168,6 +168,17 @@ def mix(word: np.uint64) -> np.uint64:
     word = (word ^ (word >> u64(30))) * MIX_FIRST
     word = (word ^ (word >> u64(27))) * MIX_SECOND
     return word ^ (word >> u64(31))
+
+
+@helper
+def eight(values: np.ndarray, start: int) -> tuple[Any, ...]:
+    """Read ahead of eight stores whose addresses depend on what is read.
+
+    Where the host forbids loads to overtake such a store, as many clouds do, one at a time is five times slower.
+    """
+    at = u64(start)
+    low = values[at], values[at + u64(1)], values[at + u64(2)], values[at + u64(3)]
+    return (*low, values[at + u64(4)], values[at + u64(5)], values[at + u64(6)], values[at + u64(7)])
 
 
 @helper

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import mix, u64
+from spark_bcs.kernels.compiled.machine import eight, mix, u64
 
 # Hashing a stretch before scattering it lets the hashing be vectorised.
 _STRETCH = 512
@@ -17,6 +17,11 @@ def _hash_stretch(values: np.ndarray, start: int, stop: int, key: np.uint64, has
     for index in range(count):
         hashes[index] = mix(values[u64(start + index)] ^ key)
     return count
+
+
+@helper
+def _flip(words: np.ndarray, base: np.uint64, bucket: np.uint64) -> None:
+    words[base + (bucket >> u64(6))] ^= u64(1) << (bucket & u64(63))
 
 
 @kernel
@@ -38,8 +43,11 @@ def sketch_by_hash(
             else:
                 for index in range(count):
                     hashes[index] &= length - u64(1)
-            for index in range(count):
-                words[base + (hashes[index] >> u64(6))] ^= u64(1) << (hashes[index] & u64(63))
+            for index in range(0, count & ~7, 8):
+                for bucket in eight(hashes, index):
+                    _flip(words, base, bucket)
+            for index in range(count & ~7, count):
+                _flip(words, base, hashes[u64(index)])
     return word_offsets, words
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from spark_bcs.kernels.compiled.jit import helper, kernel
 from spark_bcs.kernels.compiled.machine import (
     BLOCK,
+    eight,
     load_word,
     mix,
     popcount,
@@ -88,9 +89,9 @@ def _find_edges(folded: np.ndarray, at: int, end: int, edges: np.ndarray, found:
         changes = mask ^ (mask << u64(1) | inside)
         inside = mask >> u64(BLOCK - 1)
         for step in range(0, BLOCK, 8):  # each store overshoots, so that nothing can be mispredicted
-            eight = changes >> u64(step) & u64(255)
-            store_widened(edges, found, _SET_BITS[eight], at + step)
-            found += popcount(eight)
+            byte = changes >> u64(step) & u64(255)
+            store_widened(edges, found, _SET_BITS[byte], at + step)
+            found += popcount(byte)
         at += BLOCK
     if at >= end and found & 1:
         edges[found] = end
@@ -104,13 +105,16 @@ def _hash_tokens(folded: np.ndarray, edges: np.ndarray, count: int, out: np.ndar
     while count and edges[2 * count - 1] + 8 > len(folded):  # too near the end to read whole words
         count -= 1
         out[count] = _hash_bytes(folded, edges[2 * count], edges[2 * count + 1])
-    longer = 0
     for token in range(count):
         start = edges[u64(2 * token)]
         length = edges[u64(2 * token + 1)] - start
         out[u64(token)], scratch[u64(_STRETCH + token)] = load_word(folded, start), length
-        scratch[u64(longer)] = token
-        longer += length > 8
+    longer = 0
+    scratch[_STRETCH + count : _STRETCH + count + 8] = 0
+    for first in range(0, count, 8):
+        for step, length in enumerate(eight(scratch, _STRETCH + first)):
+            scratch[u64(longer)] = first + step
+            longer += length > 8
     for token in range(count):
         length = scratch[u64(_STRETCH + token)]
         out[u64(token)] = u64(length) * GOLDEN + mix(_cut(out[u64(token)], length) + GOLDEN)
