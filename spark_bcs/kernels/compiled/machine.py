@@ -21,6 +21,7 @@ from spark_bcs.kernels.unicode import BREAK
 BLOCK, LANES = 64, 32
 _WORD = ir.IntType(64)
 _WORDS = ir.VectorType(_WORD, LANES)
+_HALVES = ir.VectorType(ir.IntType(32), 2 * LANES)
 _BYTES = ir.VectorType(ir.IntType(8), BLOCK)
 
 # An unsigned index spares numba's test for negative ones, which stops loops from being vectorised.
@@ -140,22 +141,41 @@ def columns_within(
         top = _each_lane(builder, args[4])
         rest = builder.not_(top)
 
+        def changed_bits(index: Any) -> Any:
+            word = builder.load(_address(context, builder, probe, args[2], index, _WORD))
+            column = lanes(tile, args[0], builder.add(args[1], builder.mul(index, _WORD(LANES))))
+            return builder.xor(column, _each_lane(builder, word))
+
         def subtract(differences: Callable[[Any], Any]) -> None:
             with cgutils.for_range(builder, args[3]) as loop:
-                word = builder.load(_address(context, builder, probe, args[2], loop.index, _WORD))
-                column = lanes(tile, args[0], builder.add(args[1], builder.mul(loop.index, _WORD(LANES))))
-                differing = builder.call(count_bits, [differences(builder.xor(column, _each_lane(builder, word)))])
+                differing = builder.call(count_bits, [differences(changed_bits(loop.index))])
                 builder.store(builder.sub(builder.load(slack), differing), slack)
 
-        with builder.if_else(builder.icmp_signed("==", args[4], _WORD(-1))) as (single_bits, wider_values):
+        def subtract_unequal_halves() -> None:
+            counts = cgutils.alloca_once_value(builder, ir.Constant(_HALVES, None))
+            with cgutils.for_range(builder, args[3]) as loop:
+                halves = builder.bitcast(changed_bits(loop.index), _HALVES)
+                unequal = builder.zext(builder.icmp_unsigned("!=", halves, ir.Constant(_HALVES, None)), _HALVES)
+                builder.store(builder.add(builder.load(counts), unequal), counts)
+            both = builder.bitcast(builder.load(counts), _WORDS)
+            low = builder.and_(both, _each_lane(builder, _WORD(2**32 - 1)))
+            differing = builder.add(low, builder.lshr(both, _each_lane(builder, _WORD(32))))
+            builder.store(builder.sub(builder.load(slack), differing), slack)
+
+        def carried_to_top(changed: Any) -> Any:
+            return builder.and_(builder.or_(builder.add(builder.and_(changed, rest), rest), changed), top)
+
+        def top_is(pattern: int) -> Any:
+            return builder.if_else(builder.icmp_unsigned("==", args[4], _WORD(pattern)))
+
+        with top_is(2**64 - 1) as (single_bits, wider_values):
             with single_bits:
                 subtract(lambda changed: changed)
-            with wider_values:  # any lower bit carries into the value's top bit
-                subtract(
-                    lambda changed: builder.and_(
-                        builder.or_(builder.add(builder.and_(changed, rest), rest), changed), top
-                    )
-                )
+            with wider_values, top_is(1 << 63 | 1 << 31) as (whole_halves, narrower_values):
+                with whole_halves:
+                    subtract_unequal_halves()
+                with narrower_values:
+                    subtract(carried_to_top)
         within = builder.icmp_signed(">=", builder.load(slack), ir.Constant(_WORDS, None))
         return builder.zext(builder.bitcast(within, ir.IntType(LANES)), _WORD)
 
