@@ -194,7 +194,7 @@ def mix(word: np.uint64) -> np.uint64:
 def eight(values: np.ndarray, start: int) -> tuple[Any, ...]:
     """Read ahead of eight stores whose addresses depend on what is read.
 
-    Where the host forbids loads to overtake such a store, as many clouds do, one at a time is five times slower.
+    On some machines one at a time is several times slower, probably because each load waits for the last address.
     """
     at = u64(start)
     low = values[at], values[at + u64(1)], values[at + u64(2)], values[at + u64(3)]
