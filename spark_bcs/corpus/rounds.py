@@ -217,7 +217,7 @@ class Rounds:
         keyed = sketch.sketched(context, "rare keys", documents, levels, tallies)
         if keyed.stats["unchanged"] != rows:
             raise InputError(INPUT_CHANGED)
-        shared = suspects.find_suspects(context, keyed, "match rare keys")
+        shared = suspects.find_suspects(context, keyed, "match rare keys", banding=None)
         table = context.store.stage(
             "rekey", lambda: shared.df.where("fingerprint = expected").select(COLUMNS), **node_stats()
         )

@@ -124,7 +124,9 @@ class _Run:
             and not source.order
         ):
             return rank_in_one_task(context, sketches, source.longest_first)
-        shared = suspects.find_suspects(context, sketches, id_bytes=id_byte_count())
+        shared = suspects.find_suspects(
+            context, sketches, "match keys", context.settings.banding, id_bytes=id_byte_count()
+        )
         if not shared.rows:
             return None
         suspects.refuse_repeated_ids(shared)

@@ -16,6 +16,7 @@ from spark_bcs.corpus.exchange import Batches, batch_of, numbers
 from spark_bcs.corpus.store import Table
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import matching
+from spark_bcs.kernels.keys import Banding
 from spark_bcs.kernels.packing import Packing
 from spark_bcs.kernels.ragged import Ragged, runs, within_budget
 
@@ -23,14 +24,15 @@ _ENTRIES_A_BLOCK = 1 << 19
 _TASK_BYTES_AN_ENTRY = 24
 
 
-def find_suspects(context: Context, sketches: Blocks, name: str = "match keys", **stats: Column) -> Table:
+def find_suspects(context: Context, sketches: Blocks, name: str, banding: Banding | None, **stats: Column) -> Table:
     """The suspects' fields, with `mask` (see kernels.matching) and `crowd`, whose maximum is the largest bucket's size.
 
-    Fingerprints and id hashes ride along as two more keys.
+    Fingerprints and id hashes ride along as two more keys. Without `banding` the keys are prefixes.
     """
     packing, entries = sketches.packing, sketches.stats["key_bytes"] // 8 + 2 * sketches.rows
     parts = context.parts(entries * _TASK_BYTES_AN_ENTRY)
     schema = f"{packing.row_schema()}, mask long, crowd long"
+    routed = banding is not None and banding.bands <= matching.KEY_SLOTS
 
     def build() -> DataFrame:
         if parts == 1 and sketches.table.small:
@@ -40,7 +42,7 @@ def find_suspects(context: Context, sketches: Blocks, name: str = "match keys", 
             lambda batches: _send(map(packing.unpack, batches), parts),
             f"{exchange.BLOCKS}, page long",
             parts,
-            _receive,
+            lambda batches: _receive(batches, routed),
             "page long, marks binary, crowd long",
         )
         together = marks.unionByName(sketches.packed(), allowMissingColumns=True)
@@ -59,7 +61,7 @@ def in_one_task(blocks: Batches, packing: Packing) -> Iterator[pa.RecordBatch]:
             held.append(packing.unpack(batch))
             yield held[-1]
 
-    marks = exchange.whole_table(_receive(_send(arriving(), 1)))
+    marks = exchange.whole_table(_receive(_send(arriving(), 1), routed=False))
     while marks is not None and held:
         yield from _marked(held.pop(), marks)
 
@@ -72,12 +74,12 @@ def _send(batches: Batches, parts: int) -> Iterator[pa.RecordBatch]:
             yield batch_of(part=blocks.column("part"), block=blocks.column("block"), page=page)
 
 
-def _receive(batches: Batches) -> Iterator[pa.RecordBatch]:
+def _receive(batches: Batches, routed: bool) -> Iterator[pa.RecordBatch]:
     table = exchange.whole_table(batches)
     if table is not None:
         blocks, pages = Ragged.from_binary(table["block"], np.int64), numbers(table, "page")
         del table  # a second copy of the entries
-        marks, crowd = matching.shared_marks(blocks)
+        marks, crowd = matching.shared_marks(blocks, pages if routed else None)
         found = batch_of(page=pages, marks=marks.to_binary(), crowd=np.full(len(pages), crowd))
         yield from exchange.in_pieces(found.filter(marks.lengths > 0))
 
@@ -97,9 +99,11 @@ def _marked(rows: pa.RecordBatch, marks: pa.Table) -> Iterator[pa.RecordBatch]:
     pages = row_numbers >> matching.PAGE_BITS
     marks = marks.filter(np.isin(numbers(marks, "page"), pages[runs(pages)[:-1]]))
     if len(marks):
-        masks = matching.masks(row_numbers, Ragged.from_binary(marks["marks"], np.int32), numbers(marks, "page"))
+        keys, found = Ragged.from_binary(rows.column("keys"), np.uint64), Ragged.from_binary(marks["marks"], np.int64)
+        masks, keys = matching.apply_marks(row_numbers, keys, found, numbers(marks, "page"))
         crowds = np.full(len(masks), numbers(marks, "crowd").max())
-        marked = batch_of(**dict(zip(rows.schema.names, rows.columns)), mask=masks, crowd=crowds)
+        columns = {**dict(zip(rows.schema.names, rows.columns)), "keys": keys.to_binary()}
+        marked = batch_of(**columns, mask=masks, crowd=crowds)
         yield from exchange.in_pieces(marked.filter(masks != 0))
 
 

@@ -84,7 +84,7 @@ class Tiling(NamedTuple):
         `rows` has each row's rank, label and fingerprint. The fingerprint picks its chunk.
         """
         if not len(self.crowds):
-            return Placed(owners, memberships, hashing.spread(memberships["key"], parts))
+            return Placed(owners, memberships, matching.parts_of(memberships["key"], parts))
         keys, crowd_keys = memberships["key"].view(np.int64), np.ascontiguousarray(self.crowds["key"])
         crowd = np.minimum(np.searchsorted(crowd_keys, keys), len(crowd_keys) - 1)
         crowded = crowd_keys[crowd] == keys
@@ -104,7 +104,7 @@ class Tiling(NamedTuple):
             np.concatenate([memberships.take(ordinary).view("V16"), dealt.memberships.view("V16")]).view(
                 memberships.dtype
             ),
-            np.concatenate([hashing.spread(keys[ordinary], parts), dealt.parts]),
+            np.concatenate([matching.parts_of(keys[ordinary], parts), dealt.parts]),
         )
 
     def _around_heads(

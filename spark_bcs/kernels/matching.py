@@ -2,7 +2,10 @@
 
 An entry is one word: 44 bits of a key's hash, a flag, the key's slot in its row, and the row's place on its
 *page* of 8,192 row numbers. Two keys may agree in those bits by chance; that only costs a needless look.
-A *mark* is an entry's slot and place alone.
+A *mark* is an entry's slot and place, with a *route* in place of the hash.
+
+Near-copies share many keys. So that they do not travel to a task for each, a small bucket's route is a hash
+of its first row, and becomes the upper half of its key, which picks the task. Route 0 leaves a key as it is.
 """
 
 from __future__ import annotations
@@ -22,6 +25,8 @@ _ON_PAGE = (1 << PAGE_BITS) - 1
 _KNOWN_SHARED = 1 << PAGE_BITS + 6
 _KEY_SHIFT = PAGE_BITS + 7
 _FREQUENT = 32
+_ROUTE_SHIFT = 32
+_BELOW_ROUTE = (1 << _ROUTE_SHIFT) - 1
 UNCOUNTED = 2**31 - 1
 
 
@@ -51,24 +56,54 @@ def entries(rows: np.ndarray, key_slots: np.ndarray, keys: np.ndarray, parts: in
     return packed, targets
 
 
-def shared_marks(blocks: Ragged) -> tuple[Ragged, int]:
-    """Each block's marks for the keys that are shared, and the most rows that hold one key, or UNCOUNTED."""
+def shared_marks(blocks: Ragged, pages: np.ndarray | None = None) -> tuple[Ragged, int]:
+    """Each block's marks for the keys that are shared, and the most rows that hold one key, or UNCOUNTED.
+
+    The marks have routes if the blocks' `pages` are given, which they may be only where no slot wraps around.
+    """
     shared, crowds = backend().repeated_entries(blocks.values, _KEY_SHIFT, _KNOWN_SHARED, UNCOUNTED)
-    marks = (blocks.values[shared] & _KNOWN_SHARED - 1).astype(np.int32)
-    return Ragged(np.searchsorted(shared, blocks.offsets), marks), int(crowds.max(initial=0))
+    found = Ragged(np.searchsorted(shared, blocks.offsets), blocks.values[shared])
+    marks = found.values & _KNOWN_SHARED - 1
+    if pages is not None:
+        small = np.flatnonzero(crowds < _FREQUENT)  # so all of the key's holders are here
+        marks[small] |= _routes(found.values[small] >> _KEY_SHIFT, _rows_of(found, pages)[small])
+    return Ragged(found.offsets, marks), int(crowds.max(initial=0))
 
 
-def masks(rows: np.ndarray, marks: Ragged, pages: np.ndarray) -> np.ndarray:
-    """For each of `rows`, a bit for each slot that is marked. `marks` has a row for each of `pages`."""
-    marked = np.repeat(pages << PAGE_BITS, marks.lengths) | marks.values & _ON_PAGE
-    places = np.minimum(graph.places(rows, marked), len(rows))
-    order = backend().order_by_part(places, len(rows) + 1)
-    starts = runs(places[order])[:-1]
-    found = np.zeros(len(rows) + 1, np.int64)  # the last is for marks of other rows
-    found[places[order[starts]]] = np.bitwise_or.reduceat(
-        1 << (marks.values[order].astype(np.int64) >> PAGE_BITS), starts
-    )
-    return found[:-1]
+def _rows_of(marks: Ragged, pages: np.ndarray) -> np.ndarray:
+    return np.repeat(pages << PAGE_BITS, marks.lengths) | marks.values & _ON_PAGE
+
+
+def _routes(hashes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    order, offsets = groups(hashes)
+    firsts = np.empty_like(rows)
+    firsts[order] = np.repeat(np.minimum.reduceat(rows[order], offsets[:-1]), np.diff(offsets))
+    return hashing.mix(firsts + 1).view(np.int64) & ~_BELOW_ROUTE
+
+
+def apply_marks(rows: np.ndarray, keys: Ragged, marks: Ragged, pages: np.ndarray) -> tuple[np.ndarray, Ragged]:
+    """For each of `rows`, a bit for each slot that is marked, and its keys with their routes.
+
+    `marks` has a row for each of `pages`.
+    """
+    places = graph.places(rows, _rows_of(marks, pages))
+    own = np.flatnonzero(places < len(rows))
+    own = own[backend().order_by_part(places[own], len(rows))]
+    places, found = places[own], marks.values[own]
+    marked_slots, routes = (found & _BELOW_ROUTE) >> PAGE_BITS, found & ~_BELOW_ROUTE
+    masks, starts = np.zeros(len(rows), np.int64), runs(places)[:-1]
+    masks[places[starts]] = np.bitwise_or.reduceat(1 << marked_slots, starts)
+
+    routed = np.flatnonzero((routes != 0) & (marked_slots < KEY_SLOTS))
+    if len(routed):
+        values, at = keys.values.view(np.int64).copy(), keys.offsets[places[routed]] + marked_slots[routed]
+        values[at] = values[at] & _BELOW_ROUTE | routes[routed]
+        keys = Ragged(keys.offsets, values.view(np.uint64))
+    return masks, keys
+
+
+def parts_of(keys: np.ndarray, parts: int) -> np.ndarray:
+    return hashing.spread(keys.view(np.uint64) >> np.uint64(_ROUTE_SHIFT), parts)
 
 
 def groups(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

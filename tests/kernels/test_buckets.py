@@ -37,6 +37,18 @@ def test_a_scan_yields_just_the_pairs_within_the_bounds(threshold):
     assert not pending
 
 
+@pytest.mark.parametrize("own", [34, 40, 60])
+def test_a_screen_that_narrows_and_widens_yields_just_the_pairs_within_the_bound(own):
+    sets = [{*range(256 - own), *range(1000 * row, 1000 * row + own)} for row in range(1, 900)]
+    sets += [one ^ {300, 301} for one in sets[::9]]
+    found, _, words = one_bucket(sets, 0.8, math.inf)
+    left, right = np.triu_indices(len(sets), 1)
+    sizes = np.array([len(one) for one in sets])
+    bound = sketches.jaccard_at_distance(sizes[left] + sizes[right], backend().differing_bits(*words, left, right))
+    assert found == set(zip(left[bound >= 0.8].tolist(), right[bound >= 0.8].tolist()))
+    assert len(found) >= 100
+
+
 def test_a_dense_bucket_costs_its_rows_and_leaves_the_rest_pending():
     found, pending, _ = one_bucket([{*range(100), 1000 + row} for row in range(20_000)], 0.8, 8192)
     assert found == {(0, row) for row in range(1, 20_000)}
@@ -84,8 +96,34 @@ def test_shared_keys_are_found_without_one_part_getting_a_frequent_key():
     entries, parts = (np.concatenate(side) for side in zip(*routed))
     assert np.bincount(parts).max() < 150
     marks = [matching.shared_marks(Ragged.of_matrix(entries[parts == part][None]))[0] for part in range(4)]
-    masks = matching.masks(np.arange(2, 406), Ragged.joined(marks), np.zeros(4, np.int64))
+    own = Ragged.of_matrix(keys[2:, None])
+    masks, _ = matching.apply_marks(np.arange(2, 406), own, Ragged.joined(marks), np.zeros(4, np.int64))
     assert masks.tolist() == [0 if row == 403 else 1 << 5 for row in range(2, 406)]
+
+
+@pytest.mark.parametrize("parts", [1, 7])
+def test_routes_keep_every_bucket_and_send_near_copies_to_one_task(parts):
+    chance, page_rows = np.random.default_rng(parts), 1 << matching.PAGE_BITS
+    keys = chance.integers(0, 2**64, (2 * page_rows, 16), np.uint64)
+    keys[page_rows : page_rows + 500, :9] = keys[:500, :9]
+    keys[1000:1100, 0] = keys[-3:, 0] = keys[1000, 0]  # frequent on one page and rare on the other
+    rows, pages = np.arange(len(keys)), np.arange(2)
+    sent = [
+        matching.entries(np.repeat(page, 16), np.tile(np.arange(16), page_rows), keys[page].reshape(-1), parts)
+        for page in np.split(rows, 2)
+    ]
+    received = (Ragged.joined([Ragged.of_matrix(one[to == part][None]) for one, to in sent]) for part in range(parts))
+    marks = Ragged.joined([matching.shared_marks(blocks, pages)[0] for blocks in received])
+    _, routed = matching.apply_marks(rows, Ragged.of_matrix(keys), marks, np.tile(pages, parts))
+
+    def first_holders(values):
+        _, first, inverse = np.unique(values.reshape(-1), return_index=True, return_inverse=True)
+        return first[inverse].tolist()
+
+    assert first_holders(routed.values) == first_holders(keys)
+    tasks = matching.parts_of(routed.values, 10).reshape(keys.shape)[:500, :9]
+    assert (tasks == tasks[:, :1]).all()
+    assert np.bincount(tasks[:, 0]).max() < 80
 
 
 @pytest.mark.parametrize("count", [0, 1, 300_000])

@@ -13,6 +13,8 @@ _TILE = 256
 _TILE_WORDS = 32
 # With fewer anchors than this, laying out a tile costs more than it saves.
 _WORTH_A_TILE = 8
+# A close look costs about as much as half a screen does for this many pairs.
+_PAIRS_A_CLOSE_LOOK = 8
 
 
 @helper
@@ -69,6 +71,14 @@ def _screen_width(offsets: np.ndarray, members: np.ndarray, start: int, end: int
 
 
 @helper
+def _narrowest(width: int, allowance: float) -> int:
+    """Fold while the allowance stays within a quarter of the bits: unrelated sketches differ in half."""
+    while width and width % 2 == 0 and allowance <= width // 2 * 16:
+        width //= 2
+    return width
+
+
+@helper
 def _fold_into(
     offsets: np.ndarray, words: np.ndarray, row: int, width: int, out: np.ndarray, at: int, stride: int
 ) -> None:
@@ -79,11 +89,15 @@ def _fold_into(
 @helper
 def _compare_tile(
     rows: Arrays, screen: Arrays, job: tuple[int, ...], share: float, found: np.ndarray, count: int
-) -> int:
-    """Screen LANES members at once on folded sketches, if `width` is not 0, and look closely at the few left."""
+) -> tuple[int, int]:
+    """Screen LANES members at once on folded sketches, if `width` is not 0, and look closely at the few left.
+
+    Returns the new `count`, and how many close looks were in vain.
+    """
     offsets, words, sizes, labels, members, reaches = rows
     tile, probes, allowances, own = screen
     start, stop, base, columns, width = job
+    in_vain = 0
     for anchor in range(start, stop):
         probe, left = probes[(anchor - start) * width :], members[anchor]
         for first in range(max(anchor + 1 - base, 0) // LANES * LANES, columns, LANES):
@@ -105,7 +119,9 @@ def _compare_tile(
                 ):
                     found[count] = anchor << 32 | member
                     count += 1
-    return count
+                else:
+                    in_vain += member > anchor
+    return count, in_vain
 
 
 @kernel
@@ -131,19 +147,20 @@ def plausible_pairs(
     allowances, own = np.empty(_TILE, np.int64), np.empty(_TILE, np.int64)
     for job in range(len(jobs)):
         start, stop, end = jobs[job, 0], jobs[job, 1], jobs[job, 2]
-        width = _screen_width(offsets, members, start, end) if _WORTH_A_TILE <= stop - start <= _TILE else 0
-        for anchor in range(stop - start if width else 0):
-            _fold_into(offsets, words, members[start + anchor], width, probes, anchor * width, 1)
-            own[anchor] = np.int64(sizes[members[start + anchor]] * distance_share) + 2  # both round down
+        widest = _screen_width(offsets, members, start, end) if _WORTH_A_TILE <= stop - start <= _TILE else 0
+        width, probed = _narrowest(widest, 2 * sizes[members[start]] * distance_share), 0
         for base in range(start + 1, end, _TILE):
-            columns = min(_TILE, end - base)
+            for anchor in range(stop - start if width != probed else 0):
+                _fold_into(offsets, words, members[start + anchor], width, probes, anchor * width, 1)
+                own[anchor] = np.int64(sizes[members[start + anchor]] * distance_share) + 2  # both round down
+            columns, probed = min(_TILE, end - base), width
             if count + columns * (stop - start) > len(found):
                 found = grown(found, count, count + columns * (stop - start))
             for column in range(columns if width else 0):
                 at = column // LANES * LANES * width + column % LANES
                 _fold_into(offsets, words, members[base + column], width, tile, at, LANES)
                 allowances[column] = np.int64(sizes[members[base + column]] * distance_share)
-            count = _compare_tile(
+            count, in_vain = _compare_tile(
                 (offsets, words, sizes, labels, members, reaches),
                 (tile, probes, allowances, own),
                 (start, stop, base, columns, width),
@@ -151,4 +168,6 @@ def plausible_pairs(
                 found,
                 count,
             )
+            if in_vain * _PAIRS_A_CLOSE_LOOK > columns * (stop - start):
+                width = min(2 * width, widest)
     return found[:count]
