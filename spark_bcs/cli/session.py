@@ -94,7 +94,10 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
     heap = min(max(memory // 2 - cores * _GIB // 4, _GIB), 4 * _GIB + 4 * size, 31 * _GIB)
     # A short run ends before the optimising compiler has paid for the cores that it takes.
     java = "-XX:+UseParallelGC" + " -XX:TieredStopAtLevel=1" * (size < _SMALL_INPUT)
+    # Few large writes in place of a file for each partition, which is then copied.
+    shuffle = {"spark.shuffle.sort.bypassMergeThreshold": "0", "spark.shuffle.file.buffer": "1m"}
     return {
+        **(shuffle if size >= _SMALL_INPUT else {}),
         "spark.driver.memory": f"{heap >> 20}m",
         "spark.driver.defaultJavaOptions": java,
         "spark.driver.host": "127.0.0.1",

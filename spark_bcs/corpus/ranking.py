@@ -97,7 +97,7 @@ def _corpus(search: Search, asking: Source, store: Store) -> tuple[DataFrame, Sk
     asking.require_kind(source.value_kind, "the corpus")
     with store.step("check ids"):
         _refuse_bad_ids(source.documents(), "")
-    return source.limited_documents(store.limits.document_bytes).drop("length"), None
+    return source.limited_documents(store.limits.document_bytes), None
 
 
 def _refuse_bad_ids(rows: DataFrame, whose: str) -> None:

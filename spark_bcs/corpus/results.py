@@ -62,7 +62,10 @@ class Results:
 
         members = self.ranked.members().selectExpr("original as earlier", "rank as later", "id")
         kind = dict(members.dtypes)["id"]
-        together = members.unionByName(self.found.edges.df, allowMissingColumns=True).coalesce(1)
+        together = members.unionByName(self.found.edges.df, allowMissingColumns=True)
+        # With a shuffle, many tasks pick these few columns out of a large table.
+        large = self.ranked.table.bytes > self.context.limits.task_bytes
+        together = together.repartition(1) if large else together.coalesce(1)
         return together.mapInArrow(run, f"id {kind}, duplicate_of {kind}, jaccard double, in_reference boolean")
 
     def transitive_removals(self) -> Callable[[], DataFrame]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -46,6 +47,8 @@ def sketch_rows(context: Context, source: Source, reference: Source | None = Non
         "compiled": lambda rows: np.full(rows.num_rows, backend().NAME == "numba"),
         "null_ids": lambda rows: numbers(rows, "null_id"),
     }
+    # Spark counts characters almost as slowly as Python sketches them, so it only says where to: 1 or 0.
+    documents = documents.withColumn("length", (F.lit(source.longest_first) & ~F.col("reference")).cast("long"))
     table = sketched(context, "sketch", documents, levels, tallies, with_sets)
     if table.stats["null_ids"]:
         source.refuse_null_ids()
@@ -91,25 +94,24 @@ def sketched(
                 refuse_long_documents(batch, limit)
                 if batch.num_rows:
                     described = recipe.describe(batch.column("value"), shared and shared.value, with_sets)
-                    yield batch_of(**_completed({name: batch.column(name) for name in carried} | described))
+                    columns = {name: batch.column(name) for name in carried} | described
+                    yield batch_of(**_completed(columns, batch.column("value")))
 
         return in_blocks(documents, run, packing, tallies)
 
     return Blocks(context.store.stage(name, build, **block_stats(tallies)), packing)
 
 
-def _completed(columns: dict[str, Any]) -> dict[str, Any]:
-    """For the rows of `Source.limited_documents`. A null id is counted, and refused once the stage is done."""
+def _completed(columns: dict[str, Any], values: pa.Array) -> dict[str, Any]:
+    """For `sketch_rows`. `length` is what keep="longest" goes by. A null id is counted, and refused afterwards."""
     if "length" not in columns:
         return columns
-    lengths, ids = columns["length"].fill_null(0).to_numpy(), columns["id"]
+    lengths, ids = columns["length"].to_numpy(), columns["id"]
+    if lengths.any():
+        texts = sets.is_text(values.type)
+        lengths = lengths * (pc.utf8_length(values).fill_null(0).to_numpy() if texts else columns["size"])
     filled = ids if sets.is_text(ids.type) else ids.fill_null(0)
-    return {
-        **columns,
-        "length": np.where(lengths < 0, columns["size"], lengths),
-        "id": filled,
-        "null_id": ids.is_null(),
-    }
+    return {**columns, "length": lengths, "id": filled, "null_id": ids.is_null()}
 
 
 def frequency_levels(context: Context, sample: DataFrame) -> np.ndarray:

@@ -83,18 +83,11 @@ class Source:
         return self.frame.select(self.id.alias("id"), self.value.alias("value"))
 
     def limited_documents(self, limit: int) -> DataFrame:
-        """id, length, excess, value. A value past the limit stays in the JVM, and `excess` has its bytes.
-
-        `length` is what keep="longest" goes by, or -1 for the set's size.
-        """
-        value, size, length = F.col("value"), self.value_bytes(), F.lit(-1)
-        if isinstance(self._value_type, StringType):
-            length = F.length(value) if self.longest_first else F.lit(0)
+        """id, excess, value. A value past the limit stays in the JVM, and `excess` has its bytes."""
+        value, size = F.col("value"), self.value_bytes()
         excess = F.when(size > limit, size)
         passed = F.when(size > limit, None).otherwise(value)
-        return self.documents().select(
-            "id", length.cast("long").alias("length"), excess.alias("excess"), passed.alias("value")
-        )
+        return self.documents().select("id", excess.alias("excess"), passed.alias("value"))
 
     def value_bytes(self) -> Column:
         """On `documents()`. A set's element counts as eight."""

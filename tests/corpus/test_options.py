@@ -39,8 +39,8 @@ def test_keep_longest_set(spark):
 
 
 def test_keep_longest_text_counts_characters(spark):
-    found = bcs.find_duplicates(texts(spark, ["a b", "a, b!", "a - b"]), "text", keep="longest")
-    assert rows(found) == {(0, 1, 1.0), (2, 1, 1.0)}
+    found = bcs.find_duplicates(texts(spark, ["a b", "a, b!", "a - b", "a——b", None]), "text", keep="longest")
+    assert rows(found) == {(0, 1, 1.0), (2, 1, 1.0), (3, 1, 1.0)}
 
 
 def test_keep_by_the_callers_columns(spark):
