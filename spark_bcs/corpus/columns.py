@@ -9,7 +9,7 @@ from typing import Union
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import ArrayType, DataType, IntegralType, NullType, StringType
+from pyspark.sql.types import ArrayType, DataType, IntegralType, NullType, StringType, StructType
 
 from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import ColumnOrName
@@ -76,6 +76,15 @@ def as_value(column: Column, kind: DataType, name: object) -> Column:
         f'column "{name}" has type {kind.simpleString()}; '
         "give a string column, an array of integers or strings, or an ML vector"
     )
+
+
+def without_null_arrays(column: Column, kind: DataType) -> Column:
+    """Empty arrays in their place: Spark 4's Arrow writer takes quadratic time on a run of null ones."""
+    if isinstance(kind, ArrayType):
+        return F.coalesce(column, F.array().cast(kind.simpleString()))
+    if isinstance(kind, StructType):
+        return F.struct(*(without_null_arrays(column[one.name], one.dataType).alias(one.name) for one in kind))
+    return column
 
 
 def sort_columns(df: DataFrame, keep: Keep) -> list[Column]:

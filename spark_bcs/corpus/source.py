@@ -86,7 +86,7 @@ class Source:
         """id, excess, value. A value past the limit stays in the JVM, and `excess` has its bytes."""
         value, size = F.col("value"), self.value_bytes()
         excess = F.when(size > limit, size)
-        passed = F.when(size > limit, None).otherwise(value)
+        passed = columns.without_null_arrays(F.when(size > limit, None).otherwise(value), self._value_type)
         return self.documents().select("id", excess.alias("excess"), passed.alias("value"))
 
     def value_bytes(self) -> Column:

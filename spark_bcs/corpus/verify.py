@@ -11,6 +11,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.corpus import exchange
+from spark_bcs.corpus.columns import without_null_arrays
 from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.exchange import Batches, batch_of, numbers
 from spark_bcs.corpus.source import INPUT_CHANGED
@@ -74,7 +75,8 @@ def true_edges(context: Context, candidates: Table, documents: DataFrame, thresh
         return exchange.in_pieces(edges)
 
     together = values.unionByName(pairs, allowMissingColumns=True).repartition(parts, "home")
-    return together.drop("home").mapInArrow(score, EDGES)
+    sent = [without_null_arrays(F.col(one.name), one.dataType).alias(one.name) for one in together.schema]
+    return together.select(sent).drop("home").mapInArrow(score, EDGES)
 
 
 def _gather(batches: Batches, store: SetStore, shingle: sets.Shingle) -> list[np.ndarray]:
@@ -82,11 +84,10 @@ def _gather(batches: Batches, store: SetStore, shingle: sets.Shingle) -> list[np
     nothing = np.empty(0, np.int64)
     ranks, earlier, later = [nothing], [nothing], [nothing]
     for batch in batches:
-        is_pair = batch.column("partners").is_valid().to_numpy(zero_copy_only=False)
-        pairs = batch.select(["rank", "partners"]).filter(is_pair)
-        offsets, partners = sets.flatten(pairs.column("partners"))
+        offsets, partners = sets.flatten(batch.column("partners"))
+        is_pair = np.diff(offsets) > 0
         earlier.append(partners.to_numpy())
-        later.append(np.repeat(numbers(pairs, "rank"), np.diff(offsets)))
+        later.append(np.repeat(numbers(batch, "rank"), np.diff(offsets)))
 
         for rows, chunks in _sets_in(batch.filter(~is_pair) if is_pair.any() else batch, shingle):
             found = [nothing]

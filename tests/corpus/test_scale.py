@@ -3,6 +3,8 @@
 import dataclasses
 import random
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from pyspark.sql import functions as F
 
@@ -68,10 +70,11 @@ def test_a_template_is_taken_out_of_the_keys(spark):
     assert "rekey" in stages
 
 
-def near_identical_pages(spark, count):
-    changed = F.pmod(F.xxhash64("id"), F.lit(300))
-    page = F.transform(F.sequence(F.lit(0), F.lit(299)), lambda n: F.when(n == changed, -1 - F.col("id")).otherwise(n))
-    return spark.range(count).select("id", F.array_join(page.cast("array<string>"), " ").alias("text"))
+def near_identical_pages(count):
+    page, chance = words(300, "w"), random.Random(0)
+    changed = (chance.randrange(300) for _ in range(count))
+    values = [" ".join([*page[:at], str(row), *page[at + 1 :]]) for row, at in enumerate(changed)]
+    return pa.table({"id": range(count), "text": values})
 
 
 @pytest.mark.slow
@@ -84,7 +87,7 @@ def test_200_000_identical_pages(spark):
 
 @pytest.mark.slow
 def test_200_000_pages_that_differ_by_a_word_take_one_round(spark, tmp_path):
-    near_identical_pages(spark, 200_000).write.parquet(str(tmp_path / "pages"))
+    pq.write_table(near_identical_pages(200_000), tmp_path / "pages", row_group_size=20_000)
     found, stages = run(find_removals, spark.read.parquet(str(tmp_path / "pages")), Limits())
     assert {(row, keeper) for row, keeper, _ in found} == {(row, 0) for row in range(1, 200_000)}
     assert stages.count("popcount") == 1
@@ -102,9 +105,6 @@ def test_a_quadratic_listing_is_announced(spark, page):
 @pytest.mark.slow
 @pytest.mark.parametrize("recall", [0.99, 1.0])
 def test_a_huge_document_and_long_books(spark, tmp_path, recall):
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
     book = words(200_000, "a")
     values = ["short", " ".join(words(5_200_000, "h")), " ".join(book), " ".join(book[:180_000])]
     values += [" ".join(words(200_000, tag)) for tag in "bc"]
@@ -148,6 +148,23 @@ def test_a_chain_of_100_000_rows_is_one_cluster_on_both_paths(spark, shuffled):
     assert len(distributed) == 100_000
     assert {cluster for _, cluster in distributed} == {min(distributed)[0]}
     assert distributed == run(find_clusters, df, Limits(), recall=1.0)[0]
+
+
+def test_no_null_array_goes_to_python(spark, monkeypatch):
+    from pyspark.ml.linalg import Vectors
+
+    sent, send = [], type(spark.range(0)).mapInArrow
+
+    def spy(df, *arguments):
+        arrays = [name for name in ("value.indices", "value.values", "partners") if name.split(".")[0] in df.columns]
+        sent.extend(df.select(name).collect() for name in arrays)
+        return send(df, *arguments)
+
+    monkeypatch.setattr(type(spark.range(0)), "mapInArrow", spy)
+    vectors = [(0, Vectors.dense([1] * 9)), (1, Vectors.dense([1] * 10)), (2, None)]
+    assert rows(bcs.find_duplicates(spark.createDataFrame(vectors, ["id", "v"]), "v")) == {(1, 0, 0.9)}
+    assert len(sent) == 5
+    assert all(row[0] is not None for column in sent for row in column)
 
 
 def test_each_part_gets_a_partition_of_its_own(spark):
