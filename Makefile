@@ -26,12 +26,14 @@ CORE_TESTS = tests/functions tests/test_docstrings.py tests/corpus/test_cases.py
 	tests/io/test_index.py tests/cli/test_commands.py
 
 # ANSI mode is on by default in the latest Spark and off in 3.5, so Connect takes the third combination.
+# Adaptive execution is on in `test` and `test-slow`, and off here and in `test-old`.
 test-connect: $(VENV)/.installed-test $(VENV)/.installed-connect
-	SPARK_BCS_TEST_CONNECT=1 SPARK_BCS_TEST_ANSI=false $(BIN)/python -m pytest -m "not slow" $(CORE_TESTS)
+	SPARK_BCS_TEST_CONNECT=1 SPARK_BCS_TEST_ANSI=false SPARK_BCS_TEST_ADAPTIVE=false \
+		$(BIN)/python -m pytest -m "not slow" $(CORE_TESTS)
 
 # The oldest supported set-up: Spark 3.5, NumPy 1.x, pyarrow 14, and no numba.
 test-old: $(OLD_VENV)/.installed
-	$(OLD_VENV)/bin/python -m pytest -m "not slow or shipping"
+	SPARK_BCS_TEST_ADAPTIVE=false $(OLD_VENV)/bin/python -m pytest -m "not slow or shipping"
 
 dist: $(VENV)/.installed
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .

@@ -14,6 +14,9 @@ os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 # Workers import the package and the tests' own functions from this checkout.
 os.environ["PYTHONPATH"] = str(Path(__file__).parent.parent)
+# Every JVM here is short-lived, so the optimising compiler would cost more than it saves.
+JAVA_OPTIONS = "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m -XX:MetaspaceSize=512m"
+os.environ["SPARK_SUBMIT_OPTS"] = JAVA_OPTIONS
 CONNECT = bool(os.environ.get("SPARK_BCS_TEST_CONNECT"))
 
 
@@ -30,16 +33,17 @@ def spark(tmp_path_factory):
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.memory": "3g",
-        "spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
+        "spark.sql.ui.explainMode": "simple",
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.codegen.cache.maxEntries": "2000",
         "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
         "spark.python.sql.dataFrameDebugging.enabled": "false",
     }
-    if os.environ.get("SPARK_BCS_TEST_ANSI"):
-        conf["spark.sql.ansi.enabled"] = os.environ["SPARK_BCS_TEST_ANSI"]
+    for name in ("ansi", "adaptive"):
+        if chosen := os.environ.get(f"SPARK_BCS_TEST_{name.upper()}"):
+            conf[f"spark.sql.{name}.enabled"] = chosen
     where = (
         {"spark.remote": "local[2]", "spark.connect.grpc.binding.address": "127.0.0.1"}
         if CONNECT

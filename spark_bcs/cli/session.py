@@ -93,7 +93,7 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
     # The Python workers, one for each core, live outside the heap.
     heap = min(max(memory // 2 - cores * _GIB // 4, _GIB), 4 * _GIB + 4 * size, 31 * _GIB)
     # A short run ends before the optimising compiler has paid for the cores that it takes.
-    java = "-XX:+UseParallelGC" + " -XX:TieredStopAtLevel=1" * (size < _SMALL_INPUT)
+    java = "-XX:+UseParallelGC -XX:MetaspaceSize=256m" + " -XX:TieredStopAtLevel=1" * (size < _SMALL_INPUT)
     # Few large writes in place of a file for each partition, which is then copied.
     shuffle = {"spark.shuffle.sort.bypassMergeThreshold": "0", "spark.shuffle.file.buffer": "1m"}
     return {
@@ -105,6 +105,7 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
         "spark.connect.grpc.binding.address": "127.0.0.1",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
+        "spark.sql.ui.explainMode": "simple",
         "spark.sql.shuffle.partitions": str(cores * (1 + size // (cores * _GIB))),
         # Nothing crosses a network, so compression saves only disk.
         "spark.shuffle.compress": str(size > memory // 2).lower(),

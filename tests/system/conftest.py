@@ -15,12 +15,14 @@ import pyspark
 import pytest
 
 from tests import brute
+from tests.conftest import JAVA_OPTIONS
 
 ROOT = Path(__file__).parent.parent.parent
 SAMPLE = ROOT / "examples/notices.csv"
 COMMAND = [sys.executable, "-m", "spark_bcs"]
 SPARK_HOME = Path(pyspark.__file__).parent
 CLUSTER = ["--master", "local-cluster[2,1,1024]", "--conf", "spark.ui.enabled=false"]
+CLUSTER += ["--conf", f"spark.executor.extraJavaOptions={JAVA_OPTIONS}"]
 
 
 def sample_removals():

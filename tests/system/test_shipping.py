@@ -10,6 +10,8 @@ from tests.system.conftest import CLUSTER, ROOT, SAMPLE, SPARK_HOME, removed, ru
 pytestmark = pytest.mark.slow
 SUBMIT, JOB = SPARK_HOME / "bin/spark-submit", ROOT / "jobs/dedup.py"
 HAS_NUMBA = importlib.util.find_spec("numba") is not None
+# For a copy of the package that compiles its kernels for one tiny run.
+QUICK_COMPILE = {"NUMBA_OPT": 0}
 PIP = [sys.executable, "-m", "pip", "--quiet"]
 
 
@@ -26,7 +28,9 @@ def test_installed_outside_the_checkout(tmp_path, bare, source):
         for name in ("pyproject.toml", "README.md"):
             shutil.copy(ROOT / name, tmp_path / "source")
         run([*PIP, "wheel", "--no-deps", "./source"], tmp_path)
-    elif not (ROOT / ".git").exists():
+    elif (ROOT / ".git").exists():
+        changes.update(QUICK_COMPILE)
+    else:
         pytest.skip("not a git checkout")
     package = next(tmp_path.glob("*.whl"), f"git+{ROOT.as_uri()}")
     run([python, *PIP[1:], "install", "--no-deps", "--ignore-installed", package], tmp_path, **changes)
@@ -46,7 +50,7 @@ def shipped(tmp_path):
 
 @pytest.mark.shipping
 def test_a_zip_is_enough_on_a_bare_cluster(tmp_path, bare, shipped):
-    run([SUBMIT, *CLUSTER, *shipped, JOB, SAMPLE, "out"], tmp_path, **bare[1])
+    run([SUBMIT, *CLUSTER, *shipped, JOB, SAMPLE, "out"], tmp_path, **bare[1], **QUICK_COMPILE)
     assert kernels(tmp_path / "out") == ["numba" if HAS_NUMBA else "numpy"]
 
 
@@ -57,7 +61,7 @@ def test_an_archive_brings_numba(tmp_path, bare, shipped):
     run([*PIP, "install", "--no-deps", "--target", "native", "numba==0.60.0", "llvmlite==0.43.0"], tmp_path)
     run(["sh", "-c", "cd native && tar -cf ../native.tar *"], tmp_path)
     archive = ["--archives", "native.tar#native", "--conf", "spark.executorEnv.PYTHONPATH=native"]
-    run([SUBMIT, *CLUSTER, *shipped, *archive, JOB, SAMPLE, "out"], tmp_path, **bare[1])
+    run([SUBMIT, *CLUSTER, *shipped, *archive, JOB, SAMPLE, "out"], tmp_path, **bare[1], **QUICK_COMPILE)
     assert kernels(tmp_path / "out") == ["numba"]
 
 
