@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
+_OBSERVATION = "spark_bcs_stage"
 _REPEATABLE_NODES = {"Project", "Filter", "Union", "SubqueryAlias", "View", "ResolvedHint", "Generate"}
 _REPEATABLE_NODES |= {"Repartition", "RepartitionByExpression", "Sort", "LocalRelation", "Range"}
 _UNREPEATABLE_EXPRESSIONS = ("PYTHON_UDF", "SCALA_UDF", "CURRENT_LIKE", "PLAN_EXPRESSION")
@@ -73,6 +76,24 @@ def checkpoint(df: DataFrame) -> DataFrame:
     if not spark.sparkContext._jsc.isLocal():
         _rdd_of(held).persist(_jvm_package(spark).storage.StorageLevel.MEMORY_AND_DISK_2())
     return held
+
+
+def observe(df: DataFrame, aggregates: str) -> DataFrame:
+    """For `fill_and_report`. `aggregates` is SQL for a struct of numbers, whose field `rows` counts the rows."""
+    return df.observe(_OBSERVATION, F.expr(aggregates).alias("found"))
+
+
+def fill_and_report(held: DataFrame, observed: DataFrame) -> dict[str, Any] | None:
+    """Compute `held`, the checkpoint of `observed`, and get the aggregates with no second query. Null reads as 0.
+
+    None if they cannot be trusted: a partition that was computed twice is also observed twice.
+    """
+    rows = _rdd_of(held).count()
+    observation = observed._jdf.queryExecution().observedMetrics().get(_OBSERVATION)
+    if observation.isEmpty():
+        return None
+    found = json.loads(observation.get().json())["found"]
+    return {name: value or 0 for name, value in found.items()} if found["rows"] == rows else None
 
 
 def release(held: DataFrame) -> None:

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 from pyspark import TaskContext
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
+from pyspark.sql import DataFrame
 
 from spark_bcs.corpus.exchange import Batches, batch_of, in_pieces
 from spark_bcs.corpus.store import Table
@@ -84,5 +83,5 @@ def _packed(rows: pa.RecordBatch, packing: Packing, tallies: Tallies) -> pa.Reco
     return batch_of(page=pages[offsets[:-1]], count=np.diff(offsets), **counted, **packing.pack(rows, offsets))
 
 
-def block_stats(tallies: Tallies) -> dict[str, Column]:
-    return {"key_bytes": F.sum(F.octet_length("keys")), **{name: F.sum(name) for name in ("count", *tallies)}}
+def block_stats(tallies: Tallies) -> dict[str, str]:
+    return {"key_bytes": "sum(octet_length(keys))", **{name: f"sum({name})" for name in ("count", *tallies)}}

@@ -114,7 +114,7 @@ def removed_rows(context: Context, edges: Edges, pending: Edges | None = None) -
             "rank", (F.col("state") == graph.REMOVED).alias("removed")
         )
 
-    return store.stage("resolve", build, open=F.count_if(~F.col("removed")))
+    return store.stage("resolve", build, open="count_if(not removed)")
 
 
 def _settle_ranges(links: DataFrame, parts: int) -> DataFrame:

@@ -22,7 +22,7 @@ _KEYS_A_PIECE = 1 << 19
 
 @dataclass(frozen=True)
 class Nodes:
-    """`df` has COLUMNS. `stats` has those of order.node_stats, or upper bounds of them."""
+    """`df` has COLUMNS. `stats` has those of order.NODE_STATS, or upper bounds of them."""
 
     df: DataFrame
     stats: dict[str, Any]

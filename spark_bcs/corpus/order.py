@@ -15,6 +15,22 @@ from spark_bcs.corpus.suspects import in_slot
 from spark_bcs.kernels import matching
 
 _SAME_SET = ["fingerprint", "fingerprint_2", "reference"]
+_MEMBERSHIPS = f"ceil(octet_length(keys) / {8 * matching.KEY_SLOTS}) * bit_count(mask & {matching.KEY_MASK}L)"
+
+ID_BYTES = "sum(octet_length(cast(id as string)))"
+# What sizes the comparison of a table's rows.
+NODE_STATS = {
+    "memberships": f"sum({_MEMBERSHIPS})",
+    "membership_bytes": f"sum({_MEMBERSHIPS} * octet_length(sketch))",
+    "sketch_bytes": "sum(octet_length(sketch))",
+    "longest_sketch": "max(octet_length(sketch))",
+}
+RANKED_STATS = {
+    "id_bytes": ID_BYTES,
+    "crowd": "max(crowd)",
+    "reference_end": "max(if(reference, rank + 1, 0))",
+    **NODE_STATS,
+}
 
 
 @dataclass(frozen=True)
@@ -52,39 +68,12 @@ class Ranked:
         return self.table.stats["id_bytes"] + 48 * self.table.rows
 
 
-def node_stats() -> dict[str, Column]:
-    """What sizes the comparison of a table's rows."""
-    keys, sketch_bytes = F.octet_length("keys") / 8, F.octet_length("sketch")
-    shared_slots = F.bit_count(F.col("mask").bitwiseAND(matching.KEY_MASK))
-    memberships = F.ceil(keys / matching.KEY_SLOTS) * shared_slots
+def copy_stats(is_original: str) -> dict[str, str]:
+    copies = f"if({is_original} and copies > 1, copies, null)"
     return {
-        "memberships": F.sum(memberships),
-        "membership_bytes": F.sum(memberships * sketch_bytes),
-        "sketch_bytes": F.sum(sketch_bytes),
-        "longest_sketch": F.max(sketch_bytes),
-    }
-
-
-def id_byte_count() -> Column:
-    return F.sum(F.octet_length(F.col("id").cast("string")))
-
-
-def ranked_stats() -> dict[str, Column]:
-    reference_end = F.max(F.when(F.col("reference"), F.col("rank") + 1))
-    return {
-        "id_bytes": id_byte_count(),
-        "crowd": F.max("crowd"),
-        "reference_end": reference_end,
-        **node_stats(),
-    }
-
-
-def copy_stats(is_original: Column) -> dict[str, Column]:
-    copies = F.when(is_original & (F.col("copies") > 1), F.col("copies"))
-    return {
-        "copied": F.count(copies),
-        "copy_pairs": F.sum(copies * (copies - 1.0) / 2),
-        "most_copies": F.max(copies),
+        "copied": f"count({copies})",
+        "copy_pairs": f"sum({copies} * ({copies} - 1d) / 2)",
+        "most_copies": f"max({copies})",
     }
 
 
@@ -121,7 +110,7 @@ def rank_suspects(context: Context, source: Source, suspects: Table) -> Ranked:
             by.insert(-1, F.when(~F.col("reference"), F.col("priority")).asc_nulls_last())
         return numbered(rows, by, "rank").drop("row", "length", "priority")
 
-    table = context.store.stage("order", build, **ranked_stats())
+    table = context.store.stage("order", build, **RANKED_STATS)
     if not suspects.stats["slots"] >> matching.FINGERPRINT_SLOT & 1:
         return Ranked(table, None)
 
@@ -129,4 +118,4 @@ def rank_suspects(context: Context, source: Source, suspects: Table) -> Ranked:
         groups = table.df.where(in_slot(matching.FINGERPRINT_SLOT)).groupBy(*_SAME_SET)
         return groups.agg(F.min("rank").alias("original"), F.count("rank").alias("copies"))
 
-    return Ranked(table, context.store.stage("collapse", originals, **copy_stats(F.lit(True))))
+    return Ranked(table, context.store.stage("collapse", originals, **copy_stats("true")))

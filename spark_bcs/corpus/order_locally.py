@@ -8,13 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from spark_bcs.corpus import exchange, suspects
 from spark_bcs.corpus.blocks import Blocks
 from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.exchange import Batches, numbers
-from spark_bcs.corpus.order import Ranked, copy_stats, ranked_stats
+from spark_bcs.corpus.order import RANKED_STATS, Ranked, copy_stats
 from spark_bcs.kernels import matching
 from spark_bcs.kernels.ragged import runs
 
@@ -47,7 +46,7 @@ def rank_in_one_task(context: Context, sketches: Blocks, longest_first: bool) ->
     def build() -> DataFrame:
         return sketches.packed().coalesce(1).mapInArrow(run, schema)
 
-    stats = {**ranked_stats(), **copy_stats(F.col("rank") == F.col("original"))}
+    stats = {**RANKED_STATS, **copy_stats("rank = original")}
     return Ranked(context.store.stage("order", build, **stats), None)
 
 

@@ -62,7 +62,7 @@ def _rank(search: Search, store: Store) -> Outcome:
         raise InputError(f"in the queries: {error}") from None
     documents, index = _corpus(search, asking, store)
     exact = settings.exact and (index is None or index.has_sets)
-    queries = store.stage("queries", lambda: _as_sets(asking, settings, store), longest=F.max(F.length("elements")))
+    queries = store.stage("queries", lambda: _as_sets(asking, settings, store), longest="max(length(elements))")
     _refuse_bad_ids(queries.df, " of the queries")
 
     num_bits = (index.settings if index else settings).num_bits

@@ -122,7 +122,7 @@ class Results:
             about = self.ranked.table.df.select("rank", "id_hash", "fingerprint", "size")
             return about.join(broadcast_if(2 * self._stars.bytes, ends, context.limits), "rank")
 
-        asked = context.store.stage("pair with kept", requests, **verify.candidate_stats())
+        asked = context.store.stage("pair with kept", requests, **verify.CANDIDATE_STATS)
         if not asked.rows:
             return links.withColumn("jaccard", F.lit(0.0))  # no rows
         return context.store.stage("score", lambda: verify.true_edges(context, asked, self.documents, 0.0)).df

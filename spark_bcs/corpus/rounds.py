@@ -24,7 +24,7 @@ from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.exchange import numbers
 from spark_bcs.corpus.graph import Edges
 from spark_bcs.corpus.nodes import COLUMNS, NO_CROWDS, Census, Nodes, take_census
-from spark_bcs.corpus.order import Ranked, node_stats
+from spark_bcs.corpus.order import NODE_STATS, Ranked
 from spark_bcs.corpus.source import INPUT_CHANGED
 from spark_bcs.corpus.store import Table, broadcast_if
 from spark_bcs.errors import InputError
@@ -125,7 +125,7 @@ class Rounds:
         def verified() -> DataFrame:
             return verify.true_edges(context, candidates, self._documents, context.settings.threshold)
 
-        candidates = store.stage("popcount", plausible, **verify.candidate_stats())
+        candidates = store.stage("popcount", plausible, **verify.CANDIDATE_STATS)
         if candidates.stats["estimated"]:
             self._edges.append(store.stage("estimate", lambda: verify.estimated_edges(candidates)))
         if candidates.stats["pairs"]:
@@ -179,7 +179,7 @@ class Rounds:
             rows = rows.drop("label").join(solution.lookup(labels), "rank", "left")
             return rows.fillna(UNLABELLED, ["label"]).select(COLUMNS)
 
-        table = store.stage("pending", build, lowest=F.min("label"), highest=F.max("label"), **node_stats())
+        table = store.stage("pending", build, lowest="min(label)", highest="max(label)", **NODE_STATS)
         self._continue_with(table, self._nodes.by_prefix)
         return not table.stats["lowest"] == table.stats["highest"] != UNLABELLED
 
@@ -219,7 +219,7 @@ class Rounds:
             raise InputError(INPUT_CHANGED)
         shared = suspects.find_suspects(context, keyed, "match rare keys", banding=None)
         table = context.store.stage(
-            "rekey", lambda: shared.df.where("fingerprint = expected").select(COLUMNS), **node_stats()
+            "rekey", lambda: shared.df.where("fingerprint = expected").select(COLUMNS), **NODE_STATS
         )
         context.store.release(keyed.table, shared)
         rekeyed = take_census(context, Nodes(table.df, table.stats, by_prefix=True))

@@ -16,7 +16,7 @@ from spark_bcs.corpus import sketch, suspects
 from spark_bcs.corpus.blocks import Blocks
 from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.graph import Edges
-from spark_bcs.corpus.order import Ranked, id_byte_count, rank_suspects
+from spark_bcs.corpus.order import ID_BYTES, Ranked, rank_suspects
 from spark_bcs.corpus.order_locally import rank_in_one_task
 from spark_bcs.corpus.reference import HasSketches, Sketched, with_reference
 from spark_bcs.corpus.request import Outcome, Request, Rows, attempt
@@ -83,7 +83,7 @@ class _Run:
             ids = sketches.unpacked("id")
             return ids.selectExpr("id", "id as cluster_id") if results is None else results.clusters(ids)
 
-        table = self._store.stage("clusters", build, clusters=F.count_if(F.col("id") == F.col("cluster_id")))
+        table = self._store.stage("clusters", build, clusters="count_if(id = cluster_id)")
         self._counts["clusters"] = table.stats["clusters"]
         return self._outcome(table.stored, [table.stored])
 
@@ -124,9 +124,7 @@ class _Run:
             and not source.order
         ):
             return rank_in_one_task(context, sketches, source.longest_first)
-        shared = suspects.find_suspects(
-            context, sketches, "match keys", context.settings.banding, id_bytes=id_byte_count()
-        )
+        shared = suspects.find_suspects(context, sketches, "match keys", context.settings.banding, id_bytes=ID_BYTES)
         if not shared.rows:
             return None
         suspects.refuse_repeated_ids(shared)

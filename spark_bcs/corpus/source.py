@@ -153,8 +153,8 @@ class Source:
         """Changes when any value that the result depends on does."""
         read = self.frame if self.order else self.documents()
         hashed = read.select(columns.row_hash(read).alias("hash"))
-        halves = {"low": F.col("hash").bitwiseAND(2**31 - 1), "high": F.shiftright("hash", 31)}
-        sums = measure(hashed, **{name: F.sum(half.cast("decimal(38,0)")) for name, half in halves.items()})
+        halves = {"low": f"hash & {2**31 - 1}", "high": "shiftright(hash, 31)"}
+        sums = measure(hashed, **{name: f"sum(cast({half} as decimal(38, 0)))" for name, half in halves.items()})
         described = [sums, read.schema.simpleString(), self.longest_first, self.order, self.value, self.id]
         text = repr(described)
         for number, name in enumerate(self._helpers):

@@ -10,11 +10,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from spark_bcs import runtime
+from spark_bcs.corpus.columns import backticked
 from spark_bcs.corpus.settings import Limits
 from spark_bcs.errors import InputError
 
@@ -56,12 +57,19 @@ def broadcast_if(size: float, df: DataFrame, limits: Limits) -> DataFrame:
     return df.hint("broadcast" if size <= limits.broadcast_bytes else "merge")
 
 
-def measure(df: DataFrame, **stats: Column) -> dict[str, Any]:
+def measure(df: DataFrame, **stats: str) -> dict[str, Any]:
     """One action for the row count, the bytes in strings and binary values, and `stats`. Null reads as 0."""
-    lengths = [F.octet_length(name) for name, kind in df.dtypes if kind in ("string", "binary")]
-    stats = {"rows": F.count(F.lit(1)), "bytes": F.sum(sum(lengths, F.lit(0).cast("long"))), **stats}
-    values = df.agg(*(column.alias(name) for name, column in stats.items())).collect()[0]
+    values = df.selectExpr(_aggregates(df, stats)).collect()[0][0]
     return {name: value or 0 for name, value in values.asDict().items()}
+
+
+def _aggregates(df: DataFrame, stats: dict[str, str]) -> str:
+    """In SQL, since each Column costs the driver a dozen calls to the JVM."""
+    lengths = "".join(
+        f" + octet_length({backticked(name)})" for name, kind in df.dtypes if kind in ("string", "binary")
+    )
+    stats = {"rows": "count(1)", "bytes": f"sum(0L{lengths})", **stats}
+    return "struct(" + ", ".join(f"{sql} as {backticked(name)}" for name, sql in stats.items()) + ")"
 
 
 class Store:
@@ -83,13 +91,18 @@ class Store:
         nested = sum(self.seconds.values()) - others
         self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - started - nested
 
-    def stage(self, name: str, build: Callable[[], DataFrame], **stats: Column) -> Table:
+    def stage(self, name: str, build: Callable[[], DataFrame], **stats: str) -> Table:
         with self.step(name):
             return self._keep(name, build, stats)
 
-    def _keep(self, name: str, build: Callable[[], DataFrame], stats: dict[str, Column]) -> Table:
-        held = self.hold(build())
-        return Table(held, measure(held, **stats), self.limits)
+    def _keep(self, name: str, build: Callable[[], DataFrame], stats: dict[str, str]) -> Table:
+        df = build()
+        if runtime.is_connect(self.spark):
+            held = self.hold(df)
+            return Table(held, measure(held, **stats), self.limits)
+        observed = runtime.observe(df, _aggregates(df, stats))
+        held = self.hold(observed)
+        return Table(held, runtime.fill_and_report(held, observed) or measure(held, **stats), self.limits)
 
     def hold(self, df: DataFrame) -> DataFrame:
         if not runtime.can_checkpoint(self.spark):
@@ -139,7 +152,7 @@ class FolderStore(Store):
         neutral = df.toDF(*(f"c{index}" for index in range(len(df.columns))))
         return self._write(neutral, f"{self._root}/snapshot-{uuid.uuid4().hex}").toDF(*df.columns)
 
-    def _keep(self, name: str, build: Callable[[], DataFrame], stats: dict[str, Column]) -> Table:
+    def _keep(self, name: str, build: Callable[[], DataFrame], stats: dict[str, str]) -> Table:
         self._count += 1
         path = f"{self._folder}/{self._count:03}-{name.replace(' ', '-')}"
         table = self._resume(path)
@@ -181,8 +194,8 @@ def new_store(spark: SparkSession, limits: Limits, on_stage: Callable[[str], Non
     return FolderStore(spark, limits, on_stage, folder) if folder else Store(spark, limits, on_stage)
 
 
-def _checksum(df: DataFrame) -> Column:
-    return F.bit_xor(F.xxhash64(*df.columns))
+def _checksum(df: DataFrame) -> str:
+    return f"bit_xor(xxhash64({', '.join(map(backticked, df.columns))}))"
 
 
 def literal_path(path: str) -> str:

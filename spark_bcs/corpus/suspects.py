@@ -24,7 +24,7 @@ _ENTRIES_A_BLOCK = 1 << 19
 _TASK_BYTES_AN_ENTRY = 24
 
 
-def find_suspects(context: Context, sketches: Blocks, name: str, banding: Banding | None, **stats: Column) -> Table:
+def find_suspects(context: Context, sketches: Blocks, name: str, banding: Banding | None, **stats: str) -> Table:
     """The suspects' fields, with `mask` (see kernels.matching) and `crowd`, whose maximum is the largest bucket's size.
 
     Fingerprints and id hashes ride along as two more keys. Without `banding` the keys are prefixes.
@@ -50,7 +50,7 @@ def find_suspects(context: Context, sketches: Blocks, name: str, banding: Bandin
         in_order = by_page.sortWithinPartitions("page", F.col("marks").isNull())
         return in_order.mapInArrow(lambda batches: _marked_by_page(batches, packing), schema)
 
-    return context.store.stage(name, build, slots=F.bit_or("mask"), **stats)
+    return context.store.stage(name, build, slots="bit_or(mask)", **stats)
 
 
 def in_one_task(blocks: Batches, packing: Packing) -> Iterator[pa.RecordBatch]:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.corpus import exchange
@@ -24,24 +24,18 @@ from spark_bcs.kernels.verifying import SetStore
 EDGES = "earlier long, later long, jaccard double"
 # A comparison of this many elements takes about as long as one byte takes to be shuffled and shingled.
 _COMPARED_ELEMENTS_A_BYTE = 4
+_IS_REQUEST = "home is not null and estimates is null"
 
-
-def _is_request() -> Column:
-    return F.col("home").isNotNull() & F.col("estimates").isNull()
-
-
-def candidate_stats() -> dict[str, Column]:
-    pairs, request = F.size("partners").cast("long"), _is_request()
-    return {
-        "requests": F.count_if(request),
-        "estimated": F.count("estimates"),
-        "pending": F.sum(F.when(F.col("home").isNull(), pairs)),
-        "pairs": F.sum(F.when(request, pairs)),
-        "bytes": F.sum(pairs * 8),
-        "elements": F.sum(F.when(request, F.col("size"))),
-        "compared": F.sum(F.when(request, pairs * F.col("size").cast("double"))),
-        "visits": F.approx_count_distinct(F.when(request, F.xxhash64("home", "rank")), 0.1),
-    }
+CANDIDATE_STATS = {
+    "requests": f"count_if({_IS_REQUEST})",
+    "estimated": "count(estimates)",
+    "pending": "sum(if(home is null, size(partners), 0))",
+    "pairs": f"sum(if({_IS_REQUEST}, size(partners), 0))",
+    "bytes": "sum(8L * size(partners))",
+    "elements": f"sum(if({_IS_REQUEST}, size, 0))",
+    "compared": f"sum(if({_IS_REQUEST}, size(partners) * double(size), 0))",
+    "visits": f"approx_count_distinct(if({_IS_REQUEST}, xxhash64(home, rank), null), 0.1d)",
+}
 
 
 def estimated_edges(candidates: Table) -> DataFrame:
@@ -52,7 +46,7 @@ def estimated_edges(candidates: Table) -> DataFrame:
 def true_edges(context: Context, candidates: Table, documents: DataFrame, threshold: float) -> DataFrame:
     """EDGES for the candidates that reach `threshold`. `documents` has id_hash, and value or elements."""
     stats, shingle, memory = candidates.stats, context.settings.shingling, 2 * context.limits.task_bytes
-    requests = candidates.df.where(_is_request())
+    requests = candidates.df.where(_IS_REQUEST)
     # Several tasks may have asked for the same set at the same home.
     distinct_share = min(1, stats["visits"] / stats["requests"])
     load = 8 * stats["elements"] * distinct_share + 64 * (stats["pairs"] + stats["visits"])
@@ -62,7 +56,7 @@ def true_edges(context: Context, candidates: Table, documents: DataFrame, thresh
     wanted = requests.groupBy(part, "rank", "id_hash", "fingerprint").agg(F.min("home").alias("home"))
     wanted = broadcast_if(56 * stats["visits"], wanted.drop("part"), context.limits)
     values = documents.join(wanted, "id_hash").drop("id_hash")
-    pairs = requests.where(F.size("partners") > 0).select("home", "rank", "partners")
+    pairs = requests.where("size(partners) > 0").select("home", "rank", "partners")
 
     def score(batches: Batches) -> Iterator[pa.RecordBatch]:
         with contextlib.closing(SetStore(memory)) as store:

@@ -25,7 +25,7 @@ def sample_sets(source: Source, settings: Settings, wanted: int, keep_pairs: boo
     A uniform sample of a tenth has a hundredth of the pairs. With `keep_pairs`, a set's smallest hash decides
     whether it is in, so that two sets are picked together about as often as their Jaccard says.
     """
-    totals = measure(source.documents().select(source.value_bytes().alias("size")), value_bytes=F.sum("size"))
+    totals = measure(source.documents().select(source.value_bytes().alias("size")), value_bytes="sum(size)")
     share = min(1.0, wanted / max(totals["rows"], 1), _MOST_BYTES / max(totals["value_bytes"], 1))
     documents = source.limited_documents(Limits.document_bytes)
     if not keep_pairs:

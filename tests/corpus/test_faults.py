@@ -8,7 +8,8 @@ import spark_bcs as bcs
 from spark_bcs import runtime
 from spark_bcs.corpus.request import Request
 from spark_bcs.corpus.run import find_removals
-from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.settings import Limits, Settings
+from spark_bcs.corpus.store import Store
 from tests import brute
 from tests.helpers import baskets, rows
 
@@ -84,6 +85,25 @@ def test_losing_every_stored_stage_costs_a_restart(spark):
     outcome = find_removals(Request(baskets(spark, SETS), "items", "id", Settings(recall=1.0), on_stage=lose_blocks))
     assert rows(outcome.result) == EXPECTED
     assert stages.count("sketch") == 2
+
+
+@pytest.mark.classic
+def test_a_stage_is_measured_as_it_runs_unless_part_of_it_ran_twice(spark, monkeypatch):
+    def stats():
+        words = spark.range(0, 10, 1, 3).selectExpr("id", "repeat('é', int(id)) as `a word`")
+        stage = Store(spark, Limits(), lambda name: None).stage
+        return stage("words", lambda: words, half="sum(id / 2)", none="max(if(id < 0, id, null))").stats
+
+    def computed_before(df, checkpoint=runtime.checkpoint):
+        df.collect()
+        return checkpoint(df)
+
+    expected = {"rows": 10, "bytes": 90, "half": 22.5, "none": 0}
+    with monkeypatch.context() as patch:
+        patch.delattr("spark_bcs.corpus.store.measure")
+        assert stats() == expected
+    monkeypatch.setattr(runtime, "checkpoint", computed_before)
+    assert stats() == expected
 
 
 def test_a_work_folder_is_reused_only_where_it_is_whole_and_belongs_to_this_run(spark, tmp_path):
