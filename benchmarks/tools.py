@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,11 +57,13 @@ class Run:
         else:
             command = peers.command(*PEERS[self.tool], self.folder, self.output)
         variables = peers.variables(**{CONF_VARIABLE: json.dumps(local_conf(local_bytes(str(self.folder))))})
+        started = time.perf_counter()
         process = subprocess.Popen(command, env=variables, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
         with harness.peak_memory(process.pid) as peaks:
             said = process.communicate()[1]
         if process.returncode:
             raise SystemExit(f"{self.tool} failed:\n{said[-3000:]}")
+        print(f"{self.tool}: {time.perf_counter() - started:.1f} s", file=sys.stderr)
         self.peak_bytes = max(self.peak_bytes, peaks["total"])
 
     def removed(self) -> np.ndarray:
