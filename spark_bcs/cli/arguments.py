@@ -109,6 +109,7 @@ def add_matching(parser: Parser, *, with_reference: bool) -> None:
     add("--snapshot", choices=["yes", "no"], help="copy the input first (default: if it may change between reads)")
     if with_reference:
         add("--against", metavar="PATH", help="an index, or rows read like INPUT, that count as already kept")
+        add("--batch", metavar="NAME", help="INPUT's name in that index, so that a retry does not match itself")
         add("--within", action=argparse.BooleanOptionalAction, default=True, help="also match INPUT with itself")
 
 

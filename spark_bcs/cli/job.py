@@ -80,9 +80,7 @@ class Job:
 
     def request(self, corpus: reading.Corpus, keep: Keep = None) -> Request:
         given = vars(self.arguments)
-        against = given.get("against") and (
-            self.open_index(given["against"]) or self.read_like(given["against"], corpus)
-        )
+        against = self._reference(corpus)
         steady = False if corpus.repeatable and self._repeatable else None
         return Request(
             corpus.df,
@@ -96,6 +94,15 @@ class Job:
             given.get("within", True),
             on_stage=self.progress.stage,
         )
+
+    def _reference(self, corpus: reading.Corpus) -> DataFrame | SketchIndex | None:
+        path, batch = (getattr(self.arguments, name, None) for name in ("against", "batch"))
+        index = self.open_index(path) if path else None
+        if index is not None:
+            return index if batch is None else index.without(batch)
+        if batch is not None:
+            raise InputError("--batch names a batch of an index; give one with --against, or leave --batch out")
+        return self.read_like(path, corpus) if path else None
 
     def record(self, request: Request, outcome: Outcome) -> None:
         self.report.update(outcome.described(request), against=getattr(self.arguments, "against", None))

@@ -21,6 +21,16 @@ def write_lines(path, rows):
     path.write_text("".join(json.dumps(row) + "\n" for row in rows))
 
 
+def test_a_retried_batch_does_not_match_its_own_append(command, tmp_path):
+    command("index @notes.jsonl @index --batch monday")
+    (tmp_path / "new.csv").write_text("id,text\n20,A dog.\n21,a bird\n")
+    for _ in range(2):
+        command("dedup @new.csv @out --against @index --batch tuesday --overwrite")
+        assert [row["id"] for row in stored(tmp_path / "out/kept")] == ["21"]
+        command("index @out/kept @index --append --batch tuesday")
+    assert "--batch names a batch of an index" in command("pairs @new.csv @pairs --batch tuesday", status=2).err
+
+
 def test_a_daily_batch_through_an_index(command, tmp_path):
     command("index @notes.jsonl @index --append --batch monday --shingle word:2")
     assert "nothing was added" in command("index @notes.jsonl @index --append --batch monday").err
