@@ -23,7 +23,7 @@ test-slow: $(VENV)/.installed-test $(VENV)/.installed-notebook
 	$(BIN)/python -m pytest -m slow
 
 CORE_TESTS = tests/functions tests/test_docstrings.py tests/corpus/test_cases.py tests/corpus/test_options.py \
-	tests/io/test_index.py tests/cli/test_commands.py
+	tests/test_connect.py tests/io/test_index.py tests/cli/test_commands.py
 
 # ANSI mode is on by default in the latest Spark and off in 3.5, so Connect takes the third combination.
 # Adaptive execution is on in `test` and `test-slow`, and off here and in `test-old`.

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import json
+import weakref
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +18,9 @@ _OBSERVATION = "spark_bcs_stage"
 _REPEATABLE_NODES = {"Project", "Filter", "Union", "SubqueryAlias", "View", "ResolvedHint", "Generate"}
 _REPEATABLE_NODES |= {"Repartition", "RepartitionByExpression", "Sort", "LocalRelation", "Range"}
 _UNREPEATABLE_EXPRESSIONS = ("PYTHON_UDF", "SCALA_UDF", "CURRENT_LIKE", "PLAN_EXPRESSION")
+
+# Under Connect: dropping one of these frees a checkpoint on the server.
+_handles_to_drop: deque[Any] = deque()
 
 
 def is_connect(spark: SparkSession) -> bool:
@@ -71,10 +77,23 @@ def checkpoint(df: DataFrame) -> DataFrame:
     """Cut the lineage, and hold the rows on the executors from the next action on: on two, in a cluster."""
     spark = df.sparkSession
     if is_connect(spark):
-        return df.localCheckpoint()
+        _handles_to_drop.clear()
+        return _with_deferred_release(df.localCheckpoint())
     held = df.localCheckpoint(eager=False)
     if not spark.sparkContext._jsc.isLocal():
         _rdd_of(held).persist(_jvm_package(spark).storage.StorageLevel.MEMORY_AND_DISK_2())
+    return held
+
+
+def _with_deferred_release(held: Any) -> DataFrame:
+    """Connect frees a checkpoint by a call in `__del__`, which deadlocks if the collector runs inside another call.
+
+    So a copy of the handle takes over that duty, and is dropped between two calls of ours.
+    """
+    handle = held._plan
+    if hasattr(handle, "_spark_session"):
+        weakref.finalize(handle, _handles_to_drop.append, copy.copy(handle))
+        handle._spark_session = None
     return held
 
 
@@ -97,8 +116,10 @@ def fill_and_report(held: DataFrame, observed: DataFrame) -> dict[str, Any] | No
 
 
 def release(held: DataFrame) -> None:
-    """Free a checkpoint now. Connect frees it when the DataFrame is garbage."""
-    if not is_connect(held.sparkSession):
+    """Free a checkpoint now. Under Connect, free those that are garbage, as this one will be."""
+    if is_connect(held.sparkSession):
+        _handles_to_drop.clear()
+    else:
         # RDD.unpersist would log a warning for every checkpoint.
         held.sparkSession.sparkContext._jsc.sc().unpersistRDD(_rdd_of(held).id(), False)
 
