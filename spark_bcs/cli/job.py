@@ -29,6 +29,10 @@ from spark_bcs.version import __version__
 _NOTES_SHOWN = 5
 # Flags, besides INPUT, that name something a command reads.
 _OTHER_INPUTS = ("against", "queries", "bucket_map")
+_OUT_OF_MEMORY = (
+    "Spark ran out of memory; raise --conf spark.driver.memory, or for long documents lower "
+    "spark.sql.parquet.columnarReaderBatchSize and spark.sql.execution.arrow.maxRecordsPerBatch"
+)
 
 
 @dataclass
@@ -167,10 +171,13 @@ def started_job(arguments: Arguments, progress: Progress) -> Iterator[Job]:
             progress.watch(spark)
             yield _prepared(arguments, spark, progress, cleanup, started)
     except Exception as error:
-        cause = input_error_behind(error) or reading.unreadable_file(error)
+        starved = session.ran_out_of_memory()
+        cause = None if starved else input_error_behind(error) or reading.unreadable_file(error)
         if cause is None:
             if session.log:
                 progress.say(f"Spark's log is in {session.log}")
+            if starved:
+                raise MemoryError(_OUT_OF_MEMORY) from error
             raise
         session.discard_log()
         if cause is error:

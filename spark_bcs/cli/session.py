@@ -100,6 +100,8 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
         **(shuffle if size >= _SMALL_INPUT else {}),
         "spark.driver.memory": f"{heap >> 20}m",
         "spark.driver.defaultJavaOptions": java,
+        # Spark's 0.6 all but fills this collector's old generation, where batches of long documents must fit too.
+        "spark.memory.fraction": "0.4",
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.connect.grpc.binding.address": "127.0.0.1",
@@ -151,6 +153,10 @@ class Spark:
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
         with contextlib.suppress(*([Exception] if kind else [])):  # the first error is the one to show
             self._cleanup.close()
+
+    def ran_out_of_memory(self) -> bool:
+        """The JVM then exits, and all that Python sees is a lost connection."""
+        return self.log is not None and b"java.lang.OutOfMemoryError" in Path(self.log).read_bytes()
 
     def discard_log(self) -> None:
         if self.log:

@@ -38,6 +38,15 @@ def test_an_error_on_an_executor_shows_no_stack(tmp_path):
     ]
 
 
+@pytest.mark.slow
+def test_too_little_memory_is_named_as_the_cause(tmp_path):
+    table = pa.table({"id": range(300), "text": ["word " * 400_000] * 300})
+    pq.write_table(table, tmp_path / "in.parquet", use_dictionary=False, write_batch_size=1)
+    _, err = run([*COMMAND, "dedup", "in.parquet", "out", "--conf", "spark.driver.memory=600m"], tmp_path, status=1)
+    assert "Spark ran out of memory; raise --conf spark.driver.memory" in err.splitlines()[-1]
+    assert not (tmp_path / "out").exists()
+
+
 @pytest.fixture
 def expected(tmp_path):
     """Writes `in`, as several files."""
