@@ -30,6 +30,15 @@ def input_error_behind(error: BaseException) -> InputError | None:
     return InputError(found.group(1)) if found else None
 
 
+def spark_reason(error: Exception) -> str:
+    found = re.search(r"\[[A-Z_.]+\] (.+?)(?: SQLSTATE.*)?$", str(error), re.MULTILINE)
+    return (found[1] if found else str(error).splitlines()[0]).rstrip(";")
+
+
+def lacks_file(error: BaseException) -> bool:
+    return re.search("FileNotFoundException|FILE_NOT_EXIST|PATH_NOT_FOUND|Mkdirs failed", str(error)) is not None
+
+
 def whole_number(name: str, value: object, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         raise InputError(f"{name} is {value!r}; give a whole number from {low:,} to {high:,}")

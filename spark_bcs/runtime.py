@@ -27,6 +27,20 @@ def is_connect(spark: SparkSession) -> bool:
     return ".connect." in type(spark).__module__
 
 
+def is_one_process(spark: SparkSession) -> bool:
+    """Then driver and executors are sure to see the same files."""
+    return not is_connect(spark) and spark.sparkContext._jsc.isLocal()
+
+
+@contextlib.contextmanager
+def configured(spark: SparkSession, settings: dict[str, str]) -> Iterator[None]:
+    with contextlib.ExitStack() as restore:
+        for key, value in settings.items():
+            restore.callback(spark.conf.set, key, str(spark.conf.get(key)))
+            spark.conf.set(key, value)
+        yield
+
+
 @dataclass(frozen=True)
 class _InClosure:
     value: Any
@@ -80,7 +94,7 @@ def checkpoint(df: DataFrame) -> DataFrame:
         _handles_to_drop.clear()
         return _with_deferred_release(df.localCheckpoint())
     held = df.localCheckpoint(eager=False)
-    if not spark.sparkContext._jsc.isLocal():
+    if not is_one_process(spark):
         _rdd_of(held).persist(_jvm_package(spark).storage.StorageLevel.MEMORY_AND_DISK_2())
     return held
 

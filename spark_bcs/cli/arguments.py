@@ -10,7 +10,7 @@ from typing import NoReturn
 from spark_bcs.cli.session import Where, read_properties
 from spark_bcs.corpus.settings import Settings
 from spark_bcs.errors import InputError, whole_number
-from spark_bcs.io import writing
+from spark_bcs.io.output_formats import FORMATS, Writing
 from spark_bcs.io.parsing.records import QUOTINGS, Dialect
 from spark_bcs.io.reading import Reading
 
@@ -52,7 +52,6 @@ def add_input(parser: Parser) -> None:
     add(
         "--quoting",
         choices=QUOTINGS,
-        default="double",
         help='how CSV cells hold a quote (default: double, "")',
     )
     add("--header-line", type=int, metavar="N", help="the line of the CSV header (default: worked out)")
@@ -62,7 +61,7 @@ def add_input(parser: Parser) -> None:
 def add_output(parser: Parser) -> None:
     parser.add_argument("output", metavar="OUTPUT", help="a new folder")
     add = parser.add_argument_group("output").add_argument
-    add("--output-format", choices=writing.FORMATS, default="parquet", help="(default: parquet)")
+    add("--output-format", choices=FORMATS, default="parquet", help="(default: parquet)")
     add("--output-table", metavar="NAME", help="save the rows as this catalog table; OUTPUT gets the rest")
     add("--partition-by", type=lambda text: tuple(text.split(",")), default=(), metavar="COLUMN,...")
     add("--escape-formulas", action="store_true", help="make CSV cells safe to open in a spreadsheet")
@@ -159,7 +158,7 @@ def reading_of(arguments: Arguments) -> Reading:
     return Reading(arguments.format, dict(arguments.option), dialect, arguments.id, arguments.bad_records)
 
 
-def writing_of(arguments: Arguments) -> writing.Writing:
+def writing_of(arguments: Arguments) -> Writing:
     if arguments.escape_formulas and arguments.output_format != "csv":
         raise InputError(f"--escape-formulas is for CSV, not {arguments.output_format}; add --output-format csv")
-    return writing.Writing(arguments.output_format, arguments.partition_by, arguments.escape_formulas)
+    return Writing(arguments.output_format, arguments.partition_by, arguments.escape_formulas)

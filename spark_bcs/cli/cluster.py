@@ -18,6 +18,6 @@ def run(job: Job) -> list[str]:
     request = job.request(job.read())
     outcome = find_clusters(request)
     job.record(request, outcome)
-    job.write(outcome.result)
+    job.write(outcome.result, outcome.counts["rows"])
     report = job.finish()
     return job.summary(rows_in=report["rows"], clusters=report["clusters"])

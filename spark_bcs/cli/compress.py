@@ -29,7 +29,8 @@ def run(job: Job) -> list[str]:
         sets = shingles(sets, shingle=given.shingle)
     num_bits = arguments.num_bits or (bucket_map.num_bits if bucket_map else DEFAULT_BITS)
     sketch = compress(sets, num_bits=num_bits, seed=given.seed, bucket_map=bucket_map)
-    job.write(corpus.df.select(columns.find(corpus.df, corpus.id_col)[0].alias("id"), sketch.alias("sketch")))
+    rows, row_id = corpus.df.count(), columns.find(corpus.df, corpus.id_col)[0]
+    job.write(corpus.df.select(row_id.alias("id"), sketch.alias("sketch")), rows)
     settings = {"shingle": given.shingle, "seed": given.seed, "num_bits": num_bits}
-    job.report.update(rows=corpus.df.count(), settings={**settings, "bucket_map": arguments.bucket_map})
+    job.report.update(rows=rows, settings={**settings, "bucket_map": arguments.bucket_map})
     return job.summary(rows_in=job.finish()["rows"], bits=num_bits)

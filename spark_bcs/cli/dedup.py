@@ -15,7 +15,8 @@ from spark_bcs.corpus.request import Request
 from spark_bcs.corpus.run import find_removals
 from spark_bcs.errors import InputError
 from spark_bcs.io.index import SketchIndex
-from spark_bcs.io.reading import Corpus, matching_name
+from spark_bcs.io.reading import Corpus
+from spark_bcs.names import matching_name
 from spark_bcs.report import audit, findings, page
 
 
@@ -34,18 +35,20 @@ def add_arguments(parser: Parser) -> None:
 
 def run(job: Job) -> list[str]:
     arguments, corpus = job.arguments, job.read()
-    how = flags.writing_of(arguments).checked_for(corpus.df)
+    job.check_output(corpus.df)
     request = job.request(corpus, _keep_order(arguments, corpus))
     _refuse_early(arguments, request)
     outcome = find_removals(request, with_rows=True)
     job.record(request, outcome)
     rows = outcome.rows
     assert rows is not None
-    job.write(*((rows.marked(), "marked") if arguments.mark else (rows.kept(), "kept")))
+    if arguments.mark:
+        job.write(rows.marked(), outcome.counts["rows"], "marked")
+    else:
+        job.write(rows.kept(), outcome.counts["kept"], "kept")
     with job.store.step("write removed"):
-        dataclasses.replace(how, partition_by=()).writer(outcome.result, rows.removals.bytes).save(
-            f"{job.folder}/removed"
-        )
+        how = dataclasses.replace(flags.writing_of(arguments), partition_by=())
+        job.save(how, outcome.result, rows.removals.rows, "removed", rows.removals.bytes)
     if arguments.audit:
         with job.store.step("audit"):
             job.report["audit"] = audit.audit(request, rows, arguments.audit)
@@ -54,8 +57,7 @@ def run(job: Job) -> list[str]:
         if not arguments.no_excerpts:
             findings.add_excerpts(found, rows.source.frame, request.reference_frame, corpus.column, corpus.id_col)
     job.report.update(found, keep=arguments.keep)
-    report = job.finish(prefix="")
-    job.files.write(f"{job.folder}/report.html", page.render(report).encode(errors="replace"))
+    report = job.finish(prefix="", page=page.render)
     audited = [f"audit     {audit.describe(report['audit'])}"] if arguments.audit else []
     return audited + job.summary(rows_in=report["rows"], kept=report["kept"], removed=report["removed"])
 

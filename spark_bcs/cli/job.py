@@ -5,14 +5,15 @@ from __future__ import annotations
 import contextlib
 import json
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_bcs import runtime
 from spark_bcs.cli import arguments as flags
+from spark_bcs.cli import paths
 from spark_bcs.cli.arguments import Arguments
 from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.session import Spark, local_bytes
@@ -21,14 +22,15 @@ from spark_bcs.corpus.request import Outcome, Request
 from spark_bcs.corpus.settings import Limits
 from spark_bcs.corpus.store import Store, new_store
 from spark_bcs.errors import InputError, input_error_behind
-from spark_bcs.io import listing, reading, writing
+from spark_bcs.io import reading, sharing, writing
+from spark_bcs.io.catalog import TABLE_PREFIX
 from spark_bcs.io.files import Files, files_of, has_scheme
 from spark_bcs.io.index import SketchIndex
+from spark_bcs.io.output_formats import Writing
+from spark_bcs.io.tables import OutputTable
 from spark_bcs.version import __version__
 
 _NOTES_SHOWN = 5
-# Flags, besides INPUT, that name something a command reads.
-_OTHER_INPUTS = ("against", "queries", "bucket_map")
 _OUT_OF_MEMORY = (
     "Spark ran out of memory; raise --conf spark.driver.memory, or for long documents lower "
     "spark.sql.parquet.columnarReaderBatchSize and spark.sql.execution.arrow.maxRecordsPerBatch"
@@ -45,35 +47,43 @@ class Job:
     folder: str = ""  # becomes OUTPUT
     work_dir: str | None = None
     started: float = 0.0
+    table: OutputTable | None = None
     report: dict[str, Any] = field(default_factory=dict)
     _repeatable: bool = True
+    _output_checked: bool = False
 
-    def read(self, path: str | None = None) -> reading.Corpus:
-        corpus = reading.read_corpus(
-            self.store, self.files, path or self.arguments.input, flags.reading_of(self.arguments)
-        )
-        for note in corpus.notes[:_NOTES_SHOWN]:
+    def note(self, notes: list[str]) -> None:
+        for note in notes[:_NOTES_SHOWN]:
             self.progress.say(f"note: {note}")
-        if len(corpus.notes) > _NOTES_SHOWN:
-            self.progress.say(f"note: and {len(corpus.notes) - _NOTES_SHOWN:,} more")
+        if len(notes) > _NOTES_SHOWN:
+            self.progress.say(f"note: and {len(notes) - _NOTES_SHOWN:,} more")
+        self.report["notes"] = self.report.get("notes", []) + notes
+
+    def read(
+        self, path: str | None = None, usual_column: str | None = None, is_reference: bool = False
+    ) -> reading.Corpus:
+        path, how = path or self.arguments.input, replace(flags.reading_of(self.arguments), usual_column=usual_column)
+        corpus = reading.read_corpus(self.store, self.files, path, how, is_reference=is_reference)
+        ids = "ids made for its rows" if corpus.made_ids else f'ids from "{corpus.id_col}"'
+        self.progress.tell(f'column "{corpus.column}" of {path}, with {ids}')
+        self.note(corpus.notes)
         if corpus.bad is not None and corpus.bad_count and self.folder:
-            writing.Writing("jsonl").writer(corpus.bad, 0).mode("append").save(f"{self.folder}.bad")
+            Writing("jsonl").writer(corpus.bad, 0).mode("append").save(f"{self.folder}.bad")
         self.report.setdefault("column", corpus.column)
         self.report.setdefault("id_column", corpus.id_col)
-        self.report["notes"] = self.report.get("notes", []) + corpus.notes
         self.report["bad_records"] = self.report.get("bad_records", 0) + corpus.bad_count
         return corpus
 
-    def read_like(self, path: str, first: reading.Corpus) -> DataFrame:
+    def read_like(self, path: str, first: reading.Corpus, is_reference: bool = False) -> DataFrame:
         """A second input, with its id and value columns spelled as the first one spells them."""
-        other = self.read(path)
+        other = self.read(path, first.column, is_reference)
         self._repeatable &= other.repeatable
         renamed = other.df.withColumnRenamed(other.id_col, first.id_col)
         return renamed.withColumnRenamed(other.column, first.column)
 
     def open_index(self, path: str) -> SketchIndex | None:
         """If `path` is an index. It then supplies the settings that no flag gave."""
-        if path.startswith(reading.TABLE_PREFIX) or not self.files.exists(f"{path}/manifest.json"):
+        if path.startswith(TABLE_PREFIX) or not self.files.exists(f"{path}/manifest.json"):
             return None
         index = SketchIndex.open(self.spark, path)
         for name, value in index.settings.items():
@@ -106,7 +116,7 @@ class Job:
             return index if batch is None else index.without(batch)
         if batch is not None:
             raise InputError("--batch names a batch of an index; give one with --against, or leave --batch out")
-        return self.read_like(path, corpus) if path else None
+        return self.read_like(path, corpus, is_reference=True) if path else None
 
     def record(self, request: Request, outcome: Outcome) -> None:
         self.report.update(outcome.described(request), against=getattr(self.arguments, "against", None))
@@ -116,17 +126,31 @@ class Job:
                 "warning: executors without numba used the slower NumPy kernels; `pip install numba` there"
             )
 
-    def write(self, df: DataFrame, name: str = "", size: float | None = None) -> None:
-        """The command's main rows: to OUTPUT/name, or to --output-table."""
-        writer = flags.writing_of(self.arguments).checked_for(df).writer(df, size)
-        with self.store.step("write"):
-            if self.arguments.output_table:
-                writing.save_table(writer, self.arguments.output_table, self.arguments.overwrite)
-            else:
-                writer.save(f"{self.folder}/{name}")
+    def check_output(self, df: DataFrame) -> None:
+        """Refuse rows such as these, if the output could not hold them unchanged."""
+        if self.table is not None:
+            self.table.check(df)
+        else:
+            flags.writing_of(self.arguments).checked_for(df).refuse_lossy_partitions(df)
+        self._output_checked = True
 
-    def finish(self, prefix: str = "_") -> dict[str, Any]:
-        """Readers of a folder pass over a name that starts with an underscore."""
+    def write(self, df: DataFrame, rows: int, name: str = "") -> None:
+        """The command's main rows: to OUTPUT/name, or to --output-table."""
+        with self.store.step("write"):
+            if not self._output_checked:
+                self.check_output(df)
+            if self.table is not None:
+                self.table.prepare(df, rows)
+            else:
+                self.save(flags.writing_of(self.arguments).checked_for(df), df, rows, name)
+
+    def save(self, how: Writing, df: DataFrame, rows: int, name: str, size: float | None = None) -> None:
+        folder = f"{self.folder}/{name}".rstrip("/")
+        how.writer(df, size).save(folder)
+        sharing.require_readable(how.read_back(self.spark, folder), rows, f"{self.arguments.output}/{name}".rstrip("/"))
+
+    def finish(self, prefix: str = "_", page: Callable[[dict[str, Any]], str] | None = None) -> dict[str, Any]:
+        """Readers of a folder pass over a name that starts with an underscore. The table changes last."""
         seconds = {name: round(value, 2) for name, value in self.store.seconds.items()}
         about = {"version": __version__, "spark": self.spark.version, "command": self.arguments.command}
         self.report = {
@@ -139,6 +163,11 @@ class Job:
         self.files.write(f"{self.folder}/{prefix}report.json", json.dumps(self.report, indent=2).encode() + b"\n")
         if self.report.get("bad_records"):
             self.files.rename(f"{self.folder}.bad", f"{self.folder}/{prefix}bad_records")
+        if page is not None:
+            self.files.write(f"{self.folder}/{prefix}report.html", page(self.report).encode(errors="replace"))
+        if self.table is not None:
+            with self.store.step("commit table"):
+                self.table.commit()
         return self.report
 
     def summary(self, **counts: int) -> list[str]:
@@ -160,9 +189,9 @@ def started_job(arguments: Arguments, progress: Progress) -> Iterator[Job]:
     flags.settings_of(arguments)  # all that can be refused without Spark is refused before it starts
     if hasattr(arguments, "output_format"):
         flags.writing_of(arguments)
-    inputs, size = _input_paths(arguments), None
-    if where.on_this_machine and not any(map(has_scheme, [*inputs, *_written_paths(arguments).values()])):
-        _check_paths(files_of(None), arguments)
+    inputs, size = paths.input_paths(arguments), None
+    if where.on_this_machine and not any(map(has_scheme, [*inputs, *paths.written_paths(arguments).values()])):
+        paths.check(None, files_of(None), arguments)
         size = sum(map(local_bytes, inputs)) if inputs else None
     progress.stage("start Spark")
     session = Spark(where, size, arguments.verbose)
@@ -194,44 +223,29 @@ def _prepared(
     started: float,
 ) -> Job:
     files = files_of(spark)
-    _check_paths(files, arguments)
-    table = getattr(arguments, "output_table", None)
-    if table:
-        writing.check_table(spark, table, arguments.overwrite, arguments.input)
+    paths.check(spark, files, arguments)
+    table = None
+    if getattr(arguments, "output_table", None):  # first, so that it is undone if OUTPUT cannot be put in place
+        how = flags.writing_of(arguments)
+        table = OutputTable(
+            spark,
+            files,
+            arguments.output_table,
+            arguments.overwrite,
+            how,
+            cleanup.enter_context(contextlib.ExitStack()),
+        )
     folder = scratch = ""
     if hasattr(arguments, "overwrite"):
         folder, scratch = cleanup.enter_context(writing.staged(files, arguments.output, arguments.overwrite))
+        sharing.require_shared(spark, scratch, f'the folder of output "{arguments.output}"', with_client=True)
     work_dir = arguments.work_dir and files.resolve(arguments.work_dir)
+    if work_dir:
+        sharing.require_shared(spark, work_dir, f'the work folder "{arguments.work_dir}"', with_client=False)
     if not runtime.can_checkpoint(spark):
         work_dir = work_dir or scratch or None
-    store = new_store(spark, Limits(), progress.stage, scratch or work_dir)
+    store = new_store(spark, Limits(), progress.stage, None if runtime.can_checkpoint(spark) else scratch or work_dir)
     cleanup.callback(store.release_all_but)
-    return Job(arguments, spark, files, store, progress, folder, work_dir, started)
-
-
-def _input_paths(arguments: Arguments) -> list[str]:
-    given = [getattr(arguments, name, None) for name in ("input", *_OTHER_INPUTS)]
-    if given[0] is not None and not flags.reading_of(arguments).lists_files and given[0] == "-":
-        given[0] = None  # a source that takes no path
-    return [path for path in given if path is not None and not path.startswith(reading.TABLE_PREFIX)]
-
-
-def _written_paths(arguments: Arguments) -> dict[str, str]:
-    given = {"output": getattr(arguments, "output", None), "the work folder": arguments.work_dir}
-    return {name: path for name, path in given.items() if path is not None}
-
-
-def _check_paths(files: Files, arguments: Arguments) -> None:
-    taken = []
-    for path in _input_paths(arguments):
-        matches = listing.matches(files, path)
-        if not matches:
-            raise listing.missing_input(path)
-        taken += [(f'the input "{path}"', match) for match in matches]
-    for name, path in _written_paths(arguments).items():
-        if not path:
-            raise InputError(f"{name} is empty; name a folder")
-        writing.refuse_overlap(files, name, path, taken)
-        taken.append((f'{name} "{path}"', files.resolve(path)))
-    if hasattr(arguments, "overwrite"):
-        writing.check_output(files, arguments.output, arguments.overwrite)
+    job = Job(arguments, spark, files, store, progress, folder, work_dir, started, table)
+    job.note(table.notes if table else [])
+    return job

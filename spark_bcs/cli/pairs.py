@@ -18,7 +18,7 @@ def run(job: Job) -> list[str]:
     request = job.request(job.read())
     outcome = find_pairs(request)
     job.record(request, outcome)
-    job.write(outcome.result)
     job.report["pairs"] = outcome.result.count()
+    job.write(outcome.result, job.report["pairs"])
     report = job.finish()
     return job.summary(rows_in=report["rows"], pairs=report["pairs"])

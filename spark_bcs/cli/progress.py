@@ -20,7 +20,10 @@ class Progress:
         self._started = time.perf_counter()
 
     def stage(self, name: str) -> None:
-        self.say(f"[{time.perf_counter() - self._started:7.1f} s] {name}")
+        self.tell(name)
+
+    def tell(self, fact: str) -> None:
+        self.say(f"[{time.perf_counter() - self._started:7.1f} s] {fact}")
 
     def say(self, line: str) -> None:
         print(printable(line), file=sys.stderr, flush=True)
@@ -37,6 +40,7 @@ class _Bar(Progress):
         from rich import progress
         from rich.console import Console
 
+        super().__init__()
         columns = [
             progress.TextColumn("{task.description:<16}"),
             progress.BarColumn(),

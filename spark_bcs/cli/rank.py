@@ -33,6 +33,6 @@ def run(job: Job) -> list[str]:
     outcome = find_ranking(Search(request, queries.id_col, k, arguments.threshold))
     job.record(request, outcome)
     job.report["settings"].update(k=k, threshold=arguments.threshold, recall=None, linkage=None)
-    job.write(outcome.result)
+    job.write(outcome.result, outcome.counts["matches"])
     report = job.finish()
     return job.summary(queries=report["queries"], matches=report["matches"])

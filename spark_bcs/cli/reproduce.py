@@ -14,7 +14,7 @@ from spark_bcs.cli.arguments import Arguments, Parser
 from spark_bcs.cli.progress import Progress
 from spark_bcs.errors import InputError
 from spark_bcs.evaluation import output, paper
-from spark_bcs.io import writing
+from spark_bcs.io import locations, writing
 from spark_bcs.io.files import files_of
 from spark_bcs.io.parsing.decoding import Text
 from spark_bcs.io.parsing.lines import parse_uci
@@ -34,9 +34,8 @@ def add_arguments(parser: Parser) -> None:
 
 def run_without_spark(arguments: Arguments, progress: Progress) -> list[str]:
     files = files_of(None)
-    writing.refuse_overlap(
-        files, "output", arguments.output, [(path, files.resolve(path)) for path in arguments.docword]
-    )
+    read = [one for path in arguments.docword for one in locations.read_local_file(f'the input "{path}"', path)]
+    locations.refuse_overlaps(read, writing.written_by(files, f'output "{arguments.output}"', arguments.output))
     writing.check_output(files, arguments.output, arguments.overwrite)
     corpora = {_experiment_name(path): _read_docword(path) for path in arguments.docword}
     if len(corpora) < len(arguments.docword):

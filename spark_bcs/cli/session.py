@@ -16,6 +16,7 @@ from pathlib import Path
 
 from pyspark.sql import SparkSession
 
+from spark_bcs import runtime
 from spark_bcs.errors import InputError
 
 _GIB = 1 << 30
@@ -24,6 +25,8 @@ _SMALL_INPUT = 64 << 20
 # What any session of the command gets. Users' names and values must pass through unchanged.
 _ALWAYS = {
     "spark.sql.caseSensitive": "true",
+    "spark.sql.files.ignoreMissingFiles": "false",
+    "spark.sql.files.ignoreCorruptFiles": "false",
     "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
     "spark.sql.parquet.datetimeRebaseModeInWrite": "CORRECTED",
 }
@@ -144,10 +147,9 @@ class Spark:
         if spark is None:
             spark = self._start()
             self._cleanup.callback(spark.stop)
-        for key, value in {**_ALWAYS, **where.conf}.items():
-            if key.startswith("spark.sql.") and spark.conf.isModifiable(key):
-                self._cleanup.callback(spark.conf.set, key, str(spark.conf.get(key)))
-                spark.conf.set(key, value)
+        wanted = {**_ALWAYS, **where.conf}
+        settable = {key: wanted[key] for key in wanted if key.startswith("spark.sql.") and spark.conf.isModifiable(key)}
+        self._cleanup.enter_context(runtime.configured(spark, settable))
         return spark
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:

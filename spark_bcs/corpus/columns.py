@@ -50,23 +50,23 @@ def find(df: DataFrame, column: ColumnOrName, role: str = "column") -> tuple[Col
     raise InputError(f"{role} {shown} not found; the input has: {', '.join(df.columns) or 'no columns'}")
 
 
-def _is_string(kind: DataType) -> bool:
+def is_string(kind: DataType) -> bool:
     return isinstance(kind, StringType) or kind.typeName() in ("varchar", "char")
 
 
 def as_id(column: Column, kind: DataType, name: object) -> Column:
     if isinstance(kind, IntegralType):
         return column
-    if _is_string(kind):
+    if is_string(kind):
         return column.cast("string")  # without a collation: ids compare byte by byte
     raise InputError(f'id column "{name}" has type {kind.simpleString()}; ids must be integers or strings, so cast it')
 
 
 def as_value(column: Column, kind: DataType, name: object) -> Column:
     """The text or set column in a form that Arrow carries."""
-    if _is_string(kind) or isinstance(kind, NullType):
+    if is_string(kind) or isinstance(kind, NullType):
         return column.cast("string")
-    if isinstance(kind, ArrayType) and _is_string(kind.elementType):
+    if isinstance(kind, ArrayType) and is_string(kind.elementType):
         return column.cast("array<string>")
     if isinstance(kind, ArrayType) and isinstance(kind.elementType, (IntegralType, NullType)):
         return column.cast("array<bigint>")

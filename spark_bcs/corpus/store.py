@@ -18,6 +18,8 @@ from spark_bcs import runtime
 from spark_bcs.corpus.columns import backticked
 from spark_bcs.corpus.settings import Limits
 from spark_bcs.errors import InputError
+from spark_bcs.io import sharing
+from spark_bcs.io.files import literal_path
 
 _ROW_OVERHEAD = 48
 
@@ -137,6 +139,7 @@ class FolderStore(Store):
         self._root = self._folder = root.rstrip("/")
         self._last_token = ""
         self._count = 0
+        sharing.require_shared(spark, self._root, f'the work folder "{root}"', with_client=False)
 
     def enter(self, identity: str) -> None:
         """Runs with other input or options get another folder."""
@@ -169,8 +172,16 @@ class FolderStore(Store):
         return table
 
     def _write(self, df: DataFrame, path: str) -> DataFrame:
-        df.write.mode("overwrite").parquet(path)
-        return self.spark.read.schema(df.schema).parquet(literal_path(path))
+        """The rows are counted before they are written, since a file that goes missing leaves no other trace."""
+        held = runtime.checkpoint(df) if runtime.can_checkpoint(self.spark) else df.persist()
+        try:
+            written = held.count()
+            held.write.mode("overwrite").parquet(path)
+        finally:
+            runtime.release(held) if runtime.can_checkpoint(self.spark) else held.unpersist()
+        stored = sharing.strict_reader(self.spark).schema(df.schema).parquet(literal_path(path))
+        sharing.require_readable(stored, written, f'the stage in "{path}"')
+        return stored
 
     def _resume(self, path: str) -> Table | None:
         if self._count - 1 > len(self.resumed):
@@ -179,7 +190,7 @@ class FolderStore(Store):
             receipt = json.loads(self.spark.read.text(literal_path(f"{path}/receipt")).collect()[0][0])
             if receipt["after"] != self._last_token:
                 return None
-            reader = self.spark.read.schema(StructType.fromJson(receipt["schema"]))
+            reader = sharing.strict_reader(self.spark).schema(StructType.fromJson(receipt["schema"]))
             stored = reader.parquet(literal_path(f"{path}/rows"))
             found = measure(stored, checksum=_checksum(stored))
             if any(found[name] != receipt["stats"][name] for name in ("rows", "checksum")):
@@ -196,8 +207,3 @@ def new_store(spark: SparkSession, limits: Limits, on_stage: Callable[[str], Non
 
 def _checksum(df: DataFrame) -> str:
     return f"bit_xor(xxhash64({', '.join(map(backticked, df.columns))}))"
-
-
-def literal_path(path: str) -> str:
-    """Spark's readers take patterns; its writers take paths."""
-    return "".join(f"\\{character}" if character in "\\*?[]{}" else character for character in path)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import glob
+import fnmatch
 import os
 import re
 from typing import Any, Protocol
@@ -15,6 +15,8 @@ from pyspark.sql import SparkSession
 from spark_bcs import runtime
 from spark_bcs.errors import InputError
 
+NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
 
 class Files(Protocol):
     """Paths are literal, except in `expand`."""
@@ -22,12 +24,21 @@ class Files(Protocol):
     def resolve(self, path: str) -> str:
         """Absolute, with its scheme, and without local symbolic links."""
 
+    def real(self, path: str) -> str:
+        """Resolved, and past the links and mount tables of other file systems too."""
+        return self.resolve(path)
+
     def exists(self, path: str) -> bool: ...
+
+    def is_folder(self, path: str) -> bool: ...
 
     def names_in(self, folder: str) -> list[str]: ...
 
+    def walk(self, folder: str) -> dict[str, int]:
+        """The size of every file under a folder, hidden or not, by its path from there. A file's own path is ""."""
+
     def expand(self, pattern: str) -> list[str]:
-        """What a pattern matches, or a folder that holds it all."""
+        """What a pattern matches, hidden or not."""
 
     def read(self, path: str) -> bytes: ...
 
@@ -62,6 +73,11 @@ def holds(outer: str, inner: str) -> bool:
     return (inner.rstrip("/") + "/").startswith(outer.rstrip("/") + "/")
 
 
+def literal_path(path: str) -> str:
+    """Spark's readers take patterns; its writers take paths."""
+    return "".join(f"\\{character}" if character in "\\*?[]{}" else character for character in path)
+
+
 def _resolved_locally(path: str) -> str:
     return "file:" + os.path.realpath(path)
 
@@ -90,20 +106,38 @@ class _ArrowFiles(Files):
         system, inner = self._open(path)
         return system.get_file_info(inner).type != pyarrow.fs.FileType.NotFound
 
-    def names_in(self, folder: str) -> list[str]:
+    def is_folder(self, path: str) -> bool:
+        system, inner = self._open(path)
+        return system.get_file_info(inner).type == pyarrow.fs.FileType.Directory
+
+    def _listed(self, folder: str, recursive: bool) -> dict[str, Any]:
         system, inner = self._open(folder)
-        if system.get_file_info(inner).type != pyarrow.fs.FileType.Directory:
-            return []
-        return sorted(info.base_name for info in system.get_file_info(pyarrow.fs.FileSelector(inner)))
+        found = (
+            system.get_file_info(pyarrow.fs.FileSelector(inner, recursive=recursive)) if self.is_folder(folder) else []
+        )
+        return {info.path[len(inner) :].lstrip("/"): info for info in found}
+
+    def names_in(self, folder: str) -> list[str]:
+        return sorted(self._listed(folder, recursive=False))
+
+    def walk(self, folder: str) -> dict[str, int]:
+        system, inner = self._open(folder)
+        itself = system.get_file_info(inner)
+        if itself.is_file:
+            return {"": itself.size}
+        return {name: info.size for name, info in self._listed(folder, recursive=True).items() if info.is_file}
 
     def expand(self, pattern: str) -> list[str]:
-        if has_scheme(pattern) and not local_path(pattern):
-            return [re.split(r"/[^/]*[*?\[{]", pattern)[0]]
         choice = re.search(r"\{([^{}]*)\}", pattern)
-        if choice is None:
-            return glob.glob(local_path(pattern) or pattern)
-        before, after = pattern[: choice.start()], pattern[choice.end() :]
-        return [match for option in choice[1].split(",") for match in self.expand(before + option + after)]
+        if choice is not None:
+            before, after = pattern[: choice.start()], pattern[choice.end() :]
+            return [match for option in choice[1].split(",") for match in self.expand(before + option + after)]
+        parent, slash, name = pattern.rstrip("/").rpartition("/")
+        if not re.search(r"[*?\[]", pattern):
+            return [pattern] * self.exists(pattern)
+        folders = [f"{folder}/" for folder in self.expand(parent)] if re.search(r"[*?\[]", parent) else [parent + slash]
+        fits = re.compile(fnmatch.translate(name.replace("[^", "[!"))).match
+        return [folder + one for folder in folders for one in filter(fits, self.names_in(folder or "."))]
 
     def read(self, path: str) -> bytes:
         system, inner = self._open(path)
@@ -158,15 +192,44 @@ class _HadoopFiles(Files):
             return _resolved_locally(local_path(path) or path)
         return system.makeQualified(inner).toString()
 
+    def real(self, path: str) -> str:
+        if has_scheme(path) and not re.match("file:|hdfs:|viewfs:", path):  # its driver may be missing
+            return path.rstrip("/")
+        system, inner = self._open(path)
+        if system.getUri().getScheme() not in ("hdfs", "viewfs"):
+            return self.resolve(path)
+        inner, missing = system.makeQualified(inner), ""
+        while not system.exists(inner):
+            inner, missing = inner.getParent(), f"/{inner.getName()}{missing}"
+        target = system.resolvePath(inner).toString().rstrip("/") + missing
+        return _resolved_locally(local_path(target) or "/") if target.startswith("file:") else target
+
     def exists(self, path: str) -> bool:
         system, inner = self._open(path)
         return system.exists(inner)
+
+    def is_folder(self, path: str) -> bool:
+        system, inner = self._open(path)
+        return system.isDirectory(inner)
 
     def names_in(self, folder: str) -> list[str]:
         system, inner = self._open(folder)
         if not system.isDirectory(inner):
             return []
         return sorted(status.getPath().getName() for status in system.listStatus(inner))
+
+    def walk(self, folder: str) -> dict[str, int]:
+        if local_path(self.resolve(folder)):  # spares several calls to the JVM for each file
+            return _ArrowFiles().walk(self.resolve(folder))
+        system, inner = self._open(folder)
+        if not system.isDirectory(inner):
+            return {"": system.getFileStatus(inner).getLen()} if system.exists(inner) else {}
+        found = {}
+        for status in system.listStatus(inner):
+            name = status.getPath().getName()
+            below = self.walk(f"{folder}/{name}") if status.isDirectory() else {"": status.getLen()}
+            found.update({f"{name}/{path}".rstrip("/"): size for path, size in below.items()})
+        return found
 
     def expand(self, pattern: str) -> list[str]:
         system, inner = self._open(pattern)
@@ -196,11 +259,16 @@ class _HadoopFiles(Files):
         if system.exists(destination):
             raise FileExistsError(target)
         system.mkdirs(destination.getParent())
+
+        def namesakes(folder: Any) -> int:
+            inside = folder.suffix(f"/{inner.getName()}")
+            return 1 + namesakes(inside) if system.isDirectory(folder) and system.exists(inside) else 0
+
+        own = namesakes(inner)
         if not system.rename(inner, destination):
             raise OSError(f"could not rename {source} to {target}")
-        inside = self._package.fs.Path(destination, inner.getName())
-        if system.exists(inside):  # Hadoop moves into a folder that another writer has just made
-            system.rename(inside, inner)
+        if namesakes(destination) > own:  # Hadoop moves into a folder that another writer has just made
+            system.rename(destination.suffix(f"/{inner.getName()}"), inner)
             raise FileExistsError(target)
 
     def delete(self, path: str) -> None:

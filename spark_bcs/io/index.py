@@ -24,12 +24,12 @@ from spark_bcs.corpus.reference import HasSketches, Sketched
 from spark_bcs.corpus.request import Outcome, Request, attempt
 from spark_bcs.corpus.settings import Settings
 from spark_bcs.corpus.source import Source
-from spark_bcs.corpus.store import FolderStore, Store, literal_path
-from spark_bcs.errors import InputError
+from spark_bcs.corpus.store import FolderStore, Store
+from spark_bcs.errors import InputError, spark_reason
 from spark_bcs.functions.batches import ColumnOrName
 from spark_bcs.io import writing
-from spark_bcs.io.files import files_of
-from spark_bcs.io.reading import spark_reason
+from spark_bcs.io.files import files_of, literal_path
+from spark_bcs.io.output_formats import FILE_BYTES, Writing
 from spark_bcs.kernels.keys import Banding
 
 FORMAT = "spark_bcs index"
@@ -192,7 +192,7 @@ class SketchIndex(HasSketches):
         with store.step("write index"):
             rows = sketches.unpacked(*self._fields())
             # Hashes do not repeat, so a dictionary would only cost time.
-            writer = writing.Writing().writer(rows, table.bytes if table.bytes < writing.FILE_BYTES else None)
+            writer = Writing().writer(rows, table.bytes if table.bytes < FILE_BYTES else None)
             writer.option("parquet.enable.dictionary", False).mode("overwrite").save(folder)
         return Outcome(rows, [], {"rows": sketches.rows}, store)
 

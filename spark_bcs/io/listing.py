@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrameReader, SparkSession
 from pyspark.sql import functions as F
 
-from spark_bcs.corpus.store import literal_path
+from spark_bcs import runtime
 from spark_bcs.errors import InputError
-from spark_bcs.io.files import Files, holds
+from spark_bcs.io import hidden, lake
+from spark_bcs.io.files import NULL_PARTITION, Files, holds, literal_path, local_path
 
 ENDINGS = {
     "parquet": ("parquet", "parq", "pq"),
@@ -24,10 +26,10 @@ ENDINGS = {
     "text": ("txt", "text"),
     "libsvm": ("libsvm", "svm", "svmlight"),
 }
+COLUMNAR = ("parquet", "orc")
 _COMPRESSED = ("gz", "bz2", "zst", "zstd", "lz4", "snappy", "deflate")
 _ARCHIVES = ("zip", "xz", "tar", "tgz", "7z", "xlsx", "xls", "ods")
 _PATTERN = re.compile(r"[*?\[{]")
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def is_pattern(path: str) -> bool:
@@ -43,10 +45,10 @@ def fixed_part(files: Files, path: str) -> str:
 
 
 def matches(files: Files, path: str) -> list[str]:
-    """The files and folders that `path` names, resolved."""
+    """The files and folders that `path` names."""
     if files.exists(path):
-        return [files.resolve(path)]
-    return [files.resolve(match) for match in files.expand(path)] if is_pattern(path) else []
+        return [path]
+    return files.expand(path) if is_pattern(path) else []
 
 
 def format_of(name: str) -> str | None:
@@ -59,13 +61,20 @@ def format_of(name: str) -> str | None:
 
 @dataclass(frozen=True)
 class Listing:
-    """`names` are relative to `root`, and `to_load` are the patterns that give just those files."""
+    """`names` are relative to `root`, and `to_load` are the patterns that give just those files.
+
+    `hidden` has the content of further files, which Spark cannot read.
+    """
 
     root: str
     names: list[str]
     to_load: list[str]
     format: str
-    left_out: list[str]
+    notes: list[str]
+    hidden: dict[str, bytes] = field(default_factory=dict)
+
+    def path_of(self, name: str) -> str:
+        return f"{self.root.rstrip('/')}/{name}"
 
     def reader(self, spark: SparkSession) -> DataFrameReader:
         return spark.read.option("recursiveFileLookup", True)
@@ -82,7 +91,7 @@ class Listing:
         columns = {}
         for key in keys:
             value = F.regexp_extract(name, rf"(?:^|/)\Q{key}\E=([^/]*)/", 1)
-            columns[unquote(key)] = F.when(~value.isin("", _HIVE_NULL), _unquoted(value))
+            columns[unquote(key)] = F.when(~value.isin("", NULL_PARTITION), _unquoted(value))
         return columns
 
 
@@ -97,35 +106,119 @@ def _without_scheme(address: str) -> str:
 
 def list_input(spark: SparkSession, files: Files, path: str, wanted_format: str | None) -> Listing:
     root = fixed_part(files, path)
-    pattern = literal_path(root)
-    if not files.exists(path):
-        first = _PATTERN.search(path)
-        if first is None:
-            raise missing_input(path)
-        pattern += "/" + path[path.rfind("/", 0, first.start()) + 1 :]
-    elif files.exists(f"{root}/_delta_log") or files.exists(f"{root}/metadata/version-hint.text"):
-        raise InputError(f"{path} is a table whose folder also has old rows; pass --format delta or iceberg")
-    try:
-        found = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(pattern).inputFiles()
-    except AnalysisException:
-        raise missing_input(path) from None
-    paths = sorted(_without_scheme(unquote(address)) for address in found)
-    if not paths:
-        raise InputError(f"no file to read in {path}; Spark passes over names that start with _ or a dot")
-    if paths == [_without_scheme(root)]:
+    if not files.exists(path) and not is_pattern(path):
+        raise missing_input(path, spark)
+    pattern = literal_path(root) if files.exists(path) else _pattern_under(root, path)
+    single = files.exists(path) and not files.is_folder(path)
+    if single:
         root = root.rpartition("/")[0] + "/"
+    seen, server_bytes = _seen_by_spark(spark, files, path, pattern, root)
+    if wanted_format in (None, *COLUMNAR) and (wanted_format or {*map(format_of, seen)} & {*COLUMNAR} or not seen):
+        lake.refuse_table_files(files, path, root, seen)
+    # Listing a store a second time is slow, so elsewhere only where hidden files are documents.
+    every = _every_file(files, path, root) if local_path(root) or wanted_format == "files" else {}
+    if server_bytes is not None:
+        _require_same_files(path, every, seen, server_bytes)
+    whole = Listing(root, seen, [pattern], wanted_format or "", [])
+    listing = _of_documents(files, whole, [*every], single) if wanted_format == "files" else whole
+    if not listing.names and not listing.hidden:
+        raise InputError(f"no file to read in {path}; Spark passes over names that start with _ or a dot")
+    return listing if wanted_format == "files" else _of_one_format(path, listing, [*every])
+
+
+def _pattern_under(root: str, path: str) -> str:
+    first = _PATTERN.search(path)
+    assert first is not None
+    return f"{literal_path(root).rstrip('/')}/{path[path.rfind('/', 0, first.start()) + 1 :]}"
+
+
+def _seen_by_spark(
+    spark: SparkSession, files: Files, path: str, pattern: str, root: str
+) -> tuple[list[str], int | None]:
+    """The names under `root`; and their bytes, where a server's disk might be taken for the client's."""
+    on_two_disks = runtime.is_connect(spark) and local_path(root) is not None
+    try:
+        found = spark.read.format("binaryFile").option("recursiveFileLookup", True).load(pattern)
+        paths = sorted(_without_scheme(unquote(address)) for address in found.inputFiles())
+    except AnalysisException:
+        if on_two_disks and matches(files, path):
+            raise _not_shared(path, "it is not on the server") from None
+        raise missing_input(path, spark) from None
     prefix = _without_scheme(root).rstrip("/") + "/"
-    names = [file[len(prefix) :] for file in paths if holds(prefix, file)]
-
-    chosen = wanted_format or _one_format(path, names)
-    matching = [name for name in names if format_of(name) == chosen] or names
-    if len(matching) == len(names):
-        return Listing(root, names, [pattern], chosen, [])
-    to_load = [literal_path(f"{root.rstrip('/')}/{name}") for name in matching]
-    return Listing(root, matching, to_load, chosen, sorted(set(names) - set(matching)))
+    size = (found.select(F.sum("length")).collect()[0][0] or 0) if on_two_disks else None
+    return [file[len(prefix) :] for file in paths if holds(prefix, file)], size
 
 
-def missing_input(path: str) -> InputError:
+def _every_file(files: Files, path: str, root: str) -> dict[str, int | None]:
+    """Hidden or not, by the name under `root`. One that Spark should see has its size."""
+    found: dict[str, int | None] = {}
+    first = _PATTERN.search(path)
+    depth = 0 if first is None or files.exists(path) else path.rstrip("/").count("/", first.start()) + 1
+    for match in matches(files, path):
+        is_folder, parts = files.is_folder(match), match.rstrip("/").split("/")[-depth:] if depth else []
+        for inner, size in files.walk(match).items():
+            inner = inner or (parts or files.resolve(path).split("/"))[-1]
+            name = "/".join([*parts, inner] if is_folder else parts or [inner])
+            found[name] = None if any(map(hidden.is_hidden, inner.split("/"))) else size
+    return found
+
+
+def _require_same_files(path: str, every: dict[str, int | None], seen: list[str], server_bytes: int) -> None:
+    here = {name: size for name, size in every.items() if size is not None}
+    for name in sorted(set(here) - set(seen))[:1]:
+        raise _not_shared(path, f"{name} is not on the server")
+    for name in sorted(set(seen) - set(every))[:1]:
+        raise _not_shared(path, f"{name} is only on the server")
+    if set(here) == set(seen) and sum(here.values()) != server_bytes:
+        raise _not_shared(path, "its files have other sizes on the server")
+
+
+def _not_shared(path: str, evidence: str) -> InputError:
+    return InputError(
+        f'this client and the Spark Connect server do not share the input "{path}": {evidence}; '
+        "give table:NAME, or a path that both reach"
+    )
+
+
+def _of_one_format(path: str, whole: Listing, every: list[str]) -> Listing:
+    chosen = whole.format or _one_format(path, whole.names)
+    names = [name for name in whole.names if format_of(name) == chosen] or whole.names
+    unseen = [name for name in set(every) - set(whole.names) if not hidden.kept_by_a_tool(name)]
+    notes = _left_out(set(whole.names) - set(names), f"that are not {chosen}")
+    notes += _left_out(
+        [name for name in unseen if format_of(name) == chosen], "with a name that starts with _ or a dot"
+    )
+    to_load = whole.to_load if names == whole.names else [literal_path(whole.path_of(name)) for name in names]
+    return Listing(whole.root, names, to_load, chosen, notes)
+
+
+def _of_documents(files: Files, whole: Listing, every: list[str], single: bool) -> Listing:
+    marks = {name: mark for name in every if not single and (mark := hidden.kept_by_a_tool(name))}
+    wanted = sorted(set(every) - set(marks))
+    read = {
+        name: hidden.read_text_file(files, whole.path_of(name))
+        for name in wanted
+        if hidden.is_hidden(name.rpartition("/")[2])
+    }
+    marks.update({name: name for name, content in read.items() if content is None})
+    names, seen = [name for name in wanted if name not in read], set(whole.names)
+    covered, to_load = (seen, whole.to_load) if seen and seen <= set(names) else (set(), [])
+    to_load = [*to_load, *(literal_path(whole.path_of(name)) for name in names if name not in covered)]
+    kinds = ", ".join(mark for mark, _ in Counter(marks.values()).most_common(3))
+    notes = [f"left out {len(marks):,} file(s) that programs keep for themselves, such as {kinds}"] * bool(marks)
+    contents = {name: content for name, content in read.items() if content is not None}
+    return replace(whole, names=names, to_load=to_load, notes=notes, hidden=contents)
+
+
+def _left_out(names: Collection[str], why: str) -> list[str]:
+    return [f"left out {len(names):,} file(s) {why}, such as {min(names)}"] if names else []
+
+
+def missing_input(path: str, spark: SparkSession | None) -> InputError:
+    if spark is not None and runtime.is_connect(spark):
+        return InputError(
+            f'input "{path}" not found; give table:NAME, or a path that both this client and the Connect server reach'
+        )
     return InputError(f'input "{path}" not found; give a file, a folder, a pattern, or table:NAME')
 
 

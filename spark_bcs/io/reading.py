@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 from spark_bcs.corpus import columns
 from spark_bcs.corpus.store import Store
-from spark_bcs.errors import InputError, input_error_behind
-from spark_bcs.io import text_formats
-from spark_bcs.io.files import Files
-from spark_bcs.io.listing import Listing, list_input
+from spark_bcs.errors import InputError, input_error_behind, spark_reason
+from spark_bcs.io import choosing, text_formats
+from spark_bcs.io.catalog import TABLE_PREFIX
+from spark_bcs.io.files import Files, literal_path
+from spark_bcs.io.listing import COLUMNAR, Listing, list_input
 from spark_bcs.io.parsing.blocks import PARSERS
-from spark_bcs.io.parsing.records import Dialect, plain_name
+from spark_bcs.io.parsing.records import Dialect
+from spark_bcs.names import matching_name
 
-TABLE_PREFIX = "table:"
+_FILES_NAMED = 10
 _ALIASES = {"jsonl": "json", "ndjson": "json", "txt": "text", "docword": "uci", "wholetext": "files"}
-_COLUMNAR = ("parquet", "orc")
-_SET_OR_TEXT = re.compile(r"string|vector|array<(string|tinyint|smallint|int|bigint)>")
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Reading:
     dialect: Dialect = field(default_factory=Dialect)
     id_col: str | None = None
     set_aside_bad: bool = False
+    usual_column: str | None = None  # that of the input which this one is compared with
 
     @property
     def kind(self) -> str | None:
@@ -40,7 +42,7 @@ class Reading:
 
     @property
     def lists_files(self) -> bool:
-        return self.kind is None or self.kind in (*_COLUMNAR, *PARSERS)
+        return self.kind is None or self.kind in (*COLUMNAR, *PARSERS)
 
 
 @dataclass
@@ -52,38 +54,49 @@ class Corpus:
     notes: list[str] = field(default_factory=list)
     bad: DataFrame | None = None
     bad_count: int = 0
+    folder_columns: Collection[str] = ()
+    files_lacking: Callable[[str], list[str]] = lambda column: []
+    made_ids: bool = False
 
 
-def read_corpus(store: Store, files: Files, path: str, reading: Reading) -> Corpus:
+def read_corpus(store: Store, files: Files, path: str, reading: Reading, *, is_reference: bool = False) -> Corpus:
     with store.step("read"):
         if path.startswith(TABLE_PREFIX) or not reading.lists_files:
-            corpus = Corpus(_from_spark_source(store, path, reading))
+            corpus = Corpus(from_spark_source(store.spark, path, reading))
             if _id_name(corpus.df.columns, reading) is None:
-                corpus = Corpus(_numbered(store, corpus.df, path), repeatable=True)
+                corpus = Corpus(_numbered(store, corpus.df, path), repeatable=True, made_ids=True)
         else:
             listing = list_input(store.spark, files, path, reading.kind)
-            read = _from_columnar if listing.format in _COLUMNAR else _from_text
+            read = _from_columnar if listing.format in COLUMNAR else _from_text
             try:
                 corpus = read(store, listing, reading)
             except InputError:
                 raise
             except Exception as error:
                 raise input_error_behind(error) or unreadable_file(error, listing.format) or error from None
-            if listing.left_out:
-                count, example = len(listing.left_out), listing.left_out[0]
-                corpus.notes.append(f"left out {count:,} file(s) that are not {listing.format}, such as {example}")
-    corpus.id_col = _id_name(corpus.df.columns, reading) or "id"
-    corpus.column = _value_name(corpus, reading.dialect.column)
-    columns.as_value(*columns.find(corpus.df, corpus.column), corpus.column)
-    columns.as_id(*columns.find(corpus.df, corpus.id_col, "id column"), corpus.id_col)
+            corpus.notes[:0] = listing.notes
+        corpus.id_col = _id_name(corpus.df.columns, reading) or "id"
+        wanted, usual = reading.dialect.column, [*filter(None, [reading.usual_column]), "text"]
+        corpus.column = choosing.compared_column(corpus.df, wanted, usual, {corpus.id_col, *corpus.folder_columns})
+        columns.as_value(*columns.find(corpus.df, corpus.column), corpus.column)
+        columns.as_id(*columns.find(corpus.df, corpus.id_col, "id column"), corpus.id_col)
+        corpus.notes[:0] = _on_files_lacking(corpus, path, is_reference)
+    if not wanted and not any(matching_name([corpus.column], name) for name in usual):
+        corpus.notes.append(f'there is no column "text", so "{corpus.column}" is compared; --column names another')
     return corpus
 
 
-def matching_name(names: list[str], wanted: str) -> str | None:
-    if wanted in names:
-        return wanted
-    alike = [name for name in names if plain_name(name) == plain_name(wanted)]
-    return alike[0] if len(alike) == 1 else None
+def _on_files_lacking(corpus: Corpus, path: str, is_reference: bool) -> list[str]:
+    names = sorted(corpus.files_lacking(corpus.column))
+    if not names:
+        return []
+    listed = ", ".join(names[:_FILES_NAMED]) + f" and {len(names) - _FILES_NAMED:,} more" * (len(names) > _FILES_NAMED)
+    if is_reference:
+        raise InputError(
+            f'column "{corpus.column}" not found in {listed} of the reference "{path}", so nothing would match '
+            "those rows; rename the column there, or leave the file out"
+        )
+    return [f'column "{corpus.column}" not found in {listed}, so those rows count as blank and match nothing']
 
 
 def _id_name(names: list[str], reading: Reading) -> str | None:
@@ -91,25 +104,13 @@ def _id_name(names: list[str], reading: Reading) -> str | None:
     return matching_name(names, reading.id_col or "id") or reading.id_col
 
 
-def _value_name(corpus: Corpus, wanted: str | None) -> str:
-    found = matching_name(corpus.df.columns, wanted or "text") or wanted
-    if found:
-        return found
-    usable = [name for name, kind in corpus.df.dtypes if _SET_OR_TEXT.fullmatch(kind) and name != corpus.id_col]
-    if "items" in usable or len(usable) == 1:
-        chosen = "items" if "items" in usable else usable[0]
-        corpus.notes.append(f'there is no column "text", so "{chosen}" is compared; --column names another')
-        return chosen
-    raise InputError(f'column "text" not found; the input has: {", ".join(corpus.df.columns)}. Pass --column')
-
-
 def _place(name: Column, number: Column) -> Column:
     """Padded, so that ids sort in the order of the rows, and the first of two copies stays."""
     return F.format_string("%s:%09d", name, number)
 
 
-def _from_spark_source(store: Store, path: str, reading: Reading) -> DataFrame:
-    reader = store.spark.read.options(**reading.options)
+def from_spark_source(spark: SparkSession, path: str, reading: Reading) -> DataFrame:
+    reader = spark.read.options(**reading.options)
     try:
         if path.startswith(TABLE_PREFIX):
             df = reader.table(path[len(TABLE_PREFIX) :])
@@ -121,11 +122,6 @@ def _from_spark_source(store: Store, path: str, reading: Reading) -> DataFrame:
             raise
         raise InputError(f"cannot read {path}: {spark_reason(error)}") from None
     return df
-
-
-def spark_reason(error: Exception) -> str:
-    found = re.search(r"\[[A-Z_.]+\] (.+?)(?: SQLSTATE.*)?$", str(error), re.MULTILINE)
-    return (found[1] if found else str(error).splitlines()[0]).rstrip(";")
 
 
 def _numbered(store: Store, df: DataFrame, path: str) -> DataFrame:
@@ -145,16 +141,40 @@ def _from_columnar(store: Store, listing: Listing, reading: Reading) -> Corpus:
     name = listing.relative_name(F.col("_metadata.file_path"))
     added = {key: value for key, value in listing.partition_columns(name).items() if key not in names}
     selected = [F.col("*"), *(value.alias(key) for key, value in added.items())]
-    if _id_name([*names, *added], reading) is not None:
-        return Corpus(df.select(*selected), repeatable=True)
-    if listing.format == "parquet":
-        row_id = _place(name, F.col("_metadata.row_index") + 1)
-        return Corpus(df.select(row_id.alias("id"), *selected), repeatable=True)
-    with text_formats.unsplit(store.spark):  # ORC has no row index, but a task then counts one file
-        row_id = _place(name, F.monotonically_increasing_id().bitwiseAND(2**33 - 1) + 1)
-        held = store.hold(df.select(row_id.alias("id"), *selected))
-        held.count()
-    return Corpus(held, repeatable=True)
+    made_ids = _id_name([*names, *added], reading) is None
+    if not made_ids:
+        rows = df.select(*selected)
+    elif listing.format == "parquet":
+        rows = df.select(_place(name, F.col("_metadata.row_index") + 1).alias("id"), *selected)
+    else:
+        with text_formats.unsplit(store.spark):  # ORC has no row index, but a task then counts one file
+            row_id = _place(name, F.monotonically_increasing_id().bitwiseAND(2**33 - 1) + 1)
+            rows = store.hold(df.select(row_id.alias("id"), *selected))
+            rows.count()
+
+    def files_lacking(column: str) -> list[str]:
+        return [] if column in added or len(listing.names) < 2 else _columnar_files_lacking(df, listing, column)
+
+    return Corpus(rows, repeatable=True, folder_columns=added, files_lacking=files_lacking, made_ids=made_ids)
+
+
+def _columnar_files_lacking(df: DataFrame, listing: Listing, column: str) -> list[str]:
+    """Only a file of nothing but nulls can lack the column, and the footers tell Spark which have no null at all."""
+
+    def rows_by_file(rows: DataFrame) -> dict[str, int]:
+        counted = rows.groupBy(F.col("_metadata.file_path").alias("file_path")).count()
+        return dict(map(tuple, counted.select(listing.relative_name(F.col("file_path")), "count").collect()))
+
+    def lacks(file: str) -> bool:
+        try:
+            columns.find(df.sparkSession.read.format(listing.format).load(literal_path(listing.path_of(file))), column)
+        except InputError:
+            return True
+        return False
+
+    nulls = rows_by_file(df.where(columns.find(df, column)[0].isNull()))
+    every = rows_by_file(df) if nulls else {}
+    return [file for file, count in nulls.items() if count == every[file] and lacks(file)]
 
 
 def unreadable_file(error: Exception, kind: str = "of its format") -> InputError | None:
@@ -182,7 +202,8 @@ def _from_text(store: Store, listing: Listing, reading: Reading) -> Corpus:
     found = parsed.columns or {
         name: F.lit(None).cast("string") for name in (reading.id_col or "id", reading.dialect.column or "text")
     }
-    found = {**found, **{k: v for k, v in listing.partition_columns(F.col("name")).items() if k not in found}}
+    added = {key: value for key, value in listing.partition_columns(F.col("name")).items() if key not in found}
+    found = {**found, **added}
     id_name = _id_name(list(found), reading)
     if id_name is None:
         found = {
@@ -198,4 +219,21 @@ def _from_text(store: Store, listing: Listing, reading: Reading) -> Corpus:
                 raise InputError(f'column "{known}" not found in {block.name}, which has: {", ".join(block.header)}')
     df = parsed.records.select(*(value.alias(name) for name, value in found.items()))
     notes = [f"{block.name}: {note}" for block in parsed.blocks for note in block.notes]
-    return Corpus(df, repeatable=True, notes=notes, bad=parsed.bad, bad_count=parsed.bad_count)
+
+    def files_lacking(column: str) -> list[str]:
+        if column in added or listing.format not in ("json", "csv", "tsv"):
+            return []
+        if listing.format == "json":
+            return text_formats.files_lacking(parsed, column)
+        return [block.name for block in parsed.blocks if block.header and not matching_name(block.header, column)]
+
+    return Corpus(
+        df,
+        repeatable=True,
+        notes=notes,
+        bad=parsed.bad,
+        bad_count=parsed.bad_count,
+        folder_columns=added,
+        files_lacking=files_lacking,
+        made_ids=id_name is None,
+    )

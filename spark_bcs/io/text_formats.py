@@ -6,21 +6,24 @@ import contextlib
 import functools
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_bcs import runtime
-from spark_bcs.corpus.store import Store, literal_path
+from spark_bcs.corpus.store import Store
 from spark_bcs.errors import InputError
+from spark_bcs.io.files import literal_path
 from spark_bcs.io.listing import Listing
 from spark_bcs.io.parsing.blocks import PARSED, layout_key, parse_blocks
-from spark_bcs.io.parsing.json_records import merge_shapes
-from spark_bcs.io.parsing.records import Block, Dialect, NeedsWholeFile, plain_name
+from spark_bcs.io.parsing.json_records import field_path, has_field, merge_shapes, nan_as_null, without_nan_at
+from spark_bcs.io.parsing.records import Block, Dialect, NeedsWholeFile
+from spark_bcs.names import plain_name
 
 _BY_LINE = ("json", "text", "libsvm")
 _JSON_TYPES = {
@@ -28,6 +31,7 @@ _JSON_TYPES = {
     "long": T.LongType(),
     "decimal": T.DecimalType(38, 0),
     "double": T.DoubleType(),
+    "nan": T.DoubleType(),
     "boolean": T.BooleanType(),
 }
 
@@ -59,27 +63,22 @@ def parse(store: Store, listing: Listing, dialect: Dialect) -> Parsed:
     records = records.where(F.col("problem").isNull())
     if listing.format == "files":
         records = _with_empty_files(records, sorted(set(listing.names) - {block.name for block in blocks}))
+    shape = functools.reduce(merge_shapes, (block.shape for block in blocks), None)
+    if any(block.has_nan for block in blocks):
+        shape = without_nan_at(shape, field_path(shape, dialect.column or "text"))
+        records = store.hold(_with_nan_as_null(records, shape))
+        records.count()
     cores = runtime.cores(store.spark)
     if len(blocks) < cores and rows["bytes"] > store.limits.small_table_bytes:
         records = store.hold(records.repartition(cores, "name", "line"))
         records.count()
-    return Parsed(records, _columns(listing.format, blocks), blocks, bad, rows["bad"])
+    return Parsed(records, _columns(listing.format, blocks, shape), blocks, bad, rows["bad"])
 
 
 def _parse_files(store: Store, listing: Listing, dialect: Dialect, split: bool) -> tuple[DataFrame, Any]:
     kind, spark = listing.format, store.spark
     with contextlib.nullcontext() if split or kind == "files" else unsplit(spark):
-        reader = listing.reader(spark).option("lineSep", "\n").option("wholetext", kind == "files")
-        lines = (
-            reader.format("text")
-            .load(listing.to_load)
-            .select(
-                listing.relative_name(F.col("_metadata.file_path")).alias("name"),
-                F.col("_metadata.file_block_start").alias("start"),
-                (F.col("_metadata.file_block_length") == F.col("_metadata.file_size")).alias("whole"),
-                F.col("value").cast("binary"),
-            )
-        )
+        lines = _lines(spark, listing)
         held = store.hold(lines.mapInArrow(lambda batches: parse_blocks(batches, kind, dialect), PARSED))
         totals = held.agg(
             F.collect_list("summary").alias("blocks"),
@@ -89,27 +88,41 @@ def _parse_files(store: Store, listing: Listing, dialect: Dialect, split: bool) 
         return held, totals.collect()[0]
 
 
+def _lines(spark: SparkSession, listing: Listing) -> DataFrame:
+    """What `parse_blocks` takes."""
+    parts = []
+    if listing.to_load:
+        reader = listing.reader(spark).option("lineSep", "\n").option("wholetext", listing.format == "files")
+        parts.append(
+            reader.format("text")
+            .load(listing.to_load)
+            .select(
+                listing.relative_name(F.col("_metadata.file_path")).alias("name"),
+                F.col("_metadata.file_block_start").alias("start"),
+                (F.col("_metadata.file_block_length") == F.col("_metadata.file_size")).alias("whole"),
+                F.col("value").cast("binary"),
+            )
+        )
+    if listing.hidden:
+        rows = [(name, 0, True, content) for name, content in listing.hidden.items()]
+        parts.append(spark.createDataFrame(rows, "name string, start long, whole boolean, value binary"))
+    return functools.reduce(lambda first, second: first.union(second), parts)
+
+
 def _name_damaged_file(spark: SparkSession, listing: Listing) -> None:
     """Spark 3.5 does not say which file failed to unpack."""
     for name in listing.names:
         try:
-            spark.read.text(literal_path(f"{listing.root.rstrip('/')}/{name}")).count()
+            spark.read.text(literal_path(listing.path_of(name))).count()
         except Exception:
             raise InputError(f"cannot unpack {name}: it is damaged or cut off; mend or remove it") from None
 
 
-@contextlib.contextmanager
-def unsplit(spark: SparkSession) -> Iterator[None]:
+def unsplit(spark: SparkSession) -> contextlib.AbstractContextManager[None]:
     """A quoted line break makes it impossible to start reading in the middle of a file."""
-    wanted = {"spark.sql.files.maxPartitionBytes": 2**40, "spark.sql.files.openCostInBytes": 2**40}
-    previous = {key: spark.conf.get(key) for key in wanted}
-    try:
-        for key, value in wanted.items():
-            spark.conf.set(key, str(value))
-        yield
-    finally:
-        for key, old in previous.items():
-            spark.conf.set(key, str(old))
+    return runtime.configured(
+        spark, dict.fromkeys(["spark.sql.files.maxPartitionBytes", "spark.sql.files.openCostInBytes"], str(2**40))
+    )
 
 
 def _with_file_lines(records: DataFrame, blocks: list[Block]) -> DataFrame:
@@ -124,6 +137,25 @@ def _with_file_lines(records: DataFrame, blocks: list[Block]) -> DataFrame:
     return records.join(before.hint("broadcast"), ["name", "start"]).withColumn("line", F.expr("line + before"))
 
 
+def _with_nan_as_null(records: DataFrame, shape: Any) -> DataFrame:
+    def run(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            name, line, cells = batch.columns
+            mended = [[nan_as_null(record, shape)] for (record,) in cells.to_pylist()]
+            yield pa.RecordBatch.from_arrays([name, line, pa.array(mended, cells.type)], batch.schema.names)
+
+    return records.select("name", "line", "cells").mapInArrow(run, "name string, line long, cells array<string>")
+
+
+def files_lacking(parsed: Parsed, column: str) -> list[str]:
+    """The JSON files in which no record has the field."""
+    shapes: dict[str, Any] = {}
+    for block in parsed.blocks:
+        shapes[block.name] = merge_shapes(shapes.get(block.name), block.shape)
+    path = field_path(functools.reduce(merge_shapes, shapes.values(), None), column)
+    return [name for name, shape in shapes.items() if shape is not None and not has_field(shape, path)]
+
+
 def _with_empty_files(records: DataFrame, names: list[str]) -> DataFrame:
     """Spark gives no row for a file of no bytes."""
     if not names:
@@ -132,14 +164,14 @@ def _with_empty_files(records: DataFrame, names: list[str]) -> DataFrame:
     return records.unionByName(empty, allowMissingColumns=True)
 
 
-def _columns(kind: str, blocks: list[Block]) -> dict[str, Column]:
+def _columns(kind: str, blocks: list[Block], shape: Any) -> dict[str, Column]:
     cells = F.col("cells")
 
     def spaced(index: int, element: str) -> Column:
         return F.array_remove(F.split(cells[index], " "), "").cast(f"array<{element}>")
 
     if kind == "json":
-        return _json_columns(cells[0], functools.reduce(merge_shapes, (block.shape for block in blocks), None))
+        return _json_columns(cells[0], shape)
     if kind == "uci":
         return {"id": cells[0].cast("long"), "items": spaced(1, "long"), "counts": spaced(2, "long")}
     if kind == "libsvm":

@@ -11,12 +11,17 @@ from typing import NamedTuple
 
 from spark_bcs.errors import InputError
 from spark_bcs.io.parsing.decoding import NOT_UTF8, Text
-from spark_bcs.io.parsing.records import Block, Dialect, Record, plain_name
+from spark_bcs.io.parsing.records import Block, Dialect, Record
+from spark_bcs.names import plain_name
 
 _DELIMITERS = ",;\t|"
 _SNIFFED_LINES = 200
 _TITLE_ROWS = 20
 _QUOTE_HINT = 'if the file has \\" or no quoting, pass --quoting backslash or --quoting none'
+_JOINED_ROWS = (
+    "its quotes join lines that each look like a whole row; "
+    "pass --quoting none if quotes are plain text in this file, or --quoting double if this is one row"
+)
 
 
 class _Layout(NamedTuple):
@@ -63,12 +68,36 @@ def _parse(text: Text, block: Block, dialect: Dialect, usual: str) -> Iterator[R
             problem = NOT_UTF8
         elif not problem and (len(cells) < width or any(cells[width:])):
             problem = f"it has {len(cells)} cell(s) and the header has {width}; check its quotes, or --delimiter"
+        elif not problem and dialect.quoting is None and _joins_rows(cells, raw, layout.delimiter, width):
+            problem = _JOINED_ROWS
         yield Record(line, [raw], problem) if problem else Record(line, cells[:width])
     if blank:
         block.notes.append(f"passed over {blank:,} blank row(s)")
 
 
-def _rows(lines: Iterable[str], delimiter: str, quoting: str, first: int = 1) -> Iterator[tuple[Record, str]]:
+def _joins_rows(cells: list[str], raw: str, delimiter: str, width: int) -> bool:
+    """Is each line of this record a whole row by itself? Two stray quotes then made one cell of them."""
+    if width < 2 or not any("\n" in cell or "\r" in cell for cell in cells):
+        return False
+    rows = [line.split(delimiter) for line in re.split(r"[\r\n]+", raw) if line]
+    if any(len(row) != width for row in rows):
+        return False
+    quoted = next(at for at, cell in enumerate(cells) if "\n" in cell or "\r" in cell)
+    if delimiter == "\t":  # unless the tabs indent a text
+        return quoted == 0 or all(row[0] for row in rows) or not rows[0][0]
+    # Texts are full of commas, so the other cells must also look alike from line to line.
+    return all(len({_look(row[at]) for row in rows}) == 1 for at in range(width) if at != quoted) and not any(
+        cell.startswith(" ") and not first.startswith(" ")
+        for row in rows[1:]
+        for cell, first in zip(row[1:], rows[0][1:])
+    )
+
+
+def _look(cell: str) -> tuple[bool, ...]:
+    return tuple(re.search(kind, cell) is not None for kind in (r"^\s", r"\d", r"^[\d.+-]+$"))
+
+
+def _rows(lines: Iterable[str], delimiter: str, quoting: str | None, first: int = 1) -> Iterator[tuple[Record, str]]:
     """Each row, and its text in the file."""
     taken: list[str] = []
 

@@ -17,7 +17,7 @@ class Dialect:
     column: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
-    quoting: str = "double"
+    quoting: str | None = None
     header_line: int | None = None
 
 
@@ -39,6 +39,7 @@ class Block:
     lines: int = 0
     header: list[str] = field(default_factory=list)
     shape: Any = None
+    has_nan: bool = False
     notes: list[str] = field(default_factory=list)
 
 
@@ -49,8 +50,3 @@ class NeedsWholeFile(InputError):
 
     def __init__(self) -> None:
         super().__init__(self.MESSAGE)
-
-
-def plain_name(name: str) -> str:
-    """Column names match whatever their letter case and spacing."""
-    return " ".join(name.replace("\ufeff", "").split()).casefold()

@@ -1,0 +1,76 @@
+"""Everything that a command reads and writes, checked against each other before any work."""
+
+from __future__ import annotations
+
+import contextlib
+
+from pyspark.sql import SparkSession
+
+from spark_bcs.cli import arguments as flags
+from spark_bcs.cli.arguments import Arguments
+from spark_bcs.errors import InputError
+from spark_bcs.io import catalog, listing, locations, reading, tables, writing
+from spark_bcs.io.catalog import TABLE_PREFIX
+from spark_bcs.io.files import Files
+from spark_bcs.io.locations import Location
+
+_CORPORA = ("input", "against", "queries")
+_ON_THIS_MACHINE = ("bucket_map", "properties_file")
+
+
+def _corpora(arguments: Arguments) -> list[str]:
+    return [name for name in (getattr(arguments, flag, None) for flag in _CORPORA) if name is not None]
+
+
+def input_paths(arguments: Arguments) -> list[str]:
+    pathless = () if flags.reading_of(arguments).lists_files else ("-",)
+    return [name for name in _corpora(arguments) if name not in pathless and not name.startswith(TABLE_PREFIX)]
+
+
+def written_paths(arguments: Arguments) -> dict[str, str]:
+    given = {"output": getattr(arguments, "output", None), "the work folder": arguments.work_dir}
+    return {role: path for role, path in given.items() if path is not None}
+
+
+def check(spark: SparkSession | None, files: Files, arguments: Arguments) -> None:
+    """Without `spark`, as far as the paths alone tell."""
+    read, written = _read_paths(spark, files, arguments), []
+    for role, path in written_paths(arguments).items():
+        if not path:
+            raise InputError(f"{role} is empty; name a folder")
+        written += writing.written_by(files, f'{role} "{path}"', path)
+    if spark is not None:
+        read += _read_by_spark(spark, files, arguments)
+        if getattr(arguments, "output_table", None):
+            written += tables.written_by(spark, files, arguments.output_table)
+    locations.refuse_overlaps(read, written)
+    if hasattr(arguments, "overwrite"):
+        writing.check_output(files, arguments.output, arguments.overwrite)
+
+
+def _read_paths(spark: SparkSession | None, files: Files, arguments: Arguments) -> list[Location]:
+    found = []
+    for path in input_paths(arguments):
+        matches = listing.matches(files, path)
+        if not matches:
+            raise listing.missing_input(path, spark)
+        found += [one for match in matches for one in locations.read_through(files, f'the input "{path}"', match)]
+    for path in (value for key, value in arguments.option if key.lower() == "path"):
+        with contextlib.suppress(InputError):  # a source may mean by it something that is no file
+            for match in listing.matches(files, path):
+                found += locations.read_through(files, f'the input "{path}"', match)
+    for path in filter(None, (getattr(arguments, flag, None) for flag in _ON_THIS_MACHINE)):
+        found += locations.read_local_file(f'the input "{path}"', path)
+    return found
+
+
+def _read_by_spark(spark: SparkSession, files: Files, arguments: Arguments) -> list[Location]:
+    found, how = [], flags.reading_of(arguments)
+    for name in _corpora(arguments):
+        role, is_table = f'the input "{name}"', name.startswith(TABLE_PREFIX)
+        if is_table or not how.lists_files:
+            with contextlib.suppress(InputError):  # such as an index; reading it will tell what is wrong
+                found += locations.behind(files, role, reading.from_spark_source(spark, name, how))
+        if is_table:
+            found[:0] = catalog.read_by(spark, files, role, name.removeprefix(TABLE_PREFIX))
+    return found

@@ -1,0 +1,151 @@
+"""How rows are written in each output format, so that every value can be read back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.sql import Column, DataFrame, DataFrameWriter, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from spark_bcs.corpus.columns import NUMBER, backticked, quoted, row_hash
+from spark_bcs.errors import InputError
+from spark_bcs.io import sharing
+from spark_bcs.io.files import NULL_PARTITION, literal_path
+from spark_bcs.names import matching_name
+
+FORMATS = ("parquet", "orc", "jsonl", "csv")
+FILE_BYTES = 256 << 20
+# Spark's own patterns stop at milliseconds, and cut the seconds off an old time zone's offset.
+_TIMES = {
+    "timestampFormat": "yyyy-MM-dd'T'HH:mm:ss.SSSSSSXXXXX",
+    "timestampNTZFormat": "yyyy-MM-dd'T'HH:mm:ss.SSSSSS",
+}
+_JSON = {**_TIMES, "ignoreNullFields": "false"}
+_CSV = {
+    **_TIMES,
+    "header": "true",
+    "escape": '"',
+    "multiLine": "true",
+    "ignoreLeadingWhiteSpace": "false",
+    "ignoreTrailingWhiteSpace": "false",
+}
+_FORMULA = r"^(\s*[=+\-@]|[\t\r])"
+
+
+@dataclass(frozen=True)
+class Writing:
+    format: str = "parquet"
+    partition_by: tuple[str, ...] = ()
+    escape_formulas: bool = False
+
+    @property
+    def source(self) -> str:
+        """Spark's name for the format."""
+        return "json" if self.format == "jsonl" else self.format
+
+    def checked_for(self, df: DataFrame) -> Writing:
+        """With the partition columns as `df` spells them."""
+        names = []
+        for wanted in self.partition_by:
+            name = matching_name(df.columns, wanted)
+            if name is None:
+                raise InputError(f'partition column "{wanted}" not found; the output has: {", ".join(df.columns)}')
+            kind = dict(df.dtypes)[name]
+            if "<" in kind or kind in ("binary", "vector", "variant") or len(self.partition_by) >= len(df.columns):
+                raise InputError(f'cannot partition by "{name}"; give plain columns, and not all of them')
+            names.append(name)
+        return Writing(self.format, tuple(names), self.escape_formulas)
+
+    def refuse_lossy_partitions(self, df: DataFrame) -> None:
+        for name in self.partition_by:
+            if dict(df.dtypes)[name] == "string":
+                for row in df.select(quoted(name)).where(quoted(name).isin("", NULL_PARTITION)).head(1):
+                    raise InputError(
+                        f'partition column "{name}" has the value {row[0]!r}, which a folder\'s name turns into null; '
+                        "fill it in, or partition by another column"
+                    )
+
+    def shaped(self, df: DataFrame, size: float | None = None) -> DataFrame:
+        """In the format's types. Give `size`, in bytes, for a stored result: it then fills as few files as it needs."""
+        if self.partition_by:
+            # DataFrame.hint cannot take these columns before Spark 4. Braces are doubled for the formatter.
+            names = ", ".join(map(backticked, self.partition_by)).replace("{", "{{").replace("}", "}}")
+            if "*/" not in names and "/*" not in names:  # it would end the hint
+                df = df.sparkSession.sql(f"SELECT /*+ REBALANCE({names}) */ * FROM {{rows}}", rows=df)
+        elif size is not None:
+            df = df.coalesce(max(1, round(size / FILE_BYTES)))
+        return df.select([self._cell(field) for field in df.schema])
+
+    def writer(self, df: DataFrame, size: float | None = None) -> DataFrameWriter:
+        options = {"csv": _CSV, "jsonl": _JSON}.get(self.format, {})
+        writer = self.shaped(df, size).write.format(self.source).options(**options)
+        if self.escape_formulas:  # a spreadsheet that splits at semicolons must not find a formula behind one
+            writer = writer.option("quoteAll", True)
+        return writer.partitionBy(*self.partition_by) if self.partition_by else writer
+
+    def read_back(self, spark: SparkSession, folder: str) -> DataFrame:
+        """Good for counting the rows."""
+        reader = sharing.strict_reader(spark).option("recursiveFileLookup", True).schema("value string")
+        if self.format == "csv":
+            reader = reader.options(**_CSV, lineSep="\n")
+        return reader.format("text" if self.format == "jsonl" else self.format).load(literal_path(folder))
+
+    def _cell(self, field: T.StructField) -> Column:
+        name, kind = field.name, field.dataType.simpleString()
+        cell = _storable(quoted(name), field.dataType, as_json=self.format in ("jsonl", "csv"))
+        if self.format == "csv" and kind == "binary":
+            cell = _base64(cell)
+        elif self.format == "csv" and ("<" in kind or kind == "variant" or hasattr(field.dataType, "sqlType")):
+            cell = F.to_json(F.unwrap_udt(cell) if hasattr(field.dataType, "sqlType") else cell, _JSON)
+        if self.escape_formulas and name not in self.partition_by:
+            cell = _as_text(cell) if kind in ("string", "binary") else cell
+            name = f"'{name}" if name.lstrip()[:1] in tuple("=+-@") else name
+        return cell.alias(name)
+
+
+def _needs_change(kind: T.DataType, as_json: bool) -> bool:
+    if isinstance(kind, T.StructType):
+        return any(_needs_change(field.dataType, as_json) for field in kind)
+    if isinstance(kind, T.MapType):
+        odd_keys = as_json and not isinstance(kind.keyType, (T.StringType, T.IntegralType))
+        return odd_keys or _needs_change(kind.keyType, as_json) or _needs_change(kind.valueType, as_json)
+    return _needs_change(kind.elementType, as_json) if isinstance(kind, T.ArrayType) else isinstance(kind, T.NullType)
+
+
+def _storable(column: Column, kind: T.DataType, as_json: bool) -> Column:
+    """Few formats have a type for nothing but nulls, and in JSON Spark writes a map's keys in their internal form."""
+    if not _needs_change(kind, as_json):
+        return column
+    if isinstance(kind, T.ArrayType):
+        return F.transform(column, lambda item: _storable(item, kind.elementType, as_json))
+    if isinstance(kind, T.StructType):
+        fields = (_storable(column[field.name], field.dataType, as_json).alias(field.name) for field in kind)
+        return F.when(column.isNotNull(), F.struct(*fields))
+    if isinstance(kind, T.MapType):
+        values = F.transform_values(column, lambda _, value: _storable(value, kind.valueType, as_json))
+        return F.transform_keys(values, lambda key, _: _json_key(key, kind.keyType)) if as_json else values
+    return column.cast("string")
+
+
+def _json_key(key: Column, kind: T.DataType) -> Column:
+    if isinstance(kind, (T.ArrayType, T.StructType)):
+        return F.to_json(_storable(key, kind, as_json=True), _JSON)
+    if isinstance(kind, T.TimestampType):
+        return F.date_format(key, _TIMES["timestampFormat"])
+    return _base64(key) if isinstance(kind, T.BinaryType) else key.cast("string")
+
+
+def _base64(value: Column) -> Column:
+    return F.regexp_replace(F.base64(value), r"\s", "")
+
+
+def _as_text(cell: Column) -> Column:
+    """A leading apostrophe keeps a spreadsheet from running the cell."""
+    return F.when(cell.rlike(_FORMULA) & ~cell.rlike(NUMBER), F.concat(F.lit("'"), cell)).otherwise(cell)
+
+
+def content_sum(df: DataFrame) -> Any:
+    """The same for the same rows in any order."""
+    return df.select(F.sum(row_hash(df).cast("decimal(38, 0)"))).collect()[0][0]

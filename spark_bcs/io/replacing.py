@@ -1,0 +1,249 @@
+"""Replacing the rows of a table that exists. It keeps its format, location and partitioning.
+
+Spark's own overwrite of a table of files deletes them before it has written the new ones.
+"""
+
+from __future__ import annotations
+
+import abc
+import contextlib
+import re
+import uuid
+from collections.abc import Callable, Iterator
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from spark_bcs import runtime
+from spark_bcs.corpus import columns
+from spark_bcs.errors import InputError
+from spark_bcs.io import catalog, locations, output_formats, sharing, writing
+from spark_bcs.io.catalog import SESSION_CATALOG, CatalogTable
+from spark_bcs.io.files import Files, holds
+from spark_bcs.io.output_formats import Writing
+from spark_bcs.names import matching_name
+
+Commit = Callable[[], None]
+
+_TYPED_FILES = ("parquet", "orc", "avro")
+_TEXT_FILES = ("json", "csv", "text", "xml", "hive")
+_ALL_PARTITIONS = {"spark.sql.sources.partitionOverwriteMode": "STATIC"}
+
+
+def on_failure(ending: contextlib.ExitStack, undo: Callable[[], object]) -> None:
+    def leave(kind: type[BaseException] | None, *details: object) -> None:
+        if kind is not None:
+            undo()
+
+    ending.push(leave)
+
+
+class Replacement(abc.ABC):
+    def __init__(self, spark: SparkSession, table: CatalogTable, ending: contextlib.ExitStack) -> None:
+        self._spark, self._table, self._ending = spark, table, ending
+        self._types = dict(spark.table(table.name).dtypes)
+        self._role = f"the table {table.name}"
+        self._how = Writing(
+            {"json": "jsonl", "csv": "csv"}.get(table.provider, "parquet"),
+            tuple(name for name in table.partitioning if name in self._types),
+        )
+
+    def check(self, df: DataFrame) -> None:
+        for name in self._how.partition_by:
+            if matching_name(df.columns, name) is None:
+                raise InputError(f'{self._role} is partitioned by "{name}", which the rows lack; name another table')
+
+    @abc.abstractmethod
+    def prepare(self, df: DataFrame, rows: int) -> Commit:
+        """Leaves the table as it is."""
+
+    def _in_table_order(self, df: DataFrame) -> DataFrame | None:
+        """None if the rows have other columns than the table."""
+        names = [matching_name(df.columns, name) for name in self._types]
+        if len(set(names)) != len(df.columns) or [*map(dict(df.dtypes).get, names)] != [*self._types.values()]:  # type: ignore[arg-type]
+            return None
+        return df.select([columns.quoted(str(name)) for name in names]).toDF(*self._types)
+
+    def _spare_name(self) -> str:
+        namespace = self._table.namespace if self._table.catalog == SESSION_CATALOG else ("default",)
+        return catalog.sql_name([SESSION_CATALOG, *namespace, f"spark_bcs_{uuid.uuid4().hex}"])
+
+    def _drop(self, name: str) -> None:
+        self._spark.sql(f"DROP TABLE IF EXISTS {name}")
+
+    def _from_rows(self, statement: str, df: DataFrame) -> None:
+        view = columns.helper_name("rows")
+        df.createTempView(view)
+        try:
+            self._spark.sql(f"{statement} AS SELECT * FROM {view}")
+        finally:
+            self._spark.catalog.dropTempView(view)
+
+
+def replacement_for(
+    spark: SparkSession, files: Files, table: CatalogTable, ending: contextlib.ExitStack
+) -> Replacement:
+    if table.provider in ("delta", "iceberg"):
+        return _ByTransaction(spark, table, ending)
+    folder = _own_folder(spark, files, table)
+    return _ByCopies(spark, table, ending) if folder is None else _ByFolder(spark, table, ending, files, folder)
+
+
+def _own_folder(spark: SparkSession, files: Files, table: CatalogTable) -> str | None:
+    """The table's folder, if it holds all of the rows and can be swapped from here."""
+    if table.provider not in _TYPED_FILES + _TEXT_FILES or table.catalog != SESSION_CATALOG or not table.location:
+        return None
+    try:
+        folder = files.resolve(catalog.folder_of(files, table.location))
+        writing.check_output(files, folder, overwrite=True)
+        if not files.is_folder(folder):
+            return None
+    except InputError:
+        return None
+    real = files.real(folder)
+    return (
+        folder
+        if all(holds(real, one.address) for one in locations.behind(files, "", spark.table(table.name)))
+        else None
+    )
+
+
+class _ByTransaction(Replacement):
+    """Delta and Iceberg commit all or nothing by themselves."""
+
+    def prepare(self, df: DataFrame, rows: int) -> Commit:
+        table, df = self._table, self._how.checked_for(df).shaped(df)
+        alike = self._in_table_order(df)
+
+        def commit() -> None:
+            with runtime.configured(self._spark, _ALL_PARTITIONS):
+                if alike is not None:
+                    alike.writeTo(table.name).overwrite(F.lit(True))
+                elif table.provider == "delta":
+                    writer = df.write.format("delta").mode("overwrite").option("overwriteSchema", True)
+                    writer.partitionBy(*self._how.checked_for(df).partition_by).saveAsTable(table.name)
+                else:
+                    terms = [columns.backticked(one) if one in self._types else one for one in table.partitioning]
+                    partitioning = f"PARTITIONED BY ({', '.join(terms)})" * bool(terms)
+                    self._from_rows(f"REPLACE TABLE {table.name} USING iceberg {partitioning}", df)
+
+        return commit
+
+
+class _ByFolder(Replacement):
+    """The rows go to a twin of the table beside its folder, and the two folders are then swapped."""
+
+    def __init__(
+        self, spark: SparkSession, table: CatalogTable, ending: contextlib.ExitStack, files: Files, folder: str
+    ) -> None:
+        super().__init__(spark, table, ending)
+        self._files, self._folder = files, folder
+        staging = ending.enter_context(writing.folder_beside(files, folder))
+        sharing.require_shared(spark, staging, f"the folder of {self._role}", with_client=True)
+        self._staged = f"{staging}/output"
+
+    def check(self, df: DataFrame) -> None:
+        super().check(df)
+        self._how.checked_for(df).refuse_lossy_partitions(df)
+
+    def prepare(self, df: DataFrame, rows: int) -> Commit:
+        spark, twin, df = self._spark, self._spare_name(), self._how.checked_for(df).shaped(df)
+        location, alike = f"LOCATION {catalog.sql_text(self._staged)}", self._in_table_order(df)
+        self._ending.callback(self._drop, twin)
+        definitions = None
+        if alike is not None:
+            spark.sql(f"CREATE TABLE {twin} LIKE {self._table.name} {location}")
+            alike.write.insertInto(twin)
+        else:
+            old_columns, clauses = self._definition(self._table.name)
+            movable = re.sub(r"(?m)^LOCATION '.*'$", "", clauses)
+            self._from_rows(f"CREATE TABLE {twin} {movable} {location}", df)
+            definitions = old_columns + clauses, self._definition(twin)[0] + clauses
+        sharing.require_readable(spark.table(twin), rows, f"the new version of {self._role}")
+        if self._table.provider in _TEXT_FILES:
+            self._require_same_values(df if alike is None else alike, spark.table(twin))
+        return lambda: self._swap(definitions, rows)
+
+    def _definition(self, name: str) -> tuple[str, str]:
+        """The list of columns, and the clauses after it."""
+        statement = self._spark.sql(f"SHOW CREATE TABLE {name}").collect()[0][0]
+        found = re.search(r" (\(\n.*?\)\n)(USING .*)", statement, re.DOTALL)
+        if found is None or self._table.provider == "hive":
+            raise InputError(f"the rows have other columns than {self._role}; drop it first, or name another table")
+        return found[1], found[2]
+
+    def _require_same_values(self, written: DataFrame, read: DataFrame) -> None:
+        read = read.select([*map(columns.quoted, written.columns)])
+        if output_formats.content_sum(written) != output_formats.content_sum(read):
+            raise InputError(
+                f"{self._role} is {self._table.provider}, and with its options some values would change; "
+                "drop it first, or name another table"
+            )
+
+    def _swap(self, definitions: tuple[str, str] | None, rows: int) -> None:
+        on_failure(self._ending, self._refresh)
+        self._ending.enter_context(writing.set_aside(self._files, self._folder))
+        if definitions is not None:
+            self._ending.enter_context(self._redefined(*definitions))
+        self._files.rename(self._staged, self._folder)
+        self._refresh()
+        sharing.require_readable(self._spark.table(self._table.name), rows, self._role)
+
+    @contextlib.contextmanager
+    def _redefined(self, old: str, new: str) -> Iterator[None]:
+        """While its files are set aside, so that dropping the table deletes none."""
+
+        def define(definition: str) -> None:
+            self._drop(self._table.name)
+            self._spark.sql(f"CREATE TABLE {self._table.name} {definition}")
+            self._files.delete(self._folder)
+
+        try:
+            define(new)
+            yield
+        except BaseException:
+            define(old)
+            raise
+
+    def _refresh(self) -> None:
+        if self._table.partitioning:
+            self._spark.sql(f"MSCK REPAIR TABLE {self._table.name} SYNC PARTITIONS")
+        self._spark.catalog.refreshTable(self._table.name)
+
+
+class _ByCopies(Replacement):
+    """Where the rows lie is not known, so the new ones and the old ones are both copied before any is deleted."""
+
+    def prepare(self, df: DataFrame, rows: int) -> Commit:
+        spark, alike = self._spark, self._in_table_order(df)
+        if alike is None:
+            raise InputError(f"the rows have other columns than {self._role}; drop it first, or name another table")
+        new, old = self._spare_name(), self._spare_name()
+        self._ending.callback(self._drop, new)
+        alike.write.format("parquet").saveAsTable(new)
+        sharing.require_readable(spark.table(new), rows, f"the new version of {self._role}")
+
+        def commit() -> None:
+            spark.table(self._table.name).write.format("parquet").saveAsTable(old)
+            self._ending.enter_context(self._restored_from(old))
+            self._fill_from(new)
+            sharing.require_readable(spark.table(self._table.name), rows, self._role)
+
+        return commit
+
+    def _fill_from(self, copy: str) -> None:
+        with runtime.configured(self._spark, _ALL_PARTITIONS):
+            self._spark.table(copy).write.insertInto(self._table.name, overwrite=True)
+
+    @contextlib.contextmanager
+    def _restored_from(self, old: str) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            try:
+                self._fill_from(old)
+            except Exception as error:
+                raise OSError(f"{self._role} could not be written; its old rows are in the table {old}") from error
+            self._drop(old)
+            raise
+        self._drop(old)

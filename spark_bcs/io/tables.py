@@ -1,0 +1,98 @@
+"""A command's output table, which gets all of the new rows or stays as it was."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, SparkSession
+
+from spark_bcs.errors import InputError, spark_reason
+from spark_bcs.io import catalog, locations, replacing, sharing
+from spark_bcs.io.files import Files
+from spark_bcs.io.locations import Location
+from spark_bcs.io.output_formats import Writing
+from spark_bcs.io.replacing import Commit
+
+
+def written_by(spark: SparkSession, files: Files, name: str) -> list[Location]:
+    role, table = f"the output table {name}", catalog.describe(spark, name)
+    found = [locations.of_table(role, table.identity)] if table else []
+    location = table.location if table else catalog.future_folder(spark, name)
+    if location:
+        found.append(locations.of_path(files, f"the folder of {role}", catalog.folder_of(files, location)))
+    return found
+
+
+class OutputTable:
+    """`prepare` does the work that leaves the table untouched, and `commit` the rest.
+
+    When `ending` closes on an error, the table goes back to what it was.
+    """
+
+    def __init__(
+        self, spark: SparkSession, files: Files, name: str, overwrite: bool, how: Writing, ending: contextlib.ExitStack
+    ) -> None:
+        self._spark, self._name, self._how, self._ending = spark, name, how, ending
+        self._replacement: replacing.Replacement | None = None
+        self.notes: list[str] = []
+        table = catalog.describe(spark, name)
+        if table is None:
+            _refuse_stray_folder(spark, files, name)
+            return
+        if table.is_view:
+            raise InputError(f"{name} is a view, which holds no rows; name a table")
+        if not overwrite:
+            raise InputError(f"table {name} already exists; pass --overwrite to replace it")
+        self._replacement = replacing.replacement_for(spark, files, table, ending)
+        if how.format != Writing.format and how.source != table.provider:
+            self.notes.append(f"the table {name} stays {table.provider}; --output-format applies to OUTPUT only")
+        if how.partition_by and [*map(str.lower, how.partition_by)] != [*map(str.lower, table.partitioning)]:
+            self.notes.append(f"the table {name} keeps its own partitioning; drop it first to use --partition-by")
+
+    def check(self, df: DataFrame) -> None:
+        """Refuse now what would fail at the end."""
+        if self._replacement is None:
+            self._how.checked_for(df).refuse_lossy_partitions(df)
+        else:
+            self._replacement.check(df)
+
+    def prepare(self, df: DataFrame, rows: int) -> None:
+        with self._plain_errors():
+            self._commit = self._replacement.prepare(df, rows) if self._replacement else self._creation(df, rows)
+
+    def commit(self) -> None:
+        with self._plain_errors():
+            self._commit()
+
+    def _creation(self, df: DataFrame, rows: int) -> Commit:
+        name = catalog.sql_name(catalog.name_parts(self._name))
+
+        def commit() -> None:
+            self._how.checked_for(df).writer(df).saveAsTable(name)
+            replacing.on_failure(self._ending, lambda: self._spark.sql(f"DROP TABLE {name}"))
+            sharing.require_readable(self._spark.table(name), rows, f"the table {self._name}")
+
+        return commit
+
+    @contextlib.contextmanager
+    def _plain_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except AnalysisException as error:
+            raise InputError(f"cannot write table {self._name}: {spark_reason(error)}") from None
+
+
+def _refuse_stray_folder(spark: SparkSession, files: Files, name: str) -> None:
+    """A catalog that lasts for one run forgets its tables, and leaves their folders."""
+    location = catalog.future_folder(spark, name)
+    try:
+        taken = location is not None and bool(files.names_in(catalog.folder_of(files, location)))
+    except InputError:  # a client need not reach it
+        return
+    if taken:
+        raise InputError(
+            f"the catalog has no table {name}, yet its folder {location} has files; "
+            "choose another name, or move that folder away"
+        )
