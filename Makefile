@@ -6,7 +6,7 @@ OLD_PYTHON ?= $(PYTHON)
 OLD_VENV ?= .venv-old
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-connect test-old lint dist bench
+.PHONY: demo test test-slow test-connect test-old test-lake lint dist bench
 
 demo: $(VENV)/.installed
 	@$(BIN)/spark-bcs dedup "$$DEMO_INPUT" "$$DEMO_OUTPUT" $(if $(filter demo-output,$(OUTPUT)),--overwrite) $(FLAGS)
@@ -23,7 +23,7 @@ test-slow: $(VENV)/.installed-test $(VENV)/.installed-notebook
 	$(BIN)/python -m pytest -m slow
 
 CORE_TESTS = tests/functions tests/test_docstrings.py tests/corpus/test_cases.py tests/corpus/test_options.py \
-	tests/test_connect.py tests/io/test_index.py tests/cli/test_commands.py
+	tests/test_connect.py tests/io/test_index.py tests/cli/test_commands.py tests/cli/test_overwriting.py
 
 # ANSI mode is on by default in the latest Spark and off in 3.5, so Connect takes the third combination.
 # Adaptive execution is on in `test` and `test-slow`, and off here and in `test-old`.
@@ -34,6 +34,18 @@ test-connect: $(VENV)/.installed-test $(VENV)/.installed-connect
 # The oldest supported set-up: Spark 3.5, NumPy 1.x, pyarrow 14, and no numba.
 test-old: $(OLD_VENV)/.installed
 	SPARK_BCS_TEST_ADAPTIVE=false $(OLD_VENV)/bin/python -m pytest -m "not slow or shipping"
+
+LAKE_JARS = io.delta:delta-spark_2.12:3.3.2 io.delta:delta-storage:3.3.2 \
+	org.apache.iceberg:iceberg-spark-runtime-3.5_2.12:1.9.2
+
+# Delta and Iceberg, on Spark 3.5. Maven fetches their jars.
+test-lake: $(OLD_VENV)/.installed $(OLD_VENV)/jars/.fetched
+	SPARK_BCS_TEST_JARS=$(OLD_VENV)/jars $(OLD_VENV)/bin/python -m pytest tests/lake
+
+$(OLD_VENV)/jars/.fetched: Makefile
+	rm -rf $(@D)
+	for jar in $(LAKE_JARS); do mvn --quiet dependency:copy -Dartifact=$$jar -DoutputDirectory=$(@D) || exit; done
+	touch $@
 
 dist: $(VENV)/.installed
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .

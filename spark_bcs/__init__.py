@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from spark_bcs.errors import InputError, ManyPairsWarning
+from spark_bcs.errors import EstimateWarning, InputError, ManyPairsWarning, TakenBatchWarning, WipeOutWarning
 from spark_bcs.version import __version__
 
 if TYPE_CHECKING:
@@ -24,15 +24,18 @@ if TYPE_CHECKING:
     from spark_bcs.functions.sketching import compress, shingles
     from spark_bcs.functions.sql import register
     from spark_bcs.functions.streaming import compress_agg, update_sketch
-    from spark_bcs.io.index import SketchIndex
+    from spark_bcs.index.api import SketchIndex
     from spark_bcs.report.api import explain
     from spark_bcs.theory import recommended_bits
 
 __all__ = [
     "BucketMap",
+    "EstimateWarning",
     "InputError",
     "ManyPairsWarning",
     "SketchIndex",
+    "TakenBatchWarning",
+    "WipeOutWarning",
     "__version__",
     "bbit_minhash",
     "bits",
@@ -69,7 +72,7 @@ _HOMES = {
     "functions.sql": ["register"],
     "corpus.api": ["cluster", "deduplicate", "find_duplicates", "rank", "similar_pairs"],
     "report.api": ["explain"],
-    "io.index": ["SketchIndex"],
+    "index.api": ["SketchIndex"],
 }
 
 

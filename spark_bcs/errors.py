@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numbers
 import re
+import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 NOT_SHIPPED = (
     "the executors cannot import spark_bcs, or its numpy, pandas or pyarrow; install them on every node, "
@@ -18,6 +21,28 @@ class InputError(ValueError):
 
 class ManyPairsWarning(UserWarning):
     """`similar_pairs` is about to list every pair of a very large cluster."""
+
+
+class WipeOutWarning(UserWarning):
+    """One row stands for over half of the input, or nearly every row goes. The message gives the likely cause."""
+
+
+class EstimateWarning(UserWarning):
+    """The index has no sets, so a match with one of its rows is an estimate, and may lie below the threshold."""
+
+
+class TakenBatchWarning(UserWarning):
+    """Rows were not appended to an index, because it has other rows under that batch name."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """At the caller's own line, and every time: Python would show a warning from one line only once."""
+    frame: Any = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "spark_bcs":
+        frame = frame.f_back
+    warnings.warn_explicit(
+        message, category, frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "")
+    )
 
 
 def input_error_behind(error: BaseException) -> InputError | None:

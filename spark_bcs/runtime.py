@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import json
 import weakref
 from collections import deque
@@ -19,8 +18,8 @@ _REPEATABLE_NODES = {"Project", "Filter", "Union", "SubqueryAlias", "View", "Res
 _REPEATABLE_NODES |= {"Repartition", "RepartitionByExpression", "Sort", "LocalRelation", "Range"}
 _UNREPEATABLE_EXPRESSIONS = ("PYTHON_UDF", "SCALA_UDF", "CURRENT_LIKE", "PLAN_EXPRESSION")
 
-# Under Connect: dropping one of these frees a checkpoint on the server.
-_handles_to_drop: deque[Any] = deque()
+# Under Connect: the checkpoints that are garbage, each as its handle's class, its id and its session.
+_to_release: deque[tuple[Any, str, weakref.ref[Any]]] = deque()
 
 
 def is_connect(spark: SparkSession) -> bool:
@@ -91,7 +90,7 @@ def checkpoint(df: DataFrame) -> DataFrame:
     """Cut the lineage, and hold the rows on the executors from the next action on: on two, in a cluster."""
     spark = df.sparkSession
     if is_connect(spark):
-        _handles_to_drop.clear()
+        _release_garbage()
         return _with_deferred_release(df.localCheckpoint())
     held = df.localCheckpoint(eager=False)
     if not is_one_process(spark):
@@ -100,15 +99,23 @@ def checkpoint(df: DataFrame) -> DataFrame:
 
 
 def _with_deferred_release(held: Any) -> DataFrame:
-    """Connect frees a checkpoint by a call in `__del__`, which deadlocks if the collector runs inside another call.
+    """Connect frees a checkpoint by a call in `__del__`, which hangs inside another call, or while Python exits.
 
-    So a copy of the handle takes over that duty, and is dropped between two calls of ours.
+    So the handle loses its session, and `_release_garbage` makes that call between two of ours.
     """
     handle = held._plan
     if hasattr(handle, "_spark_session"):
-        weakref.finalize(handle, _handles_to_drop.append, copy.copy(handle))
+        entry = type(handle), handle._relation_id, weakref.ref(handle._spark_session)
+        weakref.finalize(handle, _to_release.append, entry)
         handle._spark_session = None
     return held
+
+
+def _release_garbage() -> None:
+    with contextlib.suppress(IndexError):  # another thread may take the last
+        while _to_release:
+            kind, relation_id, session = _to_release.popleft()
+            kind(relation_id, session())  # dropped at once, and so freed
 
 
 def observe(df: DataFrame, aggregates: str) -> DataFrame:
@@ -132,7 +139,7 @@ def fill_and_report(held: DataFrame, observed: DataFrame) -> dict[str, Any] | No
 def release(held: DataFrame) -> None:
     """Free a checkpoint now. Under Connect, free those that are garbage, as this one will be."""
     if is_connect(held.sparkSession):
-        _handles_to_drop.clear()
+        _release_garbage()
     else:
         # RDD.unpersist would log a warning for every checkpoint.
         held.sparkSession.sparkContext._jsc.sc().unpersistRDD(_rdd_of(held).id(), False)

@@ -18,11 +18,24 @@ os.environ["PYTHONPATH"] = str(Path(__file__).parent.parent)
 JAVA_OPTIONS = "-XX:+UseParallelGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m -XX:MetaspaceSize=512m"
 os.environ["SPARK_SUBMIT_OPTS"] = JAVA_OPTIONS
 CONNECT = bool(os.environ.get("SPARK_BCS_TEST_CONNECT"))
+JARS = os.environ.get("SPARK_BCS_TEST_JARS")
 
 
 def pytest_runtest_setup(item):
     if CONNECT and item.get_closest_marker("classic"):
         pytest.skip("needs the JVM, which Spark Connect hides")
+
+
+def _lake_conf(warehouse):
+    return {
+        "spark.driver.extraClassPath": f"{Path(JARS).resolve()}/*",
+        "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+        "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+        "spark.databricks.delta.snapshotPartitions": "2",
+        "spark.sql.catalog.ice": "org.apache.iceberg.spark.SparkCatalog",
+        "spark.sql.catalog.ice.type": "hadoop",
+        "spark.sql.catalog.ice.warehouse": str(warehouse),
+    }
 
 
 @pytest.fixture(scope="session")
@@ -44,6 +57,8 @@ def spark(tmp_path_factory):
     for name in ("ansi", "adaptive"):
         if chosen := os.environ.get(f"SPARK_BCS_TEST_{name.upper()}"):
             conf[f"spark.sql.{name}.enabled"] = chosen
+    if JARS:
+        conf.update(_lake_conf(tmp_path_factory.mktemp("iceberg")))
     where = (
         {"spark.remote": "local[2]", "spark.connect.grpc.binding.address": "127.0.0.1"}
         if CONNECT

@@ -41,3 +41,8 @@ def configured(spark, **settings):
     finally:
         for key, value in previous.items():
             spark.conf.set(key, value)
+
+
+def contents(folder):
+    """Every file under a folder, with its bytes."""
+    return {str(file.relative_to(folder)): file.read_bytes() for file in folder.rglob("*") if file.is_file()}

@@ -14,7 +14,7 @@ from spark_bcs.corpus import columns
 from spark_bcs.corpus.request import Request
 from spark_bcs.corpus.run import find_removals
 from spark_bcs.errors import InputError
-from spark_bcs.io.index import SketchIndex
+from spark_bcs.index.api import SketchIndex
 from spark_bcs.io.reading import Corpus
 from spark_bcs.names import matching_name
 from spark_bcs.report import audit, findings, page
@@ -68,7 +68,7 @@ def _refuse_early(arguments: Arguments, request: Request) -> None:
         if matching_name(request.df.columns, name):
             raise InputError(f'--mark adds the column "{name}", which the input has; rename it, or drop --mark')
     if arguments.audit and isinstance(request.against, SketchIndex) and not request.against.settings["store_sets"]:
-        raise InputError("an audit needs true sets, and the index has none; build it with --store-sets")
+        raise InputError("an audit needs true sets, and the index has none; build one that has")
 
 
 def _keep_order(arguments: Arguments, corpus: Corpus) -> str | list[Column] | None:

@@ -14,7 +14,7 @@ from spark_bcs.cli import arguments as flags
 from spark_bcs.cli import cluster, compare, compress, dedup, index, pairs, plan, rank, reproduce
 from spark_bcs.cli.job import started_job
 from spark_bcs.cli.progress import printable, progress_for
-from spark_bcs.errors import InputError
+from spark_bcs.errors import EstimateWarning, InputError, TakenBatchWarning, WipeOutWarning
 from spark_bcs.version import __version__
 
 _MODULES = (dedup, pairs, cluster, rank, compress, index, plan, compare, reproduce)
@@ -54,6 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: flags.Arguments) -> list[str]:
     with contextlib.closing(progress_for(arguments.verbose)) as progress, warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: progress.say(f"warning: {message}")  # type: ignore[assignment]
+        for category in (WipeOutWarning, EstimateWarning, TakenBatchWarning):  # whatever PYTHONWARNINGS says
+            warnings.simplefilter("always", category)
         if arguments.command == "reproduce":
             with _stoppable():
                 return reproduce.run_without_spark(arguments, progress)

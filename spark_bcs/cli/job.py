@@ -22,10 +22,10 @@ from spark_bcs.corpus.request import Outcome, Request
 from spark_bcs.corpus.settings import Limits
 from spark_bcs.corpus.store import Store, new_store
 from spark_bcs.errors import InputError, input_error_behind
+from spark_bcs.index.api import SketchIndex
 from spark_bcs.io import reading, sharing, writing
 from spark_bcs.io.catalog import TABLE_PREFIX
 from spark_bcs.io.files import Files, files_of, has_scheme
-from spark_bcs.io.index import SketchIndex
 from spark_bcs.io.output_formats import Writing
 from spark_bcs.io.tables import OutputTable
 from spark_bcs.version import __version__
@@ -131,7 +131,7 @@ class Job:
         if self.table is not None:
             self.table.check(df)
         else:
-            flags.writing_of(self.arguments).checked_for(df).refuse_lossy_partitions(df)
+            flags.writing_of(self.arguments).checked_for(df).refuse_lossy_values(df)
         self._output_checked = True
 
     def write(self, df: DataFrame, rows: int, name: str = "") -> None:

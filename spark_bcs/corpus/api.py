@@ -10,7 +10,7 @@ from spark_bcs.corpus.columns import Keep
 from spark_bcs.corpus.ranking import Search, find_ranking
 from spark_bcs.corpus.reference import HasSketches
 from spark_bcs.corpus.request import Request
-from spark_bcs.corpus.run import find_clusters, find_pairs, find_removals
+from spark_bcs.corpus.run import find_clusters, find_kept, find_pairs, find_removals
 from spark_bcs.corpus.settings import Settings
 from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import ColumnOrName
@@ -38,6 +38,7 @@ def deduplicate(
     """The rows that `find_duplicates` keeps, with every column unchanged.
 
     It needs no ids: with `id_col=None`, or no column named "id", a hash of each row's content breaks ties.
+    The result is held on the executors and no longer reads the input, unless you pass `snapshot=False`.
 
     >>> bcs.deduplicate(baskets, "items").orderBy("id").show()
     +---+------------+
@@ -50,11 +51,7 @@ def deduplicate(
     settings = Settings(threshold, recall, verify, linkage, shingle, seed, num_bits, method)
     if isinstance(id_col, str) and id_col == "id" and "id" not in map(str.lower, getattr(df, "columns", [])):
         id_col = None
-    rows = find_removals(
-        Request(df, column, id_col, settings, keep, work_dir, snapshot, against, within), with_rows=True
-    ).rows
-    assert rows is not None
-    return rows.kept()
+    return find_kept(Request(df, column, id_col, settings, keep, work_dir, snapshot, against, within)).result
 
 
 def find_duplicates(

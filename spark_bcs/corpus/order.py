@@ -28,6 +28,7 @@ NODE_STATS = {
 RANKED_STATS = {
     "id_bytes": ID_BYTES,
     "crowd": "max(crowd)",
+    "reference_rows": "count_if(reference)",
     "reference_end": "max(if(reference, rank + 1, 0))",
     **NODE_STATS,
 }

@@ -17,14 +17,15 @@ from spark_bcs.corpus.order import RANKED_STATS, Ranked, copy_stats
 from spark_bcs.kernels import matching
 from spark_bcs.kernels.ragged import runs
 
-_PASSED = ["id", "reference", "id_hash", "size", "fingerprint", "sketch", "keys"]
+_PASSED = ["id", "reference", "id_hash", "size", "fingerprint", "sketch", "keys", "place"]
 _ADDED = ["rank", "mask", "crowd", "original", "copies"]
 
 
 def rank_in_one_task(context: Context, sketches: Blocks, longest_first: bool) -> Ranked:
     order = [("reference", "descending"), *[("length", "descending")] * longest_first, ("id", "ascending")]
     packing = sketches.packing
-    schema = ", ".join(f"{name} {packing.fields.get(name, 'long')}" for name in _PASSED + _ADDED)
+    names = [name for name in _PASSED if name in packing.fields] + _ADDED
+    schema = ", ".join(f"{name} {packing.fields.get(name, 'long')}" for name in names)
 
     def run(batches: Batches) -> Iterator[pa.RecordBatch]:
         rows = exchange.whole_table(suspects.in_one_task(batches, packing))
@@ -41,7 +42,7 @@ def rank_in_one_task(context: Context, sketches: Blocks, longest_first: bool) ->
         }
         for name, values in added.items():
             rows = rows.append_column(name, pa.array(values))
-        yield from rows.select(_PASSED + _ADDED).to_batches(1 << 14)
+        yield from rows.select(names).to_batches(1 << 14)
 
     def build() -> DataFrame:
         return sketches.packed().coalesce(1).mapInArrow(run, schema)

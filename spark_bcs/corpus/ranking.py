@@ -61,7 +61,7 @@ def _rank(search: Search, store: Store) -> Outcome:
     except InputError as error:
         raise InputError(f"in the queries: {error}") from None
     documents, index = _corpus(search, asking, store)
-    exact = settings.exact and (index is None or index.has_sets)
+    exact = settings.exact and (index is None or index.sets is not None)
     queries = store.stage("queries", lambda: _as_sets(asking, settings, store), longest="max(length(elements))")
     _refuse_bad_ids(queries.df, " of the queries")
 
@@ -73,7 +73,7 @@ def _rank(search: Search, store: Store) -> Outcome:
     per_query = _BYTES_A_LEADER * min(search.k or 0, 10_000) + (0 if exact else (num_bits or 4096) // 8)
     blocks = max(1, math.ceil((queries.bytes + queries.rows * per_query) / store.limits.query_block_bytes))
     if index is not None:
-        documents = documents.select("id", *(["elements"] if exact else ["size", "sketch"]))
+        documents = index.sets.every() if index.sets and exact else documents.select("id", "size", "sketch")
     elif blocks > 1:
         documents = store.stage("prepare corpus", lambda: scoring.prepared(documents)).stored
 
@@ -84,7 +84,9 @@ def _rank(search: Search, store: Store) -> Outcome:
     result = functools.reduce(lambda first, second: first.union(second), (table.stored for table in ranked))
     counts = {"queries": queries.rows, "matches": sum(table.rows for table in ranked)}
     about = {"scores": "exact" if exact else "estimated", "sketch_bits": None if exact else num_bits}
-    return Outcome(result, [table.stored for table in ranked], counts, store, about=about)
+    return Outcome(
+        result, [table.stored for table in ranked], counts, store, about=about, warnings=index.warnings if index else []
+    )
 
 
 def _corpus(search: Search, asking: Source, store: Store) -> tuple[DataFrame, Sketched | None]:

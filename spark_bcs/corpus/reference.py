@@ -17,21 +17,44 @@ from spark_bcs.corpus.blocks import Blocks, block_stats, in_blocks
 from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.exchange import Batches
 from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.store import Store
+from spark_bcs.errors import EstimateWarning
 from spark_bcs.kernels import backend, matching
 from spark_bcs.kernels.ragged import Ragged, offsets_of
 
+NO_SETS = (
+    "the index has no sets, so scores against it are estimates, and a match may lie below the threshold; "
+    "build it again with store_sets=True for exact ones"
+)
 _FIRST_ROW = 1 << 62  # past the row numbers of the batch
+
+
+class StoredSets(abc.ABC):
+    """Rows of id, and either `elements` or `coded` (see kernels.elias_fano)."""
+
+    most_places = 0  # for `at`
+
+    @abc.abstractmethod
+    def every(self) -> DataFrame: ...
+
+    def at(self, store: Store, places: np.ndarray) -> DataFrame:
+        """At least the sets in those places."""
+        return self.every()
 
 
 @dataclass(frozen=True)
 class Sketched:
-    """`rows` has id and the columns of sketch.SKETCHED; with `has_sets`, also `elements`, the packed set."""
+    """`rows` has id and the columns of sketch.SKETCHED, and `place` if `sets` can use it."""
 
     rows: DataFrame
     settings: Settings
     value_kind: str
-    has_sets: bool
+    sets: StoredSets | None
     identity: str
+
+    @property
+    def warnings(self) -> list[tuple[str, type[Warning]]]:
+        return [] if self.sets else [(NO_SETS, EstimateWarning)]
 
 
 class HasSketches(abc.ABC):
@@ -46,7 +69,7 @@ def with_reference(context: Context, sketches: Blocks, reference: Sketched) -> B
 
     def build() -> DataFrame:
         few_keys = sketches.stats["key_bytes"] * 4 <= context.limits.broadcast_bytes
-        rows = reference.rows.drop("elements").withColumn("id", F.col("id").cast(packing.fields["id"]))
+        rows = reference.rows.withColumn("id", F.col("id").cast(packing.fields["id"]))
         rows = sketch.with_side(rows, reference=True).withColumn("length", F.lit(0))
         theirs = in_blocks(rows, _sharing_a_key(context, sketches) if few_keys else iter, packing, {}, _FIRST_ROW)
         return sketches.table.stored.select(theirs.columns).union(theirs)

@@ -15,7 +15,7 @@ from spark_bcs.corpus.reference import HasSketches
 from spark_bcs.corpus.settings import Limits, Settings
 from spark_bcs.corpus.source import Source, require_batch_frame
 from spark_bcs.corpus.store import Store, Table, new_store
-from spark_bcs.errors import InputError, input_error_behind
+from spark_bcs.errors import InputError, input_error_behind, warn
 from spark_bcs.functions.batches import ColumnOrName
 from spark_bcs.version import __version__
 
@@ -76,6 +76,7 @@ class Outcome:
     store: Store
     rows: Rows | None = None
     about: dict[str, Any] = field(default_factory=dict)
+    warnings: list[tuple[str, type[Warning]]] = field(default_factory=list)
 
     def described(self, request: Request) -> dict[str, Any]:
         """For the report."""
@@ -84,6 +85,7 @@ class Outcome:
             **self.counts,
             "settings": {**request.settings.as_dict(), "within": request.within},
             **self.about,
+            "warnings": [message for message, _ in self.warnings],
             "resumed_stages": self.store.resumed,
             "stage_seconds": {name: round(seconds, 2) for name, seconds in self.store.seconds.items()},
         }
@@ -105,6 +107,8 @@ def attempt(make_store: Callable[[], Store], work: Callable[[Store], Outcome]) -
         store, needs = make_store(), []
         try:
             outcome = work(store)
+            for message, category in outcome.warnings:
+                warn(message, category)
             needs = outcome.needs
             return outcome
         except Exception as error:

@@ -206,7 +206,9 @@ class Rounds:
             return census
         narrow = broadcast_if(72 * rows, nodes.df.select("rank", "id_hash", "label", "fingerprint"), context.limits)
         documents = (
-            self._documents.drop("elements").join(narrow, "id_hash").withColumnRenamed("fingerprint", "expected")
+            self._documents.select("id_hash", "value")
+            .join(narrow, "id_hash")
+            .withColumnRenamed("fingerprint", "expected")
         )
 
         def levels() -> np.ndarray:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import hashlib
-import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -22,14 +23,19 @@ from spark_bcs.corpus.reference import HasSketches, Sketched, with_reference
 from spark_bcs.corpus.request import Outcome, Request, Rows, attempt
 from spark_bcs.corpus.results import Results
 from spark_bcs.corpus.rounds import Goal, Rounds, Sides
-from spark_bcs.corpus.source import Source, require_batch_frame
+from spark_bcs.corpus.source import INPUT_CHANGED, Source, require_batch_frame
 from spark_bcs.corpus.store import FolderStore, Store
-from spark_bcs.errors import ManyPairsWarning
+from spark_bcs.corpus.wipe_out import wipe_out
+from spark_bcs.errors import InputError, ManyPairsWarning, WipeOutWarning, warn
 from spark_bcs.version import __version__
 
 
 def find_removals(request: Request, *, with_rows: bool = False) -> Outcome:
     return attempt(request.new_store, lambda store: _Run(request, store).removals(with_rows))
+
+
+def find_kept(request: Request) -> Outcome:
+    return attempt(request.new_store, lambda store: _Run(request, store).kept())
 
 
 def find_pairs(request: Request) -> Outcome:
@@ -54,10 +60,11 @@ class _Run:
         elif request.against is not None:
             frame = require_batch_frame(request.against, "against")
             self._reference = source.reference_like(frame, request.column, request.id_col)
-        self._sides = Sides(request.within, estimated=self._index is not None and not self._index.has_sets)
+        self._sides = Sides(request.within, estimated=self._index is not None and not self._index.sets)
         self._context = Context(settings, store, runtime.cores(store.spark))
         self._counts: dict[str, Any] = {}
         self._about: dict[str, Any] = {}
+        self._warnings = self._index.warnings if self._index else []
 
     def removals(self, with_rows: bool) -> Outcome:
         direct = self._context.settings.linkage == "direct"
@@ -67,6 +74,10 @@ class _Run:
             build = results.direct_removals() if direct else results.transitive_removals()
         table = self._store.stage("removals", lambda: self._public(build()))
         self._counts.update(removed=table.rows, kept=self._counts["rows"] - table.rows)
+        against = self._request.against is not None
+        self._look_for_wipe_out(
+            table.df if against else table.df.withColumn("in_reference", F.lit(False)), table.rows, "are removed"
+        )
         if not with_rows:
             return self._outcome(table.stored, [table.stored])
         return self._outcome(table.stored, [table.stored, self._source.frame], Rows(self._source, table))
@@ -85,16 +96,39 @@ class _Run:
 
         table = self._store.stage("clusters", build, clusters="count_if(id = cluster_id)")
         self._counts["clusters"] = table.stats["clusters"]
+        joined = table.df.where("id != cluster_id").selectExpr(
+            "id", "cluster_id as duplicate_of", "false as in_reference"
+        )
+        self._look_for_wipe_out(joined, table.rows - table.stats["clusters"], "join another's cluster")
         return self._outcome(table.stored, [table.stored])
 
+    def kept(self) -> Outcome:
+        """Held apart from the input's files: a caller who writes them over those files would otherwise lose both."""
+        outcome = self.removals(with_rows=True)
+        assert outcome.rows is not None
+        kept, in_memory = outcome.rows.kept(), self._source.frozen and not isinstance(self._store, FolderStore)
+        if in_memory or self._request.snapshot is False:
+            return dataclasses.replace(outcome, result=kept)
+        with self._store.step("hold kept rows"):
+            held = self._store.hold(kept)
+            if held.count() != self._counts["kept"]:
+                raise InputError(INPUT_CHANGED)
+        return dataclasses.replace(outcome, result=held, needs=[held])
+
+    def _look_for_wipe_out(self, removals: DataFrame, removed: int, fate: str) -> None:
+        message = wipe_out(self._source, removals, self._counts["rows"], removed, fate)
+        if message is not None:
+            self._warnings.append((message, WipeOutWarning))
+
     def _outcome(self, result: DataFrame, needs: list[DataFrame], rows: Rows | None = None) -> Outcome:
-        return Outcome(result, needs, self._counts, self._store, rows, self._about)
+        return Outcome(result, needs, self._counts, self._store, rows, self._about, self._warnings)
 
     def _search(self, goal: Goal, all_columns: bool = False) -> tuple[Blocks, Results | None]:
         """The sketches, and the results unless no two rows share a key."""
         context, store = self._context, self._store
         self._prepare(goal, all_columns)
-        sketches = own = sketch.sketch_rows(context, self._source, self._reference)
+        with_place = self._index is not None and "place" in self._index.rows.columns
+        sketches = own = sketch.sketch_rows(context, self._source, self._reference, with_place=with_place)
         self._counts.update(rows=own.stats["own_rows"], empty=own.stats["empty"])
         self._describe(own)
         if self._index is not None:
@@ -112,7 +146,7 @@ class _Run:
                 largest = edges.df.distinct().groupBy("earlier").count().agg(F.max("count")).collect()[0][0] + 1
                 self._warn_of_many_pairs(largest, largest * (largest - 1) / 2)
 
-        documents = self._documents()
+        documents = self._documents(ranked)
         found = Rounds(context, goal, ranked, documents, self._sides).run(after_first_round)
         return sketches, Results(context, ranked, found, self._sides, documents)
 
@@ -157,15 +191,21 @@ class _Run:
             self._about["reference_scores"] = "exact" if settings.exact and not self._sides.estimated else "estimated"
         self._about["kernels"] = sketch.kernels_used(sketches)
 
-    def _documents(self) -> DataFrame:
-        """id_hash, and value or else elements."""
+    def _documents(self, ranked: Ranked) -> DataFrame:
+        """id_hash, and value or else a stored set."""
         documents = self._source.documents().select(sketch.id_hash(F.lit(False)).alias("id_hash"), "value")
         theirs = sketch.id_hash(F.lit(True)).alias("id_hash")
         if self._reference is not None:
             return documents.union(self._reference.documents().select(theirs, "value"))
-        if self._index is not None and self._index.has_sets:
-            return documents.unionByName(self._index.rows.select(theirs, "elements"), allowMissingColumns=True)
-        return documents
+        sets, needed = self._index and self._index.sets, ranked.table.stats["reference_rows"]
+        if not sets or not needed or not self._context.settings.exact:
+            return documents
+        if needed > sets.most_places:
+            stored = sets.every()
+        else:
+            places = ranked.table.df.where("reference").select("place").collect()
+            stored = sets.at(self._store, np.array([row[0] for row in places], np.int64))
+        return documents.unionByName(stored.withColumn("id_hash", theirs).drop("id"), allowMissingColumns=True)
 
     def _nothing(self, *id_names: str) -> DataFrame:
         ids = (F.col("id").cast(self._source.id_type).alias(name) for name in id_names)
@@ -176,9 +216,8 @@ class _Run:
 
     def _warn_of_many_pairs(self, largest: int, pairs: float) -> None:
         if pairs > self._context.limits.many_pairs:
-            warnings.warn(
+            warn(
                 f"a cluster of {largest:,} near-identical rows makes this about {pairs:,.0f} pairs, and all "
                 "will be listed; cluster and find_duplicates (spark-bcs cluster, dedup) take linear time",
                 ManyPairsWarning,
-                stacklevel=7,
             )

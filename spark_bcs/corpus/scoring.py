@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame
 from spark_bcs.corpus.exchange import Batches, batch_of, numbers
 from spark_bcs.corpus.settings import Limits, Settings
 from spark_bcs.corpus.source import refuse_long_documents
-from spark_bcs.kernels import minhash, searching, sets, sketches
+from spark_bcs.kernels import elias_fano, minhash, searching, sets, sketches
 from spark_bcs.kernels.leaders import Score
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.searching import Scored, Sketches
@@ -36,7 +36,10 @@ class Scoring:
         return sketches.by_hash(chunk, num_bits or self.num_bits or 0, seed)
 
     def prepare(self, batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
-        """From id and value to id and elements, or to id, size and sketch. Any other batch passes."""
+        """From id and a value or a coded set, to id and elements, or to id, size and sketch. Any other batch passes."""
+        if "coded" in batch.schema.names:
+            yield batch_of(id=batch.column("id"), elements=elias_fano.decode(batch.column("coded")).to_binary())
+            return
         if "value" not in batch.schema.names:
             yield batch
             return

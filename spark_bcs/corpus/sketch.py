@@ -25,8 +25,10 @@ SAMPLE_ROWS = 10_000
 _SAMPLED_A_CHUNK = 1 << 17  # so that huge documents do not swamp the sample
 
 
-def sketch_rows(context: Context, source: Source, reference: Source | None = None, with_sets: bool = False) -> Blocks:
-    """row, id, id_hash, reference, length, and SKETCHED."""
+def sketch_rows(
+    context: Context, source: Source, reference: Source | None = None, with_sets: bool = False, with_place: bool = False
+) -> Blocks:
+    """row, id, id_hash, reference, length, and SKETCHED. `place` makes room for that of an index's rows."""
     limit = context.limits.document_bytes
     documents = with_side(source.limited_documents(limit), reference=False)
     if reference is not None:
@@ -49,6 +51,7 @@ def sketch_rows(context: Context, source: Source, reference: Source | None = Non
     }
     # Spark counts characters almost as slowly as Python sketches them, so it only says where to: 1 or 0.
     documents = documents.withColumn("length", (F.lit(source.longest_first) & ~F.col("reference")).cast("long"))
+    documents = documents.withColumn("place", F.lit(0).cast("long")) if with_place else documents
     table = sketched(context, "sketch", documents, levels, tallies, with_sets)
     if table.stats["null_ids"]:
         source.refuse_null_ids()

@@ -46,7 +46,7 @@ class Source:
             self.id = self._add(F.monotonically_increasing_id())
         else:
             self.id = columns.as_id(*self._find(id_col, "id column"), id_col)
-        self._unfrozen = self.frame
+        self._unfrozen, self.frozen = self.frame, False
         self.id_type, self._value_type = (field.dataType for field in self.documents().schema)
 
     def _find(self, column: ColumnOrName, role: str) -> tuple[Column, DataType]:
@@ -70,6 +70,7 @@ class Source:
         with store.step("snapshot"):
             self._unfrozen, self.frame = self.frame, store.hold(self.frame)
             self.frame.count()
+        self.frozen = True
 
     def sortable(self) -> DataFrame:
         """Under Spark Connect, a sort column such as df["quality"] resolves on the caller's DataFrame only."""

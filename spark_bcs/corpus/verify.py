@@ -17,7 +17,7 @@ from spark_bcs.corpus.exchange import Batches, batch_of, numbers
 from spark_bcs.corpus.source import INPUT_CHANGED
 from spark_bcs.corpus.store import Table, broadcast_if
 from spark_bcs.errors import InputError
-from spark_bcs.kernels import graph, sets
+from spark_bcs.kernels import elias_fano, graph, sets
 from spark_bcs.kernels.ragged import Ragged, sorted_distinct
 from spark_bcs.kernels.verifying import SetStore
 
@@ -44,7 +44,7 @@ def estimated_edges(candidates: Table) -> DataFrame:
 
 
 def true_edges(context: Context, candidates: Table, documents: DataFrame, threshold: float) -> DataFrame:
-    """EDGES for the candidates that reach `threshold`. `documents` has id_hash, and value or elements."""
+    """EDGES for the candidates that reach `threshold`. `documents` has id_hash, and value or a stored set."""
     stats, shingle, memory = candidates.stats, context.settings.shingling, 2 * context.limits.task_bytes
     requests = candidates.df.where(_IS_REQUEST)
     # Several tasks may have asked for the same set at the same home.
@@ -95,10 +95,11 @@ def _gather(batches: Batches, store: SetStore, shingle: sets.Shingle) -> list[np
 
 
 def _sets_in(batch: pa.RecordBatch, shingle: sets.Shingle) -> Iterator[tuple[pa.RecordBatch, Iterable[Ragged]]]:
-    if "elements" in batch.schema.names:
-        stored = batch.filter(batch.column("elements").is_valid())
-        yield stored, [Ragged.from_binary(stored.column("elements"), np.uint64)]
-        batch = batch.filter(batch.column("elements").is_null())
+    for name in {"elements", "coded"}.intersection(batch.schema.names):
+        stored = batch.filter(batch.column(name).is_valid())
+        column = stored.column(name)
+        yield stored, [elias_fano.decode(column) if name == "coded" else Ragged.from_binary(column, np.uint64)]
+        batch = batch.filter(batch.column(name).is_null())
     yield batch, sets.set_chunks(batch.column("value"), shingle)
 
 

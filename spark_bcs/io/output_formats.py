@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,6 +48,9 @@ class Writing:
 
     def checked_for(self, df: DataFrame) -> Writing:
         """With the partition columns as `df` spells them."""
+        for column, kind in df.dtypes if self.format == "orc" else []:
+            if re.search(r"(^|[<,:])variant($|[>,])", kind):
+                raise InputError(f'ORC cannot hold the variant in column "{column}"; choose another --output-format')
         names = []
         for wanted in self.partition_by:
             name = matching_name(df.columns, wanted)
@@ -58,7 +62,16 @@ class Writing:
             names.append(name)
         return Writing(self.format, tuple(names), self.escape_formulas)
 
-    def refuse_lossy_partitions(self, df: DataFrame) -> None:
+    def refuse_lossy_values(self, df: DataFrame) -> None:
+        """The few that Spark would change without a word."""
+        for column, kind in df.dtypes if self.format == "orc" else []:
+            if re.search(r"(^|[<,:])timestamp($|[>,])", kind):
+                text = F.to_json(F.struct(quoted(column)), {**_TIMES, "timeZone": "UTC"})
+                if not df.where(text.rlike(r'"1969-12-31T23:59:59\.(?!000)\d{6}Z"')).isEmpty():
+                    raise InputError(
+                        f'column "{column}" has a time in the last second before 1970, which ORC moves by a second; '
+                        "choose another --output-format"
+                    )
         for name in self.partition_by:
             if dict(df.dtypes)[name] == "string":
                 for row in df.select(quoted(name)).where(quoted(name).isin("", NULL_PARTITION)).head(1):

@@ -21,6 +21,7 @@ from spark_bcs.io.parsing.blocks import PARSERS
 from spark_bcs.io.parsing.records import Dialect
 from spark_bcs.names import matching_name
 
+MADE_ID = r"(?s)^.*\.\w+:\d{9,}\z"  # see _place
 _FILES_NAMED = 10
 _ALIASES = {"jsonl": "json", "ndjson": "json", "txt": "text", "docword": "uci", "wholetext": "files"}
 

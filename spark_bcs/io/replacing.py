@@ -44,7 +44,7 @@ class Replacement(abc.ABC):
         self._types = dict(spark.table(table.name).dtypes)
         self._role = f"the table {table.name}"
         self._how = Writing(
-            {"json": "jsonl", "csv": "csv"}.get(table.provider, "parquet"),
+            {"json": "jsonl", "csv": "csv", "orc": "orc"}.get(table.provider, "parquet"),
             tuple(name for name in table.partitioning if name in self._types),
         )
 
@@ -144,7 +144,7 @@ class _ByFolder(Replacement):
 
     def check(self, df: DataFrame) -> None:
         super().check(df)
-        self._how.checked_for(df).refuse_lossy_partitions(df)
+        self._how.checked_for(df).refuse_lossy_values(df)
 
     def prepare(self, df: DataFrame, rows: int) -> Commit:
         spark, twin, df = self._spark, self._spare_name(), self._how.checked_for(df).shaped(df)
@@ -170,7 +170,8 @@ class _ByFolder(Replacement):
         found = re.search(r" (\(\n.*?\)\n)(USING .*)", statement, re.DOTALL)
         if found is None or self._table.provider == "hive":
             raise InputError(f"the rows have other columns than {self._role}; drop it first, or name another table")
-        return found[1], found[2]
+        # Spark 4 spells out the usual collation, and then cannot read an ORC table that is defined so.
+        return found[1] if "DEFAULT COLLATION" in found[2] else found[1].replace(" COLLATE UTF8_BINARY", ""), found[2]
 
     def _require_same_values(self, written: DataFrame, read: DataFrame) -> None:
         read = read.select([*map(columns.quoted, written.columns)])

@@ -54,7 +54,7 @@ class OutputTable:
     def check(self, df: DataFrame) -> None:
         """Refuse now what would fail at the end."""
         if self._replacement is None:
-            self._how.checked_for(df).refuse_lossy_partitions(df)
+            self._how.checked_for(df).refuse_lossy_values(df)
         else:
             self._replacement.check(df)
 

@@ -15,6 +15,7 @@ h1 { margin: 0; font-size: 1.6rem } h2 { font-size: 1.1rem; margin: 1.8rem 0 .5r
 p, td { overflow-wrap: anywhere } .dim { color: var(--dim) }
 .counts, .columns { display: flex; flex-wrap: wrap; gap: 0 2.5rem } .columns > * { flex: 1 1 20rem }
 .counts b { display: block; font-size: 1.8rem }
+.warning { border-left: 4px solid #e5534b; background: #e5534b22; padding: .6rem .8rem }
 table { border-collapse: collapse; width: 100% }
 td, th { text-align: left; vertical-align: top; padding: .25rem .5rem; border-bottom: 1px solid var(--line) }
 .bars td { border: 0; padding: 1px .5rem 1px 0; white-space: nowrap; font-size: .87rem }
@@ -90,6 +91,7 @@ def render(data: dict[str, Any]) -> str:
     body = [
         f'<h1>Deduplication report</h1><span class="dim">{_text(data.get("input") or "")}</span>',
         f'<div class="counts">{counts}</div>',
+        *(f'<p class="warning"><b>Warning:</b> {_text(warning)}</p>' for warning in data.get("warnings", [])),
         *(f"<p>{_text(remark)}</p>" for remark in remarks),
         '<div class="columns">',
         _bars("Removals by similarity to the kept row", _similarity(data["similarity"])),

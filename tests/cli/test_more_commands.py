@@ -32,11 +32,11 @@ def test_a_retried_batch_does_not_match_its_own_append(command, tmp_path):
 
 
 def test_a_daily_batch_through_an_index(command, tmp_path):
-    command("index @notes.jsonl @index --append --batch monday --shingle word:2")
+    command("index @notes.jsonl @index --append --batch monday --shingle word:2 --no-store-sets")
     assert "nothing was added" in command("index @notes.jsonl @index --append --batch monday").err
     assert "built with 'word:2'" in command("index @notes.jsonl @index --append --shingle word:3", status=2).err
     (tmp_path / "new.csv").write_text("ID;Text\n8;A dog.\n9;a bird\n10;a bird\n")
-    command("dedup @new.csv @out --against @index --no-within")
+    assert "warning: the index has no sets" in command("dedup @new.csv @out --against @index --no-within").err
     assert stored(tmp_path / "out/removed") == [{"id": "8", "duplicate_of": "8", "jaccard": 1.0, "in_reference": True}]
     report = json.loads((tmp_path / "out/report.json").read_text())
     assert (report["scores"], report["reference_scores"], report["settings"]["shingle"]) == (
@@ -51,6 +51,30 @@ def test_a_daily_batch_through_an_index(command, tmp_path):
     ]
     command("rank @index @ranked --queries @new.csv --threshold 0.5")
     assert stored(tmp_path / "ranked") == [{"query_id": "8", "id": "8", "rank": 1, "jaccard": 1.0}]
+
+
+def test_two_days_files_with_one_name_and_no_ids_share_an_index(command, tmp_path):
+    for day, lines in {"one": ["a cat", "a dog"], "two": ["a bird", "a fish", "a frog"], "three": ["an owl"]}.items():
+        (tmp_path / day).mkdir()
+        write_lines(tmp_path / day / "part-0.jsonl", [{"text": line} for line in lines])
+    command("index @one @index --append")
+    assert "2 id(s) made from file and line" in command("index @two @index --append --batch tuesday").err
+    assert "warning" not in command("index @two @index --append --batch tuesday").err
+    assert "is in the index already" in command("index @one @index --append", status=2).err
+    command("dedup @three @out --against @index")
+    command("index @out/kept @index --append")
+    assert "other rows" in command("index @one @index --append --batch tuesday").err
+    write_lines(
+        tmp_path / "all.jsonl", [{"id": word, "text": word} for word in ("a cat", "a bird", "a frog", "an owl")]
+    )
+    command("pairs @all.jsonl @pairs --against @index")
+    found = {row["id_a"]: row["id_b"] for row in stored(tmp_path / "pairs", "id_a")}
+    assert re.fullmatch(r"[0-9a-f]{12}/part-0.jsonl:000000001", found.pop("an owl"))
+    assert found == {
+        "a cat": "part-0.jsonl:000000001",
+        "a bird": "tuesday/part-0.jsonl:000000001",
+        "a frog": "part-0.jsonl:000000003",
+    }
 
 
 def test_rank_a_corpus_against_itself(command, tmp_path):

@@ -11,7 +11,7 @@ from spark_bcs.corpus.run import find_removals
 from spark_bcs.corpus.settings import Limits, Settings
 from spark_bcs.corpus.store import Store
 from tests import brute
-from tests.helpers import baskets, rows
+from tests.helpers import baskets, rows, texts
 
 SETS = brute.tangled_sets(9)
 EXPECTED = brute.removals(SETS, 0.8)
@@ -136,3 +136,26 @@ def test_where_nothing_can_be_held_a_work_folder_is_asked_for_and_is_enough(spar
         bcs.deduplicate(df, "my items")
     assert rows(bcs.deduplicate(df, "my items", work_dir=tmp_path, snapshot=True).select("id")) == {(1,)}
     assert bcs.rank(df, df, "my items", work_dir=tmp_path).count() == 4
+
+
+@pytest.mark.parametrize("with_work_dir", [False, True])
+def test_kept_rows_can_be_written_over_the_files_that_they_came_from(spark, tmp_path, with_work_dir):
+    path = str(tmp_path / "docs")
+    texts(spark, ["a", "b", "a", "c"]).repartition(2).write.parquet(path)
+    kept = bcs.deduplicate(spark.read.parquet(path), "text", work_dir=tmp_path / "work" if with_work_dir else None)
+    kept.write.mode("overwrite").parquet(path)
+    assert rows(spark.read.parquet(path)) == {(0, "a"), (1, "b"), (3, "c")}
+
+
+def test_a_stage_that_loses_a_file_on_its_way_to_the_work_folder_stops_the_run(spark, tmp_path, monkeypatch):
+    df = texts(spark, ["a", "a"])
+    write = type(df.write).parquet
+
+    def losing(self, path):
+        write(self, path)
+        for file in tmp_path.rglob("*.parquet"):
+            file.unlink()
+
+    monkeypatch.setattr(type(df.write), "parquet", losing)
+    with pytest.raises(bcs.InputError, match="should have 1 rows, and 0 were read back"):
+        bcs.find_duplicates(df, "text", work_dir=tmp_path)

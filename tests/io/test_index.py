@@ -1,17 +1,23 @@
 import json
 import shutil
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
 from spark_bcs.corpus import sketch
+from spark_bcs.corpus.settings import Limits, Settings
+from spark_bcs.corpus.store import Store
+from spark_bcs.index import sets
 from spark_bcs.io import files
 from tests import brute
 from tests.brute import words
-from tests.helpers import rows, texts
+from tests.helpers import baskets, rows, texts
 
 RELEASED = Path(__file__).parent / "released_indexes"
 PAGE = " ".join(words(200, "é"))
@@ -36,7 +42,14 @@ def test_released_indexes_open_whole_and_take_appends(spark, tmp_path, name):
     index = bcs.SketchIndex.open(spark, shutil.copytree(RELEASED / name, tmp_path / name))
     assert index.batches == {"first": 3}
     assert index.append(texts(spark, {"z": "later"}, "string"), "text")
-    check_matches(spark, index)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("default")
+        for _ in range(2):
+            check_matches(spark, index)
+    assert [one.filename for one in said if one.category is bcs.EstimateWarning] == [__file__] * 4 * (
+        name == "v1-sketches"
+    )
+    assert json.loads((tmp_path / name / "manifest.json").read_text())["version"] == 1
 
 
 @pytest.fixture
@@ -44,9 +57,74 @@ def index(spark, tmp_path):
     return bcs.SketchIndex.build(texts(spark, OLD, "string"), "text", tmp_path / "my [index]", batch="first")
 
 
-def test_a_new_index_has_the_released_bytes(spark, tmp_path, index):
-    stored = [spark.read.parquet(f"{root}/batches/*") for root in (RELEASED / "v1-sketches", tmp_path / "my*")]
+def test_a_new_index_without_sets_has_the_released_bytes(spark, tmp_path):
+    bcs.SketchIndex.build(texts(spark, OLD, "string"), "text", tmp_path / "mine", store_sets=False)
+    stored = [spark.read.parquet(f"{root}/batches/*") for root in (RELEASED / "v1-sketches", tmp_path / "mine")]
     assert sorted(stored[0].collect()) == sorted(stored[1].collect())
+    assert (tmp_path / "mine/manifest.json").read_text() == (RELEASED / "v1-sketches/manifest.json").read_text()
+
+
+def test_an_index_is_exact_by_default(spark, index):
+    assert index.settings["store_sets"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", bcs.EstimateWarning)
+        check_matches(spark, index)
+
+
+@pytest.mark.parametrize("most_places", [4096, 0], ids=["by place", "all sets"])
+def test_no_match_with_an_index_lies_below_the_threshold(spark, tmp_path, monkeypatch, most_places):
+    monkeypatch.setattr(sets.PagedSets, "most_places", most_places)
+    old = {row: set(range(100 * row, 100 * row + 79 + row % 2)) for row in range(600)}
+    new = {row + 1000: set(range(100 * row, 100 * row + 100)) for row in old}
+    index = bcs.SketchIndex.build(baskets(spark, old).where("id < 300"), "items", tmp_path / "index")
+    index.append(baskets(spark, old).where("id >= 300"), "items")
+    found = rows(bcs.find_duplicates(baskets(spark, new), "items", against=index))
+    assert found <= {(row + 1000, row, 0.8, True) for row in old if row % 2}
+    assert len(found) >= 290
+
+
+def test_only_the_sets_that_are_needed_are_read(spark, tmp_path):
+    old = {row: range(1000 * row, 1000 * row + 900) for row in range(400)}
+    stored = bcs.SketchIndex.build(baskets(spark, old).coalesce(1), "items", tmp_path / "index")._sketched(
+        Settings(), by_bands=True
+    )
+    [file] = tmp_path.glob("index/batches/*/_sets/*.parquet")
+    chunk, content = pq.read_metadata(file).row_group(0).column(2), bytearray(file.read_bytes())
+    middle = chunk.data_page_offset + chunk.total_compressed_size // 2
+    content[middle : middle + 40_000] = bytes(40_000)
+    file.write_bytes(content)
+    file.with_name(f".{file.name}.crc").unlink(missing_ok=True)
+    places = np.array([row.place for row in stored.rows.where("id in (0, 1, 399)").collect()])
+    store = Store(spark, Limits(), lambda name: None)
+    assert rows(stored.sets.at(store, places).select("id")) == {(0,), (1,), (399,)}
+    with pytest.raises(Exception, match=r"(?i)parquet"):
+        stored.sets.every().select(F.sum(F.length("coded"))).collect()
+
+
+def test_other_rows_under_a_name_that_is_taken_are_not_dropped_in_silence(spark, index):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", bcs.TakenBatchWarning)
+        assert not index.append(texts(spark, OLD, "string").repartition(2), "text", batch="first")
+    for other in ({**OLD, "b": "another text"}, {"x": PAGE, "b": OLD["b"], "c": None}, {}):
+        with pytest.warns(bcs.TakenBatchWarning, match='batch "first" with other rows'):
+            assert not index.append(texts(spark, other, "string"), "text", batch="first")
+    assert index.batches == {"first": 3}
+
+
+def test_a_batch_with_fewer_rows_than_were_written_is_refused(spark, tmp_path, index):
+    file = next((tmp_path / "my [index]").glob("batches/*/*.parquet"))
+    pq.write_table(pq.read_table(file).slice(1), file)
+    file.with_name(f".{file.name}.crc").unlink(missing_ok=True)
+    with pytest.raises(bcs.InputError, match="should have 6 rows, and 5 were read back"):
+        bcs.find_duplicates(texts(spark, NEW, "string"), "text", against=index)
+
+
+def test_an_index_is_not_rebuilt_over_its_own_input(spark, tmp_path, index):
+    texts(spark, OLD, "string").write.parquet(str(tmp_path / "my [index]/rows"))
+    df = spark.read.parquet(f"{tmp_path}/my*/rows")
+    with pytest.raises(bcs.InputError, match="holds the input"):
+        bcs.SketchIndex.build(df, "text", tmp_path / "my [index]", overwrite=True)
+    assert df.count() == 3
 
 
 def test_an_append_is_idempotent_by_name_and_a_retry_can_look_past_it(spark, index):
@@ -123,8 +201,8 @@ def test_what_an_index_cannot_honour(spark, tmp_path, index):
     next(root.glob("batches/*/*.parquet")).unlink()
     with pytest.raises(bcs.InputError, match="has lost a file"):
         bcs.find_duplicates(df, "text", against=index)
-    (root / "manifest.json").write_text(json.dumps({"format": "spark_bcs index", "version": 2}))
-    with pytest.raises(bcs.InputError, match=r"format version 2.*upgrade"):
+    (root / "manifest.json").write_text(json.dumps({"format": "spark_bcs index", "version": 3}))
+    with pytest.raises(bcs.InputError, match=r"format version 3.*upgrade"):
         bcs.SketchIndex.open(spark, root)
 
 
@@ -150,7 +228,7 @@ def test_reuters_in_five_streamed_batches_across_a_crash(spark, corpora, tmp_pat
     batches, values = reuters_batches(spark, corpora)
     for batch in batches:
         batch.coalesce(1).write.mode("append").parquet(str(tmp_path / "in"))
-    index = bcs.SketchIndex.build(batches[0].limit(0), "text", tmp_path / "index", store_sets=True)
+    index = bcs.SketchIndex.build(batches[0].limit(0), "text", tmp_path / "index")
     removed, crashes = {}, [2]
 
     def handle(batch, number):
@@ -177,12 +255,20 @@ def test_reuters_in_five_streamed_batches_across_a_crash(spark, corpora, tmp_pat
 
 
 @pytest.mark.slow
-def test_an_index_without_sets_is_small(spark, corpora, tmp_path):
+@pytest.mark.parametrize(("store_sets", "most"), [(False, 0.25), (True, 1.5)])
+def test_the_size_of_an_index(spark, corpora, tmp_path, store_sets, most):
     df = spark.read.parquet(str(corpora / "20newsgroups.parquet"))
-    bcs.SketchIndex.build(df, "text", tmp_path / "index")
-    share = (
-        sum(file.stat().st_size for file in tmp_path.rglob("*") if file.is_file())
-        / df.agg(F.sum(F.octet_length("text"))).first()[0]
-    )
-    print(f"index / text = {share:.3f}")
-    assert share <= 0.25
+    bcs.SketchIndex.build(df, "text", tmp_path / "index", store_sets=store_sets)
+    size = sum(file.stat().st_size for file in tmp_path.rglob("*") if file.is_file())
+    assert size / df.agg(F.sum(F.octet_length("text"))).first()[0] <= most
+
+
+@pytest.mark.slow
+def test_half_of_reuters_against_a_default_index_of_the_other(spark, corpora, tmp_path):
+    df = spark.read.parquet(str(corpora / "reuters21578.parquet"))
+    values, is_old = dict(map(tuple, df.collect())), F.xxhash64("id") % 2 == 0
+    index = bcs.SketchIndex.build(df.where(is_old), "text", tmp_path / "index")
+    removed = bcs.find_duplicates(df.where(~is_old), "text", against=index).collect()
+    assert sum(row.in_reference for row in removed) > 200
+    for row, keeper, score, _ in removed:
+        assert score == brute.jaccard(brute.shingles(values[row]), brute.shingles(values[keeper])) >= 0.8

@@ -1,47 +1,45 @@
-"""Sketches and band keys on disk, to deduplicate new batches against without the old text.
-
-PATH/manifest.json has the settings. Each batch is one folder under PATH/batches, and renaming it into place
-is the commit, so there is no shared file for two writers to fight over. docs/format.md has the details.
-"""
+"""SketchIndex: building an index, opening it, and appending to it."""
 
 from __future__ import annotations
 
+import copy
 import dataclasses
-import hashlib
 import json
 import os
 import uuid
+from collections.abc import Collection
 from typing import Any
 
-from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from spark_bcs import runtime
-from spark_bcs.corpus import sketch, suspects
+from spark_bcs.corpus import columns, sketch, suspects
 from spark_bcs.corpus.blocks import Blocks
 from spark_bcs.corpus.context import Context
-from spark_bcs.corpus.reference import HasSketches, Sketched
+from spark_bcs.corpus.reference import HasSketches, Sketched, StoredSets
 from spark_bcs.corpus.request import Outcome, Request, attempt
 from spark_bcs.corpus.settings import Settings
 from spark_bcs.corpus.source import Source
 from spark_bcs.corpus.store import FolderStore, Store
-from spark_bcs.errors import InputError, spark_reason
+from spark_bcs.errors import InputError, TakenBatchWarning, warn
 from spark_bcs.functions.batches import ColumnOrName
-from spark_bcs.io import writing
-from spark_bcs.io.files import files_of, literal_path
+from spark_bcs.index import sets
+from spark_bcs.index.batches import BatchFolders, Receipt, digests, folder_name
+from spark_bcs.io import locations, sharing, writing
+from spark_bcs.io.files import files_of
 from spark_bcs.io.output_formats import FILE_BYTES, Writing
 from spark_bcs.kernels.keys import Banding
 
 FORMAT = "spark_bcs index"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FIXED = ("shingle", "seed", "num_bits", "method")
-_RECEIPT = "_batch.json"
 
 
 class SketchIndex(HasSketches):
     """Pass one as `against=` to the corpus functions, or as the corpus to `rank`.
 
-    >>> index = bcs.SketchIndex.build(baskets.where("id = 1"), "items", folder / "index", store_sets=True)
+    >>> index = bcs.SketchIndex.build(baskets.where("id = 1"), "items", folder / "index")
     >>> bcs.find_duplicates(baskets.where("id > 1"), "items", against=index).show()
     +---+------------+-------+------------+
     | id|duplicate_of|jaccard|in_reference|
@@ -55,9 +53,10 @@ class SketchIndex(HasSketches):
     ) -> None:
         """Use `build` or `open`."""
         self._spark, self._path, self._manifest, self._hidden = spark, path, manifest, hidden
-        self._files = files_of(spark)
+        self._folders = BatchFolders(spark, path)
+        self._files = self._folders.files
         self._settings = Settings(**manifest["settings"], stored_banding=Banding(**manifest["banding"]))
-        self._receipts: dict[str, dict[str, Any]] = {}
+        self._paged = manifest["version"] >= 2 and manifest["store_sets"]
 
     @classmethod
     def build(
@@ -72,12 +71,12 @@ class SketchIndex(HasSketches):
         shingle: str = "word:5",
         seed: int = 0,
         num_bits: int | None = None,
-        store_sets: bool = False,
+        store_sets: bool = True,
         batch: str | int | None = None,
         overwrite: bool = False,
         work_dir: str | os.PathLike[str] | None = None,
     ) -> SketchIndex:
-        """Index every row of `df`, which may be empty. With `store_sets`, matches are scored exactly."""
+        """Index every row of `df`, which may be empty. Without `store_sets` it is small, and scores are estimates."""
         settings = Settings(threshold, recall, shingle=shingle, seed=seed, num_bits=num_bits)
         if settings.banding is None:
             raise InputError(
@@ -88,7 +87,9 @@ class SketchIndex(HasSketches):
         spark, source = request.new_store().spark, _source(request)
         manifest = {
             "format": FORMAT,
-            "version": FORMAT_VERSION,
+            "version": FORMAT_VERSION
+            if store_sets
+            else 1,  # without sets nothing differs, and older releases can read it
             "settings": {name: getattr(settings, name) for name in ("threshold", "recall", *_FIXED)},
             "banding": settings.banding._asdict(),
             "values": source.value_kind,
@@ -98,6 +99,9 @@ class SketchIndex(HasSketches):
         files, path = files_of(spark), os.fspath(path)
         if files.exists(path) and not (overwrite and files.exists(f"{path}/manifest.json")):
             raise InputError(f'"{path}" already exists; append to it, or pass overwrite if it is an index to replace')
+        locations.refuse_overlaps(
+            locations.behind(files, "the input", df), writing.written_by(files, f'the index "{path}"', path)
+        )
         with writing.staged(files, path, overwrite) as (folder, _):
             files.write(f"{folder}/manifest.json", json.dumps(manifest, indent=2).encode() + b"\n")
             cls(spark, folder, manifest).append(df, column, id_col=id_col, batch=batch, work_dir=work_dir)
@@ -136,7 +140,9 @@ class SketchIndex(HasSketches):
 
     def without(self, batch: str | int) -> SketchIndex:
         """The index less one batch. Deduplicate a batch against this, so that a retry does not match itself."""
-        return SketchIndex(self._spark, self._path, self._manifest, self._hidden | {_folder_name(batch)})
+        fewer = copy.copy(self)
+        fewer._hidden = self._hidden | {folder_name(batch)}
+        return fewer
 
     def append(
         self,
@@ -147,54 +153,98 @@ class SketchIndex(HasSketches):
         batch: str | int | None = None,
         work_dir: str | os.PathLike[str] | None = None,
     ) -> bool:
-        """Add rows, all or none. False, with nothing changed, if a batch of this name is there already."""
+        """Add rows, all or none. False, with nothing changed, if a batch of this name is there already.
+
+        A `TakenBatchWarning` then tells if that batch has other rows than these.
+        """
         name = uuid.uuid4().hex if batch is None else str(batch)
-        target = f"{self._path}/batches/{_folder_name(name)}"
-        if self._files.exists(f"{target}/{_RECEIPT}"):
-            return False
         request = Request(df, column, id_col, self._settings, work_dir=work_dir)
-        unfinished = f"{self._path}/_unfinished/{uuid.uuid4().hex}"
+        if folder_name(name) not in self._folders.committed() and self._added(request, name):
+            return True
+        if self._digest(request) != self._stored_digests([folder_name(name)]).get(folder_name(name), ""):
+            warn(
+                f'the index has a batch "{name}" with other rows than these, so these were not added; '
+                "give them a name of their own",
+                TakenBatchWarning,
+            )
+        return False
+
+    def _added(self, request: Request, name: str) -> bool:
+        """False if another writer of the same batch came first."""
+        parent = f"{self._path}/_unfinished"
+        sharing.require_shared(self._spark, parent, "the folder of the index", with_client=True)
+        unfinished, others = f"{parent}/{uuid.uuid4().hex}", self.without(name)  # its twin's ids are no clash
         try:
-            others = self.without(name)  # should this batch land meanwhile, its ids are no clash
-            rows = attempt(request.new_store, lambda store: others._write(request, store, unfinished)).counts["rows"]
-            written = [file for file in self._files.names_in(unfinished) if file.endswith(".parquet")]
-            self._commit(unfinished, target, json.dumps({"name": name, "rows": rows, "files": written}).encode())
-        except FileExistsError:  # another writer of the same batch came first
+            written = attempt(request.new_store, lambda store: others._write(request, store, name, unfinished))
+            self._folders.commit(unfinished, {"name": name, **written.counts})
+        except FileExistsError:
             return False
         finally:
             self._files.delete(unfinished)
         return True
 
-    def _commit(self, unfinished: str, target: str, receipt: bytes) -> None:
-        """Where a rename is a copy, as on S3, it can stop halfway. So the receipt, one object, goes last there."""
-        files = self._files
-        if files.renames_at_once(target):
-            files.write(f"{unfinished}/{_RECEIPT}", receipt)
-            files.rename(unfinished, target)
-            return
-        for name in json.loads(receipt)["files"]:
-            files.rename(f"{unfinished}/{name}", f"{target}/{name}")
-        if files.exists(f"{target}/{_RECEIPT}"):
-            raise FileExistsError(target)
-        files.write(f"{target}/{_RECEIPT}", receipt)
-
-    def _write(self, request: Request, store: Store, folder: str) -> Outcome:
+    def _sketch(self, request: Request, store: Store, with_sets: bool) -> Blocks:
         source, id_type = _source(request), self._manifest["id_type"]
         source.require_kind(self._manifest["values"], "the index")
         if source.id_type.simpleString() != id_type:
             raise InputError(f"the ids are {source.id_type.simpleString()} and the index's are {id_type}; cast them")
         if isinstance(store, FolderStore):
             store.enter_fresh()
-        context = Context(self._settings, store, runtime.cores(store.spark))
-        sketches = sketch.sketch_rows(context, source, with_sets=self._manifest["store_sets"])
-        table = sketches.table
+        return sketch.sketch_rows(
+            Context(self._settings, store, runtime.cores(store.spark)), source, with_sets=with_sets
+        )
+
+    def _write(self, request: Request, store: Store, name: str, folder: str) -> Outcome:
+        """The outcome's counts are the batch's receipt."""
+        sketches = self._sketch(request, store, self._manifest["store_sets"])
         self._refuse_known_ids(sketches)
+        # Each batch has its places in a range of its own. Should two overlap, a few more sets are read.
+        first_place, size = int(folder_name(name)[-15:], 16), sketches.table.bytes
         with store.step("write index"):
-            rows = sketches.unpacked(*self._fields())
+            rows = sketches.unpacked(*("row" if field == "place" else field for field in self._fields()))
+            if self._paged:
+                rows = rows.withColumn("place", F.col("row") + first_place).drop("row")
             # Hashes do not repeat, so a dictionary would only cost time.
-            writer = Writing().writer(rows, table.bytes if table.bytes < FILE_BYTES else None)
-            writer.option("parquet.enable.dictionary", False).mode("overwrite").save(folder)
-        return Outcome(rows, [], {"rows": sketches.rows}, store)
+            writer = Writing().writer(rows, size if size < FILE_BYTES else None)
+            writer.option("parquet.enable.dictionary", False).save(folder)
+            names = [file for file in self._files.names_in(folder) if file.endswith(".parquet")]
+            stored = self._folders.read((f"{folder}/{file}" for file in names), self._schema())
+            sharing.require_readable(stored, sketches.rows, "the new batch of the index")
+            receipt: Receipt = {"rows": sketches.rows, "files": names}
+            if self._paged:
+                receipt["sets"] = sets.write(sketches, first_place, self._folders, folder)
+        return Outcome(rows, [], receipt, store)
+
+    def _digest(self, request: Request) -> str:
+        """Of the rows' ids and sets; empty for no rows."""
+
+        def work(store: Store) -> Outcome:
+            rows = self._sketch(request, store, with_sets=False).unpacked("id", "fingerprint")
+            return Outcome(rows, [], dict(map(tuple, digests(rows.withColumn("batch", F.lit("new"))).collect())), store)
+
+        return attempt(request.new_store, work).counts.get("new", "")
+
+    def _stored_digests(self, folders: Collection[str]) -> dict[str, str]:
+        rows = self._rows({folder: one for folder, one in self._folders.committed().items() if folder in folders})
+        batch = F.regexp_extract(F.input_file_name(), "([^/]+)/[^/]+$", 1)
+        return dict(map(tuple, digests(rows.withColumn("batch", batch)).collect()))
+
+    def _with_free_ids(self, df: DataFrame, column: str, id_col: str, batch: str | None) -> tuple[DataFrame, int, str]:
+        """For ids that only tell a row's place in its file: those that the index has already get a prefix.
+
+        Returns the rows, how many got one, and the prefix. A batch that is here already keeps its ids, and is refused.
+        """
+        others, taken = self if batch is None else self.without(batch), columns.helper_name("taken")
+        known = others._rows(others._committed()).select(F.col("id").alias(taken))
+        row_id = columns.quoted(id_col)
+        clashes = known.join(df.select(row_id), row_id == F.col(taken), "left_semi")
+        count = clashes.count()
+        digest = self._digest(Request(df, column, id_col, self._settings)) if count else ""
+        if not count or digest in self._stored_digests(others._committed()).values():
+            return df, 0, ""
+        prefix = f"{digest[:12] if batch is None else batch}/"
+        free = F.when(F.col(taken).isNull(), row_id).otherwise(F.concat(F.lit(prefix), row_id))
+        return df.join(clashes, row_id == F.col(taken), "left").withColumn(id_col, free).drop(taken), count, prefix
 
     def _refuse_known_ids(self, sketches: Blocks) -> None:
         ids = sketches.unpacked("id")
@@ -206,33 +256,18 @@ class SketchIndex(HasSketches):
             raise InputError(f"the id {row['id']!r} is in the index already; ids must be unique across its batches")
 
     def _fields(self) -> dict[str, str]:
-        elements = {"elements": "binary"} if self._manifest["store_sets"] else {}
-        return {"id": self._manifest["id_type"], **sketch.SKETCHED, **elements}
+        of_sets = {"place": "bigint"} if self._paged else {"elements": "binary"} if self._manifest["store_sets"] else {}
+        return {"id": self._manifest["id_type"], **sketch.SKETCHED, **of_sets}
 
     def _schema(self) -> str:
         return ", ".join(f"{name} {kind}" for name, kind in self._fields().items())
 
-    def _committed(self) -> dict[str, dict[str, Any]]:
-        names = [name for name in self._files.names_in(f"{self._path}/batches") if name.startswith("batch-")]
-        for name in set(names) - set(self._receipts):
-            receipt = f"{self._path}/batches/{name}/{_RECEIPT}"
-            if self._files.exists(receipt):
-                self._receipts[name] = json.loads(self._files.read(receipt))
-        return {name: self._receipts[name] for name in names if name in self._receipts and name not in self._hidden}
+    def _committed(self) -> dict[str, Receipt]:
+        return {folder: receipt for folder, receipt in self._folders.committed().items() if folder not in self._hidden}
 
-    def _rows(self, batches: dict[str, dict[str, Any]]) -> DataFrame:
-        paths = [
-            literal_path(f"{self._path}/batches/{name}/{file}")
-            for name, receipt in batches.items()
-            for file in receipt["files"]
-        ]
-        if not paths:
-            return self._spark.createDataFrame([], self._schema())
-        try:
-            rows = self._spark.read.schema(self._schema()).parquet(*paths)
-            return rows.select(rows.columns)  # Spark Connect looks for the files only when asked something
-        except AnalysisException as error:
-            raise InputError(f"the index has lost a file: {spark_reason(error)}; restore it or rebuild") from None
+    def _rows(self, batches: dict[str, Receipt]) -> DataFrame:
+        self._folders.require_whole(batches)
+        return self._folders.sketches(batches, self._schema())
 
     def _sketched(self, settings: Settings, *, by_bands: bool) -> Sketched:
         stored = self._settings
@@ -251,11 +286,13 @@ class SketchIndex(HasSketches):
                 f"short of {max(settings.recall, 0.9)}; raise the threshold, lower recall, or build another index"
             )
         batches = self._committed()
+        rows = self._rows(batches)
+        stored_sets: StoredSets | None = sets.InlineSets(rows) if "elements" in rows.columns else None
         return Sketched(
-            self._rows(batches),
+            rows.drop("elements"),
             dataclasses.replace(settings, stored_banding=stored.banding),
             self._manifest["values"],
-            self._manifest["store_sets"],
+            sets.PagedSets(self._folders, batches, self._manifest["id_type"]) if self._paged else stored_sets,
             json.dumps([self._path, batches], sort_keys=True),
         )
 
@@ -267,8 +304,3 @@ def _source(request: Request) -> Source:
     if request.id_col is None:
         raise InputError("id_col is None, but an index names its rows by id; name an id column")
     return Source(request.df, request.column, request.id_col, None)
-
-
-def _folder_name(batch: str | int) -> str:
-    """A name may hold anything, and file systems may ignore its case, so the folder has its hash."""
-    return f"batch-{hashlib.sha256(str(batch).encode()).hexdigest()[:32]}"

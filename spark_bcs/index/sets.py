@@ -1,0 +1,109 @@
+"""An index's sets. They lie in files of their own, in small pages, so that a few can be read without the rest.
+
+A row's `place` grows along its file, and Parquet knows the range of each page.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_bcs import runtime
+from spark_bcs.corpus.blocks import Blocks
+from spark_bcs.corpus.exchange import Batches, batch_of
+from spark_bcs.corpus.reference import StoredSets
+from spark_bcs.corpus.store import Store
+from spark_bcs.index.batches import BatchFolders, Receipt
+from spark_bcs.io import sharing
+from spark_bcs.io.files import literal_path
+from spark_bcs.io.output_formats import FILE_BYTES, Writing
+from spark_bcs.kernels import elias_fano
+from spark_bcs.kernels.ragged import Ragged
+
+FOLDER = "_sets"
+_PAGE_BYTES = 32 << 10
+# Parquet skips pages only for a chain of equalities, which overflows the JVM's stack at some thousand.
+_PLACES_A_SCAN = 256
+_MOST_SCANS = 16
+_SETTINGS = {"spark.sql.parquet.pushdown.inFilterThreshold": str(_PLACES_A_SCAN)}
+
+
+def write(sketches: Blocks, first_place: int, folders: BatchFolders, folder: str) -> dict[str, list[int]]:
+    """Returns each file's first and last place."""
+    packing, size = sketches.packing, sketches.table.bytes
+    schema = f"place long, id {packing.fields['id']}, coded binary"
+
+    def encode(batches: Batches) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            for start in range(0, batch.num_rows, 256):  # few enough blocks to stay in the CPU's cache
+                rows = packing.unpack(batch.slice(start, 256))
+                coded = elias_fano.encode(Ragged.from_binary(rows.column("elements"), np.uint64))
+                yield batch_of(place=rows.column("row").to_numpy() + first_place, id=rows.column("id"), coded=coded)
+
+    coded = sketches.packed(*(name for name in packing.columns if name in ("id", "elements"))).mapInArrow(
+        encode, schema
+    )
+    page_rows = min(max(_PAGE_BYTES * sketches.rows // max(size, 1), 4), 1024)
+    options = {"parquet.page.row.count.limit": page_rows, "parquet.page.size.row.check.min": min(page_rows, 100)}
+    # Hashes neither repeat nor compress.
+    writer = Writing().writer(coded, size if size < FILE_BYTES else None).option("parquet.enable.dictionary", False)
+    writer.options(**options, compression="none").save(f"{folder}/{FOLDER}")
+
+    names = [name for name in folders.files.names_in(f"{folder}/{FOLDER}") if name.endswith(".parquet")]
+    stored = sharing.strict_reader(folders.spark).schema("place long").parquet(literal_path(f"{folder}/{FOLDER}"))
+    found = stored.groupBy("_metadata.file_name").agg(F.min("place"), F.max("place"), F.count("place")).collect()
+    sharing.require_rows(sum(row[3] for row in found if row[0] in names), sketches.rows, "the new batch of the index")
+    return {f"{FOLDER}/{name}": [first, last] for name, first, last, _ in sorted(found)}
+
+
+class PagedSets(StoredSets):
+    most_places = _PLACES_A_SCAN * _MOST_SCANS
+
+    def __init__(self, folders: BatchFolders, batches: dict[str, Receipt], id_type: str) -> None:
+        self._folders, self._schema = folders, f"place long, id {id_type}, coded binary"
+        self._ranges = {
+            folders.path_of(folder, file): places
+            for folder, one in batches.items()
+            for file, places in one["sets"].items()
+        }
+
+    def every(self) -> DataFrame:
+        return self._folders.read(self._ranges, self._schema).drop("place")
+
+    def at(self, store: Store, places: np.ndarray) -> DataFrame:
+        scans: list[tuple[list[str], list[int]]] = []
+        whole, places = [], np.sort(places)
+        for path, (first, last) in self._ranges.items():
+            wanted = places[np.searchsorted(places, first) : np.searchsorted(places, last, "right")].tolist()
+            if len(wanted) > 4 * _PLACES_A_SCAN:
+                whole.append(path)
+                continue
+            for start in range(0, len(wanted), _PLACES_A_SCAN):
+                some = wanted[start : start + _PLACES_A_SCAN]
+                if not scans or len(scans[-1][1]) + len(some) > _PLACES_A_SCAN:
+                    scans.append(([], []))
+                scans[-1][0].append(path)
+                scans[-1][1].extend(some)
+        parts = [
+            self._folders.read(paths, self._schema).where(f"place in ({', '.join(f'{place}L' for place in wanted)})")
+            for paths, wanted in scans
+        ]
+        parts += [self._folders.read(whole, self._schema)] * bool(whole or not parts)
+        with runtime.configured(store.spark, _SETTINGS):
+            together = functools.reduce(lambda first, second: first.union(second), parts)
+            return store.stage("read sets", lambda: together.drop("place")).stored
+
+
+class InlineSets(StoredSets):
+    """Format 1 has them beside the sketches, eight bytes an element."""
+
+    def __init__(self, rows: DataFrame) -> None:
+        self._rows = rows
+
+    def every(self) -> DataFrame:
+        return self._rows.select("id", "elements")
