@@ -17,7 +17,6 @@ from spark_bcs.corpus.blocks import Blocks, block_stats, in_blocks
 from spark_bcs.corpus.context import Context
 from spark_bcs.corpus.exchange import Batches
 from spark_bcs.corpus.settings import Settings
-from spark_bcs.corpus.store import Store
 from spark_bcs.errors import EstimateWarning
 from spark_bcs.kernels import backend, matching
 from spark_bcs.kernels.ragged import Ragged, offsets_of
@@ -37,7 +36,7 @@ class StoredSets(abc.ABC):
     @abc.abstractmethod
     def every(self) -> DataFrame: ...
 
-    def at(self, store: Store, places: np.ndarray) -> DataFrame:
+    def at(self, places: np.ndarray) -> DataFrame:
         """At least the sets in those places."""
         return self.every()
 
@@ -79,12 +78,7 @@ def with_reference(context: Context, sketches: Blocks, reference: Sketched) -> B
 
 def _sharing_a_key(context: Context, sketches: Blocks) -> Callable[[Batches], Batches]:
     """Spares shuffling a large reference for a small batch. A few rows pass by chance."""
-
-    def pack(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            yield pa.RecordBatch.from_pydict({"keys": [Ragged.from_binary(batch.column(0)).values.tobytes()]})
-
-    packed = sketches.table.df.select("keys").mapInArrow(pack, "keys binary").collect()
+    packed = sketches.table.df.select("keys").collect()
     keys = np.frombuffer(b"".join(row[0] for row in packed), np.uint64)
     bitmap = runtime.share(context.store.spark, matching.key_filter(keys))
 

@@ -204,7 +204,7 @@ class _Run:
             stored = sets.every()
         else:
             places = ranked.table.df.where("reference").select("place").collect()
-            stored = sets.at(self._store, np.array([row[0] for row in places], np.int64))
+            stored = sets.at(np.array([row[0] for row in places], np.int64))
         return documents.unionByName(stored.withColumn("id_hash", theirs).drop("id"), allowMissingColumns=True)
 
     def _nothing(self, *id_names: str) -> DataFrame:

@@ -13,11 +13,9 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs import runtime
 from spark_bcs.corpus.blocks import Blocks
 from spark_bcs.corpus.exchange import Batches, batch_of
 from spark_bcs.corpus.reference import StoredSets
-from spark_bcs.corpus.store import Store
 from spark_bcs.index.batches import BatchFolders, Receipt
 from spark_bcs.io import sharing
 from spark_bcs.io.files import literal_path
@@ -27,14 +25,14 @@ from spark_bcs.kernels.ragged import Ragged
 
 FOLDER = "_sets"
 _PAGE_BYTES = 32 << 10
-# Parquet skips pages only for a chain of equalities, which overflows the JVM's stack at some thousand.
-_PLACES_A_SCAN = 256
+_PLACES_A_SCAN = 256  # a longer filter is slow to compile
 _MOST_SCANS = 16
-_SETTINGS = {"spark.sql.parquet.pushdown.inFilterThreshold": str(_PLACES_A_SCAN)}
+_BYTES_A_PLACE = 4 << 20  # reading this much of a file in one go takes as long as picking out one set
+_PLACES_A_LIST = 10  # for a longer IN list, Parquet skips no page between its ends
 
 
 def write(sketches: Blocks, first_place: int, folders: BatchFolders, folder: str) -> dict[str, list[int]]:
-    """Returns each file's first and last place."""
+    """Returns each file's first place, last place and bytes."""
     packing, size = sketches.packing, sketches.table.bytes
     schema = f"place long, id {packing.fields['id']}, coded binary"
 
@@ -56,14 +54,16 @@ def write(sketches: Blocks, first_place: int, folders: BatchFolders, folder: str
 
     names = [name for name in folders.files.names_in(f"{folder}/{FOLDER}") if name.endswith(".parquet")]
     stored = sharing.strict_reader(folders.spark).schema("place long").parquet(literal_path(f"{folder}/{FOLDER}"))
-    found = stored.groupBy("_metadata.file_name").agg(F.min("place"), F.max("place"), F.count("place")).collect()
-    sharing.require_rows(sum(row[3] for row in found if row[0] in names), sketches.rows, "the new batch of the index")
-    return {f"{FOLDER}/{name}": [first, last] for name, first, last, _ in sorted(found)}
+    found = (
+        stored.groupBy("_metadata.file_name", "_metadata.file_size")
+        .agg(F.min("place"), F.max("place"), F.count("place"))
+        .collect()
+    )
+    sharing.require_rows(sum(row[4] for row in found if row[0] in names), sketches.rows, "the new batch of the index")
+    return {f"{FOLDER}/{name}": [first, last, size] for name, size, first, last, _ in sorted(found)}
 
 
 class PagedSets(StoredSets):
-    most_places = _PLACES_A_SCAN * _MOST_SCANS
-
     def __init__(self, folders: BatchFolders, batches: dict[str, Receipt], id_type: str) -> None:
         self._folders, self._schema = folders, f"place long, id {id_type}, coded binary"
         self._ranges = {
@@ -71,16 +71,18 @@ class PagedSets(StoredSets):
             for folder, one in batches.items()
             for file, places in one["sets"].items()
         }
+        worthwhile = sum(1 + size // _BYTES_A_PLACE for *_, size in self._ranges.values())
+        self.most_places = min(4 * worthwhile, _PLACES_A_SCAN * _MOST_SCANS)
 
     def every(self) -> DataFrame:
         return self._folders.read(self._ranges, self._schema).drop("place")
 
-    def at(self, store: Store, places: np.ndarray) -> DataFrame:
+    def at(self, places: np.ndarray) -> DataFrame:
         scans: list[tuple[list[str], list[int]]] = []
         whole, places = [], np.sort(places)
-        for path, (first, last) in self._ranges.items():
+        for path, (first, last, size) in self._ranges.items():
             wanted = places[np.searchsorted(places, first) : np.searchsorted(places, last, "right")].tolist()
-            if len(wanted) > 4 * _PLACES_A_SCAN:
+            if len(wanted) > 1 + size // _BYTES_A_PLACE:
                 whole.append(path)
                 continue
             for start in range(0, len(wanted), _PLACES_A_SCAN):
@@ -89,14 +91,14 @@ class PagedSets(StoredSets):
                     scans.append(([], []))
                 scans[-1][0].append(path)
                 scans[-1][1].extend(some)
-        parts = [
-            self._folders.read(paths, self._schema).where(f"place in ({', '.join(f'{place}L' for place in wanted)})")
-            for paths, wanted in scans
-        ]
+        parts = [self._folders.read(paths, self._schema).where(_one_of(wanted)) for paths, wanted in scans]
         parts += [self._folders.read(whole, self._schema)] * bool(whole or not parts)
-        with runtime.configured(store.spark, _SETTINGS):
-            together = functools.reduce(lambda first, second: first.union(second), parts)
-            return store.stage("read sets", lambda: together.drop("place")).stored
+        return functools.reduce(lambda first, second: first.union(second), parts).drop("place")
+
+
+def _one_of(places: list[int]) -> str:
+    lists = (places[start : start + _PLACES_A_LIST] for start in range(0, len(places), _PLACES_A_LIST))
+    return " or ".join(f"place in ({', '.join(f'{place}L' for place in some)})" for some in lists)
 
 
 class InlineSets(StoredSets):

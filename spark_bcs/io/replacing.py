@@ -11,6 +11,7 @@ import re
 import uuid
 from collections.abc import Callable, Iterator
 
+from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -19,7 +20,7 @@ from spark_bcs.corpus import columns
 from spark_bcs.errors import InputError
 from spark_bcs.io import catalog, locations, output_formats, sharing, writing
 from spark_bcs.io.catalog import SESSION_CATALOG, CatalogTable
-from spark_bcs.io.files import Files, holds
+from spark_bcs.io.files import Files, files_of, holds
 from spark_bcs.io.output_formats import Writing
 from spark_bcs.names import matching_name
 
@@ -120,14 +121,24 @@ class _ByTransaction(Replacement):
                 if alike is not None:
                     alike.writeTo(table.name).overwrite(F.lit(True))
                 elif table.provider == "delta":
-                    writer = df.write.format("delta").mode("overwrite").option("overwriteSchema", True)
-                    writer.partitionBy(*self._how.checked_for(df).partition_by).saveAsTable(table.name)
+                    self._replace_delta(df)
                 else:
                     terms = [columns.backticked(one) if one in self._types else one for one in table.partitioning]
                     partitioning = f"PARTITIONED BY ({', '.join(terms)})" * bool(terms)
                     self._from_rows(f"REPLACE TABLE {table.name} USING iceberg {partitioning}", df)
 
         return commit
+
+    def _replace_delta(self, df: DataFrame) -> None:
+        writer = df.write.format("delta").mode("overwrite").option("overwriteSchema", True)
+        writer = writer.partitionBy(*self._how.checked_for(df).partition_by)
+        try:
+            writer.saveAsTable(self._table.name)
+        except AnalysisException as error:  # Delta 3.3 on Spark 3.5.6 and later can do it only by path
+            if "truncate in batch mode" not in str(error):
+                raise
+            writer.save(catalog.folder_of(files_of(self._spark), str(self._table.location)))
+            self._spark.catalog.refreshTable(self._table.name)
 
 
 class _ByFolder(Replacement):
@@ -152,7 +163,9 @@ class _ByFolder(Replacement):
         self._ending.callback(self._drop, twin)
         definitions = None
         if alike is not None:
-            spark.sql(f"CREATE TABLE {twin} LIKE {self._table.name} {location}")
+            # Before Spark 4 this statement takes no catalog's name.
+            model = catalog.sql_name([*self._table.namespace, catalog.name_parts(self._table.name)[-1]])
+            spark.sql(f"CREATE TABLE {catalog.sql_name(catalog.name_parts(twin)[1:])} LIKE {model} {location}")
             alike.write.insertInto(twin)
         else:
             old_columns, clauses = self._definition(self._table.name)

@@ -32,7 +32,8 @@ def table(spark):
 
 
 def folder_of(spark, name):
-    return Path(files.local_path(catalog.folder_of(files.files_of(spark), catalog.describe(spark, name).location)))
+    system = files.files_of(spark)
+    return Path(files.local_path(system.resolve(catalog.folder_of(system, catalog.describe(spark, name).location))))
 
 
 def test_a_table_is_not_replaced_by_what_is_read_from_it(command, spark, tmp_path, table):

@@ -11,8 +11,7 @@ from pyspark.sql import functions as F
 
 import spark_bcs as bcs
 from spark_bcs.corpus import sketch
-from spark_bcs.corpus.settings import Limits, Settings
-from spark_bcs.corpus.store import Store
+from spark_bcs.corpus.settings import Settings
 from spark_bcs.index import sets
 from spark_bcs.io import files
 from tests import brute
@@ -71,9 +70,9 @@ def test_an_index_is_exact_by_default(spark, index):
         check_matches(spark, index)
 
 
-@pytest.mark.parametrize("most_places", [4096, 0], ids=["by place", "all sets"])
-def test_no_match_with_an_index_lies_below_the_threshold(spark, tmp_path, monkeypatch, most_places):
-    monkeypatch.setattr(sets.PagedSets, "most_places", most_places)
+@pytest.mark.parametrize("bytes_a_place", [1, 1 << 30], ids=["by place", "whole files"])
+def test_no_match_with_an_index_lies_below_the_threshold(spark, tmp_path, monkeypatch, bytes_a_place):
+    monkeypatch.setattr(sets, "_BYTES_A_PLACE", bytes_a_place)
     old = {row: set(range(100 * row, 100 * row + 79 + row % 2)) for row in range(600)}
     new = {row + 1000: set(range(100 * row, 100 * row + 100)) for row in old}
     index = bcs.SketchIndex.build(baskets(spark, old).where("id < 300"), "items", tmp_path / "index")
@@ -83,7 +82,8 @@ def test_no_match_with_an_index_lies_below_the_threshold(spark, tmp_path, monkey
     assert len(found) >= 290
 
 
-def test_only_the_sets_that_are_needed_are_read(spark, tmp_path):
+def test_only_the_sets_that_are_needed_are_read(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(sets, "_BYTES_A_PLACE", 100_000)
     old = {row: range(1000 * row, 1000 * row + 900) for row in range(400)}
     stored = bcs.SketchIndex.build(baskets(spark, old).coalesce(1), "items", tmp_path / "index")._sketched(
         Settings(), by_bands=True
@@ -95,8 +95,7 @@ def test_only_the_sets_that_are_needed_are_read(spark, tmp_path):
     file.write_bytes(content)
     file.with_name(f".{file.name}.crc").unlink(missing_ok=True)
     places = np.array([row.place for row in stored.rows.where("id in (0, 1, 399)").collect()])
-    store = Store(spark, Limits(), lambda name: None)
-    assert rows(stored.sets.at(store, places).select("id")) == {(0,), (1,), (399,)}
+    assert rows(stored.sets.at(places).select("id")) == {(0,), (1,), (399,)}
     with pytest.raises(Exception, match=r"(?i)parquet"):
         stored.sets.every().select(F.sum(F.length("coded"))).collect()
 
