@@ -22,7 +22,7 @@ test: $(VENV)/.installed-test
 test-slow: $(VENV)/.installed-test $(VENV)/.installed-notebook
 	$(BIN)/python -m pytest -m slow
 
-CORE_TESTS = tests/functions tests/test_docstrings.py tests/corpus/test_cases.py tests/corpus/test_options.py \
+CORE_TESTS = tests/functions tests/test_docstrings.py tests/dedup/test_cases.py tests/dedup/test_options.py \
 	tests/test_connect.py tests/io/test_index.py tests/cli/test_commands.py tests/cli/test_overwriting.py
 
 # ANSI mode is on by default in the latest Spark and off in 3.5, so Connect takes the third combination.

@@ -10,7 +10,7 @@ from spark_bcs.version import __version__
 
 if TYPE_CHECKING:
     from spark_bcs import theory
-    from spark_bcs.corpus.api import cluster, deduplicate, find_duplicates, rank, similar_pairs
+    from spark_bcs.dedup.api import cluster, deduplicate, find_duplicates, similar_pairs
     from spark_bcs.functions.bucket_map import BucketMap
     from spark_bcs.functions.comparing import (
         bits,
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from spark_bcs.functions.streaming import compress_agg, update_sketch
     from spark_bcs.index.api import SketchIndex
     from spark_bcs.report.api import explain
+    from spark_bcs.search.api import rank
     from spark_bcs.theory import recommended_bits
 
 __all__ = [
@@ -70,7 +71,8 @@ _HOMES = {
     "functions.minhash": ["bbit_minhash", "minhash", "minhash_jaccard"],
     "functions.streaming": ["compress_agg", "update_sketch"],
     "functions.sql": ["register"],
-    "corpus.api": ["cluster", "deduplicate", "find_duplicates", "rank", "similar_pairs"],
+    "dedup.api": ["cluster", "deduplicate", "find_duplicates", "similar_pairs"],
+    "search.api": ["rank"],
     "report.api": ["explain"],
     "index.api": ["SketchIndex"],
 }

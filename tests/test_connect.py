@@ -7,7 +7,7 @@ from pyspark.errors import PySparkException
 import spark_bcs as bcs
 from spark_bcs import runtime
 from spark_bcs.cli import main
-from spark_bcs.io import files
+from spark_bcs.engine import files
 from tests.conftest import CONNECT
 from tests.helpers import texts
 

@@ -8,7 +8,7 @@ from dataclasses import fields
 from typing import NoReturn
 
 from spark_bcs.cli.session import Where, read_properties
-from spark_bcs.corpus.settings import Settings
+from spark_bcs.dedup.settings import Settings
 from spark_bcs.errors import InputError, whole_number
 from spark_bcs.io.output_formats import FORMATS, Writing
 from spark_bcs.io.parsing.records import QUOTINGS, Dialect

@@ -7,7 +7,7 @@ from typing import Any
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
-from spark_bcs.corpus.source import Source
+from spark_bcs.dedup.source import Source
 from spark_bcs.errors import InputError
 from spark_bcs.evaluation import output
 from spark_bcs.evaluation.comparison import compare

@@ -5,7 +5,7 @@ from __future__ import annotations
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
-from spark_bcs.corpus import columns
+from spark_bcs.engine import columns
 from spark_bcs.errors import InputError
 from spark_bcs.functions.bucket_map import BucketMap
 from spark_bcs.functions.sketching import DEFAULT_BITS, compress, shingles

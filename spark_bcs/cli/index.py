@@ -9,8 +9,8 @@ from pyspark.sql import DataFrame
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
-from spark_bcs.corpus import columns
-from spark_bcs.corpus.reference import NO_SETS
+from spark_bcs.dedup.reference import NO_SETS
+from spark_bcs.engine import columns
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex
 from spark_bcs.io.reading import MADE_ID, Corpus

@@ -17,15 +17,16 @@ from spark_bcs.cli import paths
 from spark_bcs.cli.arguments import Arguments
 from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.session import Spark, local_bytes
-from spark_bcs.corpus.columns import Keep
-from spark_bcs.corpus.request import Outcome, Request
-from spark_bcs.corpus.settings import Limits
-from spark_bcs.corpus.store import Store, new_store
+from spark_bcs.dedup.request import Outcome, Request
+from spark_bcs.engine import sharing
+from spark_bcs.engine.columns import Keep
+from spark_bcs.engine.files import Files, files_of, has_scheme
+from spark_bcs.engine.limits import Limits
+from spark_bcs.engine.store import Store, new_store
 from spark_bcs.errors import InputError, input_error_behind
 from spark_bcs.index.api import SketchIndex
-from spark_bcs.io import reading, sharing, writing
+from spark_bcs.io import reading, writing
 from spark_bcs.io.catalog import TABLE_PREFIX
-from spark_bcs.io.files import Files, files_of, has_scheme
 from spark_bcs.io.output_formats import Writing
 from spark_bcs.io.tables import OutputTable
 from spark_bcs.version import __version__

@@ -8,10 +8,10 @@ from pyspark.sql import SparkSession
 
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Arguments
+from spark_bcs.engine.files import Files
 from spark_bcs.errors import InputError
 from spark_bcs.io import catalog, listing, locations, reading, tables, writing
 from spark_bcs.io.catalog import TABLE_PREFIX
-from spark_bcs.io.files import Files
 from spark_bcs.io.locations import Location
 
 _CORPORA = ("input", "against", "queries")

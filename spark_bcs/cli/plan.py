@@ -5,7 +5,7 @@ from __future__ import annotations
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
-from spark_bcs.corpus.source import Source
+from spark_bcs.dedup.source import Source
 from spark_bcs.evaluation.planning import plan
 from spark_bcs.evaluation.sampling import sample_sets
 

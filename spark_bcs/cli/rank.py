@@ -7,8 +7,8 @@ import dataclasses
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
-from spark_bcs.corpus.ranking import Search, find_ranking
 from spark_bcs.errors import InputError
+from spark_bcs.search.ranking import Search, find_ranking
 
 
 def add_arguments(parser: Parser) -> None:

@@ -12,10 +12,10 @@ import numpy as np
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Arguments, Parser
 from spark_bcs.cli.progress import Progress
+from spark_bcs.engine.files import files_of
 from spark_bcs.errors import InputError
 from spark_bcs.evaluation import output, paper
 from spark_bcs.io import locations, writing
-from spark_bcs.io.files import files_of
 from spark_bcs.io.parsing.decoding import Text
 from spark_bcs.io.parsing.lines import parse_uci
 from spark_bcs.io.parsing.records import Block, Dialect

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.corpus.settings import Limits, Settings
+from spark_bcs.dedup.settings import Settings
+from spark_bcs.engine.limits import Limits
 from spark_bcs.kernels import backend, keys, matching, sets, sketches
 from spark_bcs.kernels.ragged import Ragged
 

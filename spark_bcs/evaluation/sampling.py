@@ -8,13 +8,14 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
 
-from spark_bcs.corpus.exchange import Batches, batch_of
-from spark_bcs.corpus.scoring import Scoring
-from spark_bcs.corpus.settings import Limits, Settings
-from spark_bcs.corpus.source import Source
-from spark_bcs.corpus.store import measure
+from spark_bcs.dedup.settings import Settings
+from spark_bcs.dedup.source import Source
+from spark_bcs.engine.exchange import Batches, batch_of
+from spark_bcs.engine.limits import Limits
+from spark_bcs.engine.store import measure
 from spark_bcs.kernels import hashing
 from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.search.scoring import Scoring
 
 _MOST_BYTES = 200 << 20
 

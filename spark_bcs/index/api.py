@@ -14,20 +14,21 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from spark_bcs import runtime
-from spark_bcs.corpus import columns, sketch, suspects
-from spark_bcs.corpus.blocks import Blocks
-from spark_bcs.corpus.context import Context
-from spark_bcs.corpus.reference import HasSketches, Sketched, StoredSets
-from spark_bcs.corpus.request import Outcome, Request, attempt
-from spark_bcs.corpus.settings import Settings
-from spark_bcs.corpus.source import Source
-from spark_bcs.corpus.store import FolderStore, Store
+from spark_bcs.dedup import sketch, suspects
+from spark_bcs.dedup.blocks import Blocks
+from spark_bcs.dedup.context import Context
+from spark_bcs.dedup.reference import HasSketches, Sketched, StoredSets
+from spark_bcs.dedup.request import Outcome, Request, attempt
+from spark_bcs.dedup.settings import Settings
+from spark_bcs.dedup.source import Source
+from spark_bcs.engine import columns, sharing
+from spark_bcs.engine.files import files_of
+from spark_bcs.engine.store import FolderStore, Store
 from spark_bcs.errors import InputError, TakenBatchWarning, warn
 from spark_bcs.functions.batches import ColumnOrName
 from spark_bcs.index import sets
 from spark_bcs.index.batches import BatchFolders, Receipt, digests, folder_name
-from spark_bcs.io import locations, sharing, writing
-from spark_bcs.io.files import files_of
+from spark_bcs.io import locations, writing
 from spark_bcs.io.output_formats import FILE_BYTES, Writing
 from spark_bcs.kernels.keys import Banding
 

@@ -14,9 +14,9 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from spark_bcs.engine import sharing
+from spark_bcs.engine.files import files_of, literal_path
 from spark_bcs.errors import InputError
-from spark_bcs.io import sharing
-from spark_bcs.io.files import files_of, literal_path
 
 Receipt = dict[str, Any]
 _RECEIPT = "_batch.json"

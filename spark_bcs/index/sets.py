@@ -13,12 +13,12 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.corpus.blocks import Blocks
-from spark_bcs.corpus.exchange import Batches, batch_of
-from spark_bcs.corpus.reference import StoredSets
+from spark_bcs.dedup.blocks import Blocks
+from spark_bcs.dedup.reference import StoredSets
+from spark_bcs.engine import sharing
+from spark_bcs.engine.exchange import Batches, batch_of
+from spark_bcs.engine.files import literal_path
 from spark_bcs.index.batches import BatchFolders, Receipt
-from spark_bcs.io import sharing
-from spark_bcs.io.files import literal_path
 from spark_bcs.io.output_formats import FILE_BYTES, Writing
 from spark_bcs.kernels import elias_fano
 from spark_bcs.kernels.ragged import Ragged

@@ -11,10 +11,10 @@ from urllib.parse import unquote
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
-from spark_bcs.corpus.columns import backticked
+from spark_bcs.engine.columns import backticked
+from spark_bcs.engine.files import Files
 from spark_bcs.errors import InputError, spark_reason
 from spark_bcs.io import locations
-from spark_bcs.io.files import Files
 from spark_bcs.io.locations import Location
 
 TABLE_PREFIX = "table:"

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pyspark.sql import DataFrame
 from pyspark.sql.types import AtomicType, BinaryType, DataType, NullType
 
-from spark_bcs.corpus.columns import is_string
+from spark_bcs.engine.columns import is_string
 from spark_bcs.errors import InputError
 from spark_bcs.names import matching_name
 

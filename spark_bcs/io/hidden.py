@@ -7,8 +7,8 @@ import codecs
 import gzip
 import re
 
+from spark_bcs.engine.files import Files
 from spark_bcs.errors import InputError
-from spark_bcs.io.files import Files
 
 _TOOL_FOLDER = re.compile(r"(?:^|/)(\.[^/]*|__pycache__|__MACOSX|_temporary|_delta_log|_spark_metadata|_bad_records)/")
 _TOOL_FILE = re.compile(

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 
+from spark_bcs.engine.files import Files
 from spark_bcs.errors import InputError
-from spark_bcs.io.files import Files
 
 # Each costs calls to the file system, and a table is seldom the partition of something else.
 _MOST_PARTITIONS = 1000

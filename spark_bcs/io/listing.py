@@ -13,9 +13,9 @@ from pyspark.sql import Column, DataFrameReader, SparkSession
 from pyspark.sql import functions as F
 
 from spark_bcs import runtime
+from spark_bcs.engine.files import NULL_PARTITION, Files, holds, literal_path, local_path
 from spark_bcs.errors import InputError
 from spark_bcs.io import hidden, lake
-from spark_bcs.io.files import NULL_PARTITION, Files, holds, literal_path, local_path
 
 ENDINGS = {
     "parquet": ("parquet", "parq", "pq"),

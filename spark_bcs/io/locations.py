@@ -12,8 +12,8 @@ from urllib.parse import unquote
 
 from pyspark.sql import DataFrame
 
+from spark_bcs.engine.files import Files, holds, local_path
 from spark_bcs.errors import InputError
-from spark_bcs.io.files import Files, holds, local_path
 
 # Schemes that reach the same objects.
 _SAME_STORE = {"s3a": "s3", "s3n": "s3", "abfss": "abfs", "wasb": "abfs", "wasbs": "abfs", "gcs": "gs"}

@@ -10,10 +10,10 @@ from pyspark.sql import Column, DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_bcs.corpus.columns import NUMBER, backticked, quoted, row_hash
+from spark_bcs.engine import sharing
+from spark_bcs.engine.columns import NUMBER, backticked, quoted, row_hash
+from spark_bcs.engine.files import NULL_PARTITION, literal_path
 from spark_bcs.errors import InputError
-from spark_bcs.io import sharing
-from spark_bcs.io.files import NULL_PARTITION, literal_path
 from spark_bcs.names import matching_name
 
 FORMATS = ("parquet", "orc", "jsonl", "csv")

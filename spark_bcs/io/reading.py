@@ -10,12 +10,12 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
-from spark_bcs.corpus import columns
-from spark_bcs.corpus.store import Store
+from spark_bcs.engine import columns
+from spark_bcs.engine.files import Files, literal_path
+from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError, input_error_behind, spark_reason
 from spark_bcs.io import choosing, text_formats
 from spark_bcs.io.catalog import TABLE_PREFIX
-from spark_bcs.io.files import Files, literal_path
 from spark_bcs.io.listing import COLUMNAR, Listing, list_input
 from spark_bcs.io.parsing.blocks import PARSERS
 from spark_bcs.io.parsing.records import Dialect

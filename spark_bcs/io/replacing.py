@@ -16,11 +16,11 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from spark_bcs import runtime
-from spark_bcs.corpus import columns
+from spark_bcs.engine import columns, sharing
+from spark_bcs.engine.files import Files, files_of, holds
 from spark_bcs.errors import InputError
-from spark_bcs.io import catalog, locations, output_formats, sharing, writing
+from spark_bcs.io import catalog, locations, output_formats, writing
 from spark_bcs.io.catalog import SESSION_CATALOG, CatalogTable
-from spark_bcs.io.files import Files, files_of, holds
 from spark_bcs.io.output_formats import Writing
 from spark_bcs.names import matching_name
 

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
+from spark_bcs.engine import sharing
+from spark_bcs.engine.files import Files
 from spark_bcs.errors import InputError, spark_reason
-from spark_bcs.io import catalog, locations, replacing, sharing
-from spark_bcs.io.files import Files
+from spark_bcs.io import catalog, locations, replacing
 from spark_bcs.io.locations import Location
 from spark_bcs.io.output_formats import Writing
 from spark_bcs.io.replacing import Commit

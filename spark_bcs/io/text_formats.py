@@ -16,9 +16,9 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_bcs import runtime
-from spark_bcs.corpus.store import Store
+from spark_bcs.engine.files import literal_path
+from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError
-from spark_bcs.io.files import literal_path
 from spark_bcs.io.listing import Listing
 from spark_bcs.io.parsing.blocks import PARSED, layout_key, parse_blocks
 from spark_bcs.io.parsing.json_records import field_path, has_field, merge_shapes, nan_as_null, without_nan_at

@@ -7,9 +7,9 @@ import os
 import uuid
 from collections.abc import Iterator
 
+from spark_bcs.engine.files import Files, holds
 from spark_bcs.errors import InputError
 from spark_bcs.io import locations
-from spark_bcs.io.files import Files, holds
 from spark_bcs.io.locations import Location
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
-from spark_bcs.corpus.request import origin_of
+from spark_bcs.dedup.request import origin_of
 from spark_bcs.errors import InputError
 from spark_bcs.report import findings, page
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from pyspark.sql import functions as F
 
-from spark_bcs.corpus import columns
-from spark_bcs.corpus.ranking import Search, find_ranking
-from spark_bcs.corpus.request import Request, Rows
+from spark_bcs.dedup.request import Request, Rows
+from spark_bcs.engine import columns
+from spark_bcs.search.ranking import Search, find_ranking
 
 _Z_95 = 1.959964
 

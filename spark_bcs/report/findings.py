@@ -10,7 +10,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.corpus import columns
+from spark_bcs.engine import columns
 from spark_bcs.functions.batches import ColumnOrName
 
 _LISTED = 10

@@ -6,7 +6,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import spark_bcs as bcs
-from spark_bcs.io import files, writing
+from spark_bcs.engine import files
+from spark_bcs.io import writing
 from tests.cli.conftest import NOTES
 from tests.helpers import rows
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from spark_bcs.cli import job
-from spark_bcs.io import catalog, files, locations, replacing
+from spark_bcs.engine import files
+from spark_bcs.io import catalog, locations, replacing
 from spark_bcs.io.locations import Location
 from tests.cli.test_commands import stored
 from tests.helpers import contents, rows

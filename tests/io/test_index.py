@@ -10,10 +10,10 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.corpus import sketch
-from spark_bcs.corpus.settings import Settings
+from spark_bcs.dedup import sketch
+from spark_bcs.dedup.settings import Settings
+from spark_bcs.engine import files
 from spark_bcs.index import sets
-from spark_bcs.io import files
 from tests import brute
 from tests.brute import words
 from tests.helpers import baskets, rows, texts

@@ -7,9 +7,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from spark_bcs import InputError
-from spark_bcs.corpus.settings import Limits
-from spark_bcs.corpus.store import Store
-from spark_bcs.io.files import files_of
+from spark_bcs.engine.files import files_of
+from spark_bcs.engine.limits import Limits
+from spark_bcs.engine.store import Store
 from spark_bcs.io.parsing.records import Dialect
 from spark_bcs.io.reading import Reading, read_corpus
 from tests.helpers import configured, rows

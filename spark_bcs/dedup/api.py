@@ -1,0 +1,170 @@
+"""The corpus functions. Each runs its Spark jobs when called; the result is then cheap to read."""
+
+from __future__ import annotations
+
+import os
+
+from pyspark.sql import DataFrame
+
+from spark_bcs.dedup.reference import HasSketches
+from spark_bcs.dedup.request import Request, required_id
+from spark_bcs.dedup.run import find_clusters, find_kept, find_pairs, find_removals
+from spark_bcs.dedup.settings import Settings
+from spark_bcs.engine.columns import Keep
+from spark_bcs.functions.batches import ColumnOrName
+
+
+def deduplicate(
+    df: DataFrame,
+    column: ColumnOrName,
+    *,
+    id_col: ColumnOrName | None = "id",
+    threshold: float = 0.8,
+    recall: float = 0.99,
+    verify: str = "exact",
+    keep: Keep = None,
+    linkage: str = "direct",
+    shingle: str = "word:5",
+    method: str = "bcs",
+    against: DataFrame | HasSketches | None = None,
+    within: bool = True,
+    seed: int = 0,
+    num_bits: int | None = None,
+    work_dir: str | os.PathLike[str] | None = None,
+    snapshot: bool | None = None,
+) -> DataFrame:
+    """The rows that `find_duplicates` keeps, with every column unchanged.
+
+    It needs no ids: with `id_col=None`, or no column named "id", a hash of each row's content breaks ties.
+    The result is held on the executors and no longer reads the input, unless you pass `snapshot=False`.
+
+    >>> bcs.deduplicate(baskets, "items").orderBy("id").show()
+    +---+------------+
+    | id|       items|
+    +---+------------+
+    |  1|[1, 2, 3, 4]|
+    |  3|      [7, 8]|
+    +---+------------+
+    """
+    settings = Settings(threshold, recall, verify, linkage, shingle, seed, num_bits, method)
+    if isinstance(id_col, str) and id_col == "id" and "id" not in map(str.lower, getattr(df, "columns", [])):
+        id_col = None
+    return find_kept(Request(df, column, id_col, settings, keep, work_dir, snapshot, against, within)).result
+
+
+def find_duplicates(
+    df: DataFrame,
+    column: ColumnOrName,
+    *,
+    id_col: ColumnOrName = "id",
+    threshold: float = 0.8,
+    recall: float = 0.99,
+    verify: str = "exact",
+    keep: Keep = None,
+    linkage: str = "direct",
+    shingle: str = "word:5",
+    method: str = "bcs",
+    against: DataFrame | HasSketches | None = None,
+    within: bool = True,
+    seed: int = 0,
+    num_bits: int | None = None,
+    work_dir: str | os.PathLike[str] | None = None,
+    snapshot: bool | None = None,
+) -> DataFrame:
+    """`id, duplicate_of, jaccard`: one row for each row to remove, with the kept row that justifies it.
+
+    Args:
+        column: a string column, which is shingled, or a set column as for `compress`.
+        id_col: unique integers or strings.
+        threshold: rows are similar when their Jaccard is at least this.
+        recall: the least chance of finding a pair that lies exactly at the threshold; 1.0 misses none.
+        verify: "exact" scores on the true sets; "sketch" uses the popcount estimate and reads once.
+        keep: which row stays: the smallest id, "longest", or sort Columns such as `[F.desc("quality")]`.
+        linkage: "direct" removes a row only for a similar kept row; "transitive" keeps one row a cluster.
+        shingle: "word:N" or "char:N".
+        method: "minhash" runs the baseline through the same pipeline.
+        against: a DataFrame with the same columns, or a SketchIndex. Its rows count as already kept, and
+            the result gains `in_reference`.
+        within: False skips matches inside `df`.
+        seed: picks the hashes.
+        num_bits: one sketch length for all rows, in place of 2 to 4 bits an element.
+        work_dir: a folder for finished stages, from which a rerun resumes.
+        snapshot: whether to copy the input first; by default, unless it is sure to read the same twice.
+
+    >>> bcs.find_duplicates(baskets, "items").show()
+    +---+------------+-------+
+    | id|duplicate_of|jaccard|
+    +---+------------+-------+
+    |  2|           1|    0.8|
+    +---+------------+-------+
+    """
+    settings = Settings(threshold, recall, verify, linkage, shingle, seed, num_bits, method)
+    request = Request(df, column, required_id(id_col), settings, keep, work_dir, snapshot, against, within)
+    return find_removals(request).remembering(request)
+
+
+def similar_pairs(
+    df: DataFrame,
+    column: ColumnOrName,
+    *,
+    id_col: ColumnOrName = "id",
+    threshold: float = 0.8,
+    recall: float = 0.99,
+    verify: str = "exact",
+    shingle: str = "word:5",
+    method: str = "bcs",
+    against: DataFrame | HasSketches | None = None,
+    within: bool = True,
+    seed: int = 0,
+    num_bits: int | None = None,
+    work_dir: str | os.PathLike[str] | None = None,
+    snapshot: bool | None = None,
+) -> DataFrame:
+    """`id_a, id_b, jaccard`: each similar pair once, with `id_a < id_b`. Options as for `find_duplicates`.
+
+    With `against`, a pair `in_reference` has the new row as `id_a` and the reference's as `id_b`.
+    A cluster of n rows has n(n-1)/2 pairs; a `ManyPairsWarning` comes before a very large one is listed.
+
+    >>> bcs.similar_pairs(baskets, "items").show()
+    +----+----+-------+
+    |id_a|id_b|jaccard|
+    +----+----+-------+
+    |   1|   2|    0.8|
+    +----+----+-------+
+    """
+    settings = Settings(threshold, recall, verify, "direct", shingle, seed, num_bits, method)
+    return find_pairs(
+        Request(df, column, required_id(id_col), settings, None, work_dir, snapshot, against, within)
+    ).result
+
+
+def cluster(
+    df: DataFrame,
+    column: ColumnOrName,
+    *,
+    id_col: ColumnOrName = "id",
+    threshold: float = 0.8,
+    recall: float = 0.99,
+    verify: str = "exact",
+    shingle: str = "word:5",
+    method: str = "bcs",
+    seed: int = 0,
+    num_bits: int | None = None,
+    work_dir: str | os.PathLike[str] | None = None,
+    snapshot: bool | None = None,
+) -> DataFrame:
+    """`id, cluster_id` for every row: the components of the similar pairs, named by their smallest id.
+
+    Options as for `find_duplicates`.
+
+    >>> bcs.cluster(baskets, "items").orderBy("id").show()
+    +---+----------+
+    | id|cluster_id|
+    +---+----------+
+    |  1|         1|
+    |  2|         1|
+    |  3|         3|
+    +---+----------+
+    """
+    settings = Settings(threshold, recall, verify, "direct", shingle, seed, num_bits, method)
+    return find_clusters(Request(df, column, required_id(id_col), settings, None, work_dir, snapshot)).result

@@ -1,0 +1,129 @@
+"""What a caller asks of the pipeline, what comes back, and what happens when an attempt fails."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+
+from spark_bcs import runtime
+from spark_bcs.dedup.reference import HasSketches
+from spark_bcs.dedup.settings import Settings
+from spark_bcs.dedup.source import Source, require_batch_frame
+from spark_bcs.engine.columns import Keep
+from spark_bcs.engine.limits import Limits
+from spark_bcs.engine.store import Store, Table, new_store
+from spark_bcs.errors import InputError, input_error_behind, warn
+from spark_bcs.functions.batches import ColumnOrName
+from spark_bcs.version import __version__
+
+_ATTEMPTS = 3
+_ORIGIN = "_spark_bcs_origin"
+
+
+@dataclass(frozen=True)
+class Request:
+    df: DataFrame
+    column: ColumnOrName
+    id_col: ColumnOrName | None
+    settings: Settings
+    keep: Keep = None
+    work_dir: str | os.PathLike[str] | None = None
+    snapshot: bool | None = None
+    against: DataFrame | HasSketches | None = None
+    within: bool = True
+    limits: Limits = field(default_factory=Limits)
+    on_stage: Callable[[str], None] = lambda name: None
+
+    def __post_init__(self) -> None:
+        if self.snapshot not in (None, True, False):
+            raise InputError(f"snapshot is {self.snapshot!r}; give True, False, or None to let the plan decide")
+        if not self.within and self.against is None:
+            raise InputError("within is off and there is no reference, so nothing would be compared; pass against")
+
+    @property
+    def reference_frame(self) -> DataFrame | None:
+        return None if isinstance(self.against, HasSketches) else self.against
+
+    def new_store(self, spark: SparkSession | None = None) -> Store:
+        folder = None if self.work_dir is None else os.fspath(self.work_dir)
+        return new_store(spark or require_batch_frame(self.df).sparkSession, self.limits, self.on_stage, folder)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The caller's rows, as the run saw them."""
+
+    source: Source
+    removals: Table
+
+    def kept(self) -> DataFrame:
+        return self.source.joined(self.removals.lookup(self.removals.df.select("id")), "left_anti")
+
+    def marked(self) -> DataFrame:
+        return self.source.joined(self.removals.lookup(), "left")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`result` reads only `needs`. `rows` is there if it was asked for."""
+
+    result: DataFrame
+    needs: list[DataFrame]
+    counts: dict[str, Any]
+    store: Store
+    rows: Rows | None = None
+    about: dict[str, Any] = field(default_factory=dict)
+    warnings: list[tuple[str, type[Warning]]] = field(default_factory=list)
+
+    def described(self, request: Request) -> dict[str, Any]:
+        """For the report."""
+        return {
+            "version": __version__,
+            **self.counts,
+            "settings": {**request.settings.as_dict(), "within": request.within},
+            **self.about,
+            "warnings": [message for message, _ in self.warnings],
+            "resumed_stages": self.store.resumed,
+            "stage_seconds": {name: round(seconds, 2) for name, seconds in self.store.seconds.items()},
+        }
+
+    def remembering(self, request: Request) -> DataFrame:
+        """The result, from which `origin_of` can tell how it came about."""
+        vars(self.result)[_ORIGIN] = request, self.described(request)
+        return self.result
+
+
+def origin_of(result: DataFrame) -> tuple[Request, dict[str, Any]] | None:
+    return getattr(result, "__dict__", {}).get(_ORIGIN)
+
+
+def attempt(make_store: Callable[[], Store], work: Callable[[Store], Outcome]) -> Outcome:
+    """Start again if executors took every copy of a stage with them, and leave nothing unneeded behind."""
+    attempts_left = _ATTEMPTS
+    while True:
+        store, needs = make_store(), []
+        try:
+            outcome = work(store)
+            for message, category in outcome.warnings:
+                warn(message, category)
+            needs = outcome.needs
+            return outcome
+        except Exception as error:
+            attempts_left -= 1
+            cause = input_error_behind(error)
+            if cause is not None and cause is not error:
+                raise cause from None
+            if not attempts_left or not runtime.lost_checkpoint(error):
+                raise
+        finally:
+            store.release_all_but(*needs)
+
+
+def required_id(id_col: ColumnOrName | None) -> ColumnOrName:
+    if id_col is None:
+        raise InputError("id_col is None, but the result is made of ids; name an id column, or use deduplicate")
+    return id_col

@@ -1,0 +1,71 @@
+"""The options of a run, checked once, and the sizes at which it changes strategy."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from spark_bcs.errors import InputError, fraction, one_of
+from spark_bcs.kernels import hashing, keys, minhash, sketches
+from spark_bcs.kernels.rows import Recipe
+from spark_bcs.kernels.sets import Shingle
+
+
+@dataclass(frozen=True)
+class Settings:
+    threshold: float = 0.8
+    recall: float = 0.99
+    verify: str = "exact"
+    linkage: str = "direct"
+    shingle: str = "word:5"
+    seed: int = 0
+    num_bits: int | None = None
+    method: str = "bcs"
+    stored_banding: keys.Banding | None = None  # an index's, in place of the one that would be chosen
+
+    def __post_init__(self) -> None:
+        checked = {
+            "threshold": fraction("threshold", self.threshold),
+            "recall": fraction("recall", self.recall),
+            "verify": one_of("verify", self.verify, ["exact", "sketch"]),
+            "linkage": one_of("linkage", self.linkage, ["direct", "transitive"]),
+            "shingle": str(Shingle.parse(self.shingle)),
+            "seed": hashing.checked_seed(self.seed),
+            "num_bits": None if self.num_bits is None else sketches.checked_bits(self.num_bits),
+            "method": one_of("method", self.method, ["bcs", "minhash"]),
+        }
+        for name, value in checked.items():  # plain Python values, whatever NumPy types came in
+            object.__setattr__(self, name, value)
+
+        if self.method == "minhash" and self.banding is None:
+            raise InputError(
+                f"MinHash bands cannot give recall {self.recall} at threshold {self.threshold}; use method bcs"
+            )
+
+    @property
+    def num_hashes(self) -> int:
+        """For method="minhash": as many 32-bit values as fit `num_bits`."""
+        return minhash.DEFAULT_HASHES if self.num_bits is None else max(self.num_bits // 32, 1)
+
+    @property
+    def exact(self) -> bool:
+        return self.verify == "exact"
+
+    @property
+    def shingling(self) -> Shingle:
+        return Shingle.parse(self.shingle)
+
+    @property
+    def banding(self) -> keys.Banding | None:
+        """None where the keys are prefixes."""
+        return self.stored_banding or keys.choose_banding(self.threshold, self.recall)
+
+    @property
+    def recipe(self) -> Recipe:
+        num_hashes = self.num_hashes if self.method == "minhash" else None
+        return Recipe(
+            self.shingling, self.seed, self.threshold, self.banding, self.num_bits, num_hashes, not self.exact
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if name != "stored_banding"}

@@ -1,0 +1,209 @@
+"""Where a run keeps its finished stages: on the executors, or as Parquet that a rerun can resume from."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
+
+from spark_bcs import runtime
+from spark_bcs.engine import sharing
+from spark_bcs.engine.columns import backticked
+from spark_bcs.engine.files import literal_path
+from spark_bcs.engine.limits import Limits
+from spark_bcs.errors import InputError
+
+_ROW_OVERHEAD = 48
+
+
+@dataclass(frozen=True)
+class Table:
+    """A finished stage. `stats` holds its row count, about its bytes, and what the stage asked for."""
+
+    stored: DataFrame
+    stats: dict[str, Any]
+    limits: Limits
+
+    @property
+    def rows(self) -> int:
+        return self.stats["rows"]
+
+    @property
+    def bytes(self) -> int:
+        return self.stats["bytes"] + self.rows * _ROW_OVERHEAD
+
+    @property
+    def small(self) -> bool:
+        return self.bytes <= self.limits.small_table_bytes
+
+    @property
+    def df(self) -> DataFrame:
+        """A small table is one partition, which spares what follows its shuffles."""
+        return self.stored.coalesce(1) if self.small else self.stored
+
+    def lookup(self, df: DataFrame | None = None) -> DataFrame:
+        """The table, or `df` if it is no larger, as the side of a join that is broadcast when it fits."""
+        return broadcast_if(self.bytes, self.df if df is None else df, self.limits)
+
+
+def broadcast_if(size: float, df: DataFrame, limits: Limits) -> DataFrame:
+    # The hint matters both ways: Spark's own size estimate of a checkpoint is that of the plan behind it.
+    return df.hint("broadcast" if size <= limits.broadcast_bytes else "merge")
+
+
+def measure(df: DataFrame, **stats: str) -> dict[str, Any]:
+    """One action for the row count, the bytes in strings and binary values, and `stats`. Null reads as 0."""
+    values = df.selectExpr(_aggregates(df, stats)).collect()[0][0]
+    return {name: value or 0 for name, value in values.asDict().items()}
+
+
+def _aggregates(df: DataFrame, stats: dict[str, str]) -> str:
+    """In SQL, since each Column costs the driver a dozen calls to the JVM."""
+    lengths = "".join(
+        f" + octet_length({backticked(name)})" for name, kind in df.dtypes if kind in ("string", "binary")
+    )
+    stats = {"rows": "count(1)", "bytes": f"sum(0L{lengths})", **stats}
+    return "struct(" + ", ".join(f"{sql} as {backticked(name)}" for name, sql in stats.items()) + ")"
+
+
+class Store:
+    """Keeps stages on the executors."""
+
+    def __init__(self, spark: SparkSession, limits: Limits, on_stage: Callable[[str], None]) -> None:
+        self.spark, self.limits, self._on_stage = spark, limits, on_stage
+        self.seconds: dict[str, float] = {}
+        self.resumed: list[str] = []
+        self._held: list[DataFrame] = []
+
+    @contextlib.contextmanager
+    def step(self, name: str) -> Iterator[None]:
+        """Announce, label and time a piece of work."""
+        self._on_stage(name)
+        started, others = time.perf_counter(), sum(self.seconds.values())
+        with runtime.labelled(self.spark, f"spark_bcs: {name}"):
+            yield
+        nested = sum(self.seconds.values()) - others
+        self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - started - nested
+
+    def stage(self, name: str, build: Callable[[], DataFrame], **stats: str) -> Table:
+        with self.step(name):
+            return self._keep(name, build, stats)
+
+    def _keep(self, name: str, build: Callable[[], DataFrame], stats: dict[str, str]) -> Table:
+        df = build()
+        if runtime.is_connect(self.spark):
+            held = self.hold(df)
+            return Table(held, measure(held, **stats), self.limits)
+        observed = runtime.observe(df, _aggregates(df, stats))
+        held = self.hold(observed)
+        return Table(held, runtime.fill_and_report(held, observed) or measure(held, **stats), self.limits)
+
+    def hold(self, df: DataFrame) -> DataFrame:
+        if not runtime.can_checkpoint(self.spark):
+            raise InputError(
+                f"Spark Connect {self.spark.version} cannot hold intermediate tables; "
+                "pass work_dir (--work-dir), a folder that the cluster can write to"
+            )
+        self._held.append(runtime.checkpoint(df))
+        return self._held[-1]
+
+    def release(self, *tables: Table) -> None:
+        self._release(lambda held: any(held is table.stored for table in tables))
+
+    def release_all_but(self, *needed: DataFrame) -> None:
+        self._release(lambda held: not any(held is df for df in needed))
+
+    def _release(self, unwanted: Callable[[DataFrame], bool]) -> None:
+        for held in filter(unwanted, self._held):
+            runtime.release(held)
+        self._held = [held for held in self._held if not unwanted(held)]
+
+
+class FolderStore(Store):
+    """Keeps stages under `folder`, each with a receipt that is written last.
+
+    Row numbers differ from one computation to the next, so a stage is reused only together with the very
+    stages that it was computed from: each receipt names the one before it.
+    """
+
+    def __init__(self, spark: SparkSession, limits: Limits, on_stage: Callable[[str], None], root: str) -> None:
+        super().__init__(spark, limits, on_stage)
+        self._root = self._folder = root.rstrip("/")
+        self._last_token = ""
+        self._count = 0
+        sharing.require_shared(spark, self._root, f'the work folder "{root}"', with_client=False)
+
+    def enter(self, identity: str) -> None:
+        """Runs with other input or options get another folder."""
+        self._folder = f"{self._root}/{identity}"
+
+    def enter_fresh(self) -> None:
+        """For work that is not resumed."""
+        self.enter(uuid.uuid4().hex)
+
+    def hold(self, df: DataFrame) -> DataFrame:
+        if runtime.can_checkpoint(self.spark):
+            return super().hold(df)
+        neutral = df.toDF(*(f"c{index}" for index in range(len(df.columns))))
+        return self._write(neutral, f"{self._root}/snapshot-{uuid.uuid4().hex}").toDF(*df.columns)
+
+    def _keep(self, name: str, build: Callable[[], DataFrame], stats: dict[str, str]) -> Table:
+        self._count += 1
+        path = f"{self._folder}/{self._count:03}-{name.replace(' ', '-')}"
+        table = self._resume(path)
+        if table is not None:
+            self.resumed.append(name)
+            return table
+        stored = self._write(build(), f"{path}/rows")
+        table = Table(stored, measure(stored, checksum=_checksum(stored), **stats), self.limits)
+        token = uuid.uuid4().hex
+        receipt = {"after": self._last_token, "token": token, "schema": stored.schema.jsonValue()}
+        text = F.lit(json.dumps({**receipt, "stats": table.stats}))
+        self.spark.range(0, 1, 1, 1).select(text).write.mode("overwrite").text(f"{path}/receipt")
+        self._last_token = token
+        return table
+
+    def _write(self, df: DataFrame, path: str) -> DataFrame:
+        """The rows are counted before they are written, since a file that goes missing leaves no other trace."""
+        held = runtime.checkpoint(df) if runtime.can_checkpoint(self.spark) else df.persist()
+        try:
+            written = held.count()
+            held.write.mode("overwrite").parquet(path)
+        finally:
+            runtime.release(held) if runtime.can_checkpoint(self.spark) else held.unpersist()
+        stored = sharing.strict_reader(self.spark).schema(df.schema).parquet(literal_path(path))
+        sharing.require_readable(stored, written, f'the stage in "{path}"')
+        return stored
+
+    def _resume(self, path: str) -> Table | None:
+        if self._count - 1 > len(self.resumed):
+            return None
+        try:
+            receipt = json.loads(self.spark.read.text(literal_path(f"{path}/receipt")).collect()[0][0])
+            if receipt["after"] != self._last_token:
+                return None
+            reader = sharing.strict_reader(self.spark).schema(StructType.fromJson(receipt["schema"]))
+            stored = reader.parquet(literal_path(f"{path}/rows"))
+            found = measure(stored, checksum=_checksum(stored))
+            if any(found[name] != receipt["stats"][name] for name in ("rows", "checksum")):
+                return None
+        except Exception:  # missing, cut off or damaged: whichever it is, the stage is computed again
+            return None
+        self._last_token = receipt["token"]
+        return Table(stored, receipt["stats"], self.limits)
+
+
+def new_store(spark: SparkSession, limits: Limits, on_stage: Callable[[str], None], folder: str | None) -> Store:
+    return FolderStore(spark, limits, on_stage, folder) if folder else Store(spark, limits, on_stage)
+
+
+def _checksum(df: DataFrame) -> str:
+    return f"bit_xor(xxhash64({', '.join(map(backticked, df.columns))}))"

@@ -1,0 +1,149 @@
+"""Ranking a corpus against queries: blocks of queries are broadcast, and each partition keeps its best."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+from spark_bcs import runtime
+from spark_bcs.dedup import suspects
+from spark_bcs.dedup.reference import HasSketches, Sketched
+from spark_bcs.dedup.request import Outcome, Request, attempt
+from spark_bcs.dedup.settings import Settings
+from spark_bcs.dedup.source import Source, require_batch_frame
+from spark_bcs.engine.exchange import Batches, batch_of
+from spark_bcs.engine.store import FolderStore, Store, Table
+from spark_bcs.errors import InputError, fraction, whole_number
+from spark_bcs.functions.batches import ColumnOrName
+from spark_bcs.kernels.leaders import Leaders
+from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.search.scoring import Scorer, Scoring
+
+_SHORTEST, _LONGEST = 1 << 10, 1 << 16
+_BYTES_A_LEADER = 32
+
+
+@dataclass(frozen=True)
+class Search:
+    """`request.df` holds the queries, and `request.against` the corpus."""
+
+    request: Request
+    corpus_id_col: ColumnOrName
+    k: int | None
+    threshold: float | None
+
+    def __post_init__(self) -> None:
+        if self.k is None and self.threshold is None:
+            raise InputError("k and threshold are both None; give k, a threshold, or both")
+        if self.k is not None:
+            object.__setattr__(self, "k", whole_number("k", self.k, 1, 2**31 - 1))
+        if self.threshold is not None:
+            object.__setattr__(self, "threshold", fraction("threshold", self.threshold))
+
+
+def find_ranking(search: Search) -> Outcome:
+    require_batch_frame(search.request.df, "queries")
+    return attempt(search.request.new_store, lambda store: _rank(search, store))
+
+
+def _rank(search: Search, store: Store) -> Outcome:
+    request, settings = search.request, search.request.settings
+    if isinstance(store, FolderStore):
+        store.enter_fresh()
+    try:
+        asking = Source(request.df, request.column, request.id_col, None)
+    except InputError as error:
+        raise InputError(f"in the queries: {error}") from None
+    documents, index = _corpus(search, asking, store)
+    exact = settings.exact and (index is None or index.sets is not None)
+    queries = store.stage("queries", lambda: _as_sets(asking, settings, store), longest="max(length(elements))")
+    _refuse_bad_ids(queries.df, " of the queries")
+
+    num_bits = (index.settings if index else settings).num_bits
+    if index is None and num_bits is None:
+        fitting = 1 << max(queries.stats["longest"] // 2 - 1, 1).bit_length()  # 4 bits an element, or more
+        num_bits = min(max(fitting, _SHORTEST), _LONGEST) if settings.method == "bcs" else None
+    scoring = Scoring(settings, exact, num_bits)
+    per_query = _BYTES_A_LEADER * min(search.k or 0, 10_000) + (0 if exact else (num_bits or 4096) // 8)
+    blocks = max(1, math.ceil((queries.bytes + queries.rows * per_query) / store.limits.query_block_bytes))
+    if index is not None:
+        documents = index.sets.every() if index.sets and exact else documents.select("id", "size", "sketch")
+    elif blocks > 1:
+        documents = store.stage("prepare corpus", lambda: scoring.prepared(documents)).stored
+
+    ranked = []
+    for number in range(blocks):
+        block = queries.df.where(F.pmod(F.xxhash64("id"), F.lit(blocks)) == number)
+        ranked.append(_rank_block(search, store, scoring, documents, block))
+    result = functools.reduce(lambda first, second: first.union(second), (table.stored for table in ranked))
+    counts = {"queries": queries.rows, "matches": sum(table.rows for table in ranked)}
+    about = {"scores": "exact" if exact else "estimated", "sketch_bits": None if exact else num_bits}
+    return Outcome(
+        result, [table.stored for table in ranked], counts, store, about=about, warnings=index.warnings if index else []
+    )
+
+
+def _corpus(search: Search, asking: Source, store: Store) -> tuple[DataFrame, Sketched | None]:
+    request = search.request
+    if isinstance(request.against, HasSketches):
+        index = request.against._sketched(request.settings, by_bands=False)
+        asking.require_kind(index.value_kind, "the index")
+        return index.rows, index
+    source = Source(require_batch_frame(request.against), request.column, search.corpus_id_col, None)
+    asking.require_kind(source.value_kind, "the corpus")
+    with store.step("check ids"):
+        _refuse_bad_ids(source.documents(), "")
+    return source.limited_documents(store.limits.document_bytes), None
+
+
+def _refuse_bad_ids(rows: DataFrame, whose: str) -> None:
+    for bad in rows.groupBy("id").count().where("id is null or count > 1").head(1):
+        if bad["id"] is None:
+            raise InputError(f"the id is null in {bad['count']:,} row(s){whose}; fill in those ids or drop the rows")
+        raise suspects.repeated_id(bad["id"], bad["count"], whose)
+
+
+def _as_sets(source: Source, settings: Settings, store: Store) -> DataFrame:
+    return Scoring(settings, True, None).prepared(source.limited_documents(store.limits.document_bytes))
+
+
+def _rank_block(search: Search, store: Store, scoring: Scoring, documents: DataFrame, block: DataFrame) -> Table:
+    rows, k, floor = block.collect(), search.k, search.threshold or 0.0
+    query_type, id_type = dict(block.dtypes)["id"], dict(documents.dtypes)["id"]
+    queries = Ragged.from_bytes([row["elements"] for row in rows])
+    shared = runtime.share(store.spark, (queries, [row["id"] for row in rows]))
+
+    def best_of_partition(batches: Batches) -> Iterator[pa.RecordBatch]:
+        asked, names = shared.value
+        scorer, leaders = Scorer(scoring, asked), Leaders(asked.rows, k, floor)
+        query_ids = pa.array(names, pa.string() if query_type == "string" else pa.int64())
+
+        def named(table: pa.Table | None) -> list[pa.RecordBatch]:
+            found = [] if table is None else table.to_batches(1 << 16)
+            return [
+                batch_of(query_id=query_ids.take(one["query"]), id=one["id"], jaccard=one["jaccard"]) for one in found
+            ]
+
+        for batch in batches:
+            for ids, score in scorer.stretches(batch):
+                for matches in leaders.offer(ids, score):
+                    yield from named(matches)
+        yield from named(leaders.finish())
+
+    def build() -> DataFrame:
+        schema = f"query_id {'string' if query_type == 'string' else 'long'}, id {id_type}, jaccard double"
+        best = (documents if rows else documents.limit(0)).mapInArrow(best_of_partition, schema)
+        place = F.row_number().over(Window.partitionBy("query_id").orderBy(F.desc("jaccard"), "id"))
+        ranked = best.select(F.col("query_id").cast(query_type), "id", place.alias("rank"), "jaccard")
+        return ranked if k is None else ranked.where(F.col("rank") <= k)
+
+    try:
+        return store.stage("rank", build)
+    finally:
+        runtime.unshare(shared)

@@ -1,0 +1,102 @@
+"""How a batch of the corpus is scored against a block of queries, whether it has values, sets or sketches."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from spark_bcs.dedup.settings import Settings
+from spark_bcs.dedup.source import refuse_long_documents
+from spark_bcs.engine.exchange import Batches, batch_of, numbers
+from spark_bcs.engine.limits import Limits
+from spark_bcs.kernels import elias_fano, minhash, searching, sets, sketches
+from spark_bcs.kernels.leaders import Score
+from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels.searching import Scored, Sketches
+
+_TEXT_BYTES_A_PIECE = 1 << 24
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """`num_bits` is None where stored sketches each have their own length, or for MinHash's default."""
+
+    settings: Settings
+    exact: bool
+    num_bits: int | None
+
+    def sketch(self, chunk: Ragged, num_bits: int | None = None) -> Ragged:
+        seed = self.settings.seed
+        if self.settings.method == "minhash":
+            return minhash.packed(minhash.signatures(chunk, self.settings.num_hashes, seed), 32)
+        return sketches.by_hash(chunk, num_bits or self.num_bits or 0, seed)
+
+    def prepare(self, batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
+        """From id and a value or a coded set, to id and elements, or to id, size and sketch. Any other batch passes."""
+        if "coded" in batch.schema.names:
+            yield batch_of(id=batch.column("id"), elements=elias_fano.decode(batch.column("coded")).to_binary())
+            return
+        if "value" not in batch.schema.names:
+            yield batch
+            return
+        refuse_long_documents(batch, Limits.document_bytes)
+        start, pieces, size = 0, [], 0
+        for chunk in sets.set_chunks(batch.column("value"), self.settings.shingling):
+            pieces.append(chunk)
+            size += chunk.values.nbytes
+            rows = sum(piece.rows for piece in pieces)
+            if size > _TEXT_BYTES_A_PIECE or start + rows == batch.num_rows:
+                ids, joined = batch.column("id").slice(start, rows), Ragged.joined(pieces)
+                if self.exact:
+                    yield batch_of(id=ids, elements=joined.to_binary())
+                else:
+                    yield batch_of(id=ids, size=joined.lengths, sketch=self.sketch(joined).to_binary())
+                start, pieces, size = start + rows, [], 0
+
+    def prepared(self, documents: DataFrame) -> DataFrame:
+        def run(batches: Batches) -> Iterator[pa.RecordBatch]:
+            for batch in batches:
+                yield from self.prepare(batch)
+
+        columns = "elements binary" if self.exact else "size long, sketch binary"
+        return documents.mapInArrow(run, f"id {dict(documents.dtypes)['id']}, {columns}")
+
+
+class Scorer:
+    def __init__(self, scoring: Scoring, queries: Ragged) -> None:
+        self._scoring, self._queries = scoring, queries
+        self._index = searching.InvertedIndex(queries) if scoring.exact else None
+        self._query_sketches = functools.cache(lambda bits: Sketches.of(scoring.sketch(queries, bits), queries.lengths))
+
+    def stretches(self, batch: pa.RecordBatch) -> Iterator[tuple[pa.Array, Score]]:
+        for ready in self._scoring.prepare(batch):
+            if self._index is not None:
+                documents = Ragged.from_binary(ready.column("elements"), np.uint64)
+                yield ready.column("id"), functools.partial(_score_exactly, self._index, documents)
+                continue
+            words = Ragged.from_binary(ready.column("sketch"), np.uint64)
+            for width in np.unique(words.lengths):
+                rows = np.flatnonzero(words.lengths == width)
+                alike = Sketches.of(
+                    words if len(rows) == words.rows else words.take(rows), numbers(ready, "size")[rows]
+                )
+                yield ready.column("id").take(rows), functools.partial(self._estimate, alike)
+
+    def _estimate(self, documents: Sketches, start: int, stop: int, floors: np.ndarray) -> Scored:
+        settings = self._scoring.settings
+        num_bits = self._scoring.num_bits or 64 * documents.words.shape[1]
+        stretch, queries = documents.cut(start, stop), self._query_sketches(num_bits)
+        if settings.method == "minhash":
+            return searching.score_minhash(stretch, queries, floors, settings.num_hashes, 32)
+        return searching.score_parity(stretch, queries, floors, num_bits)
+
+
+def _score_exactly(
+    index: searching.InvertedIndex, documents: Ragged, start: int, stop: int, floors: np.ndarray
+) -> Scored:
+    return index.score(documents.cut(start, stop), floors)
