@@ -5,7 +5,7 @@ from __future__ import annotations
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
-from spark_bcs.dedup.run import find_clusters
+from spark_bcs.dedup.pipeline import find_clusters
 
 
 def add_arguments(parser: Parser) -> None:

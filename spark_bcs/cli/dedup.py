@@ -10,8 +10,8 @@ from pyspark.sql import functions as F
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Arguments, Parser
 from spark_bcs.cli.job import Job
+from spark_bcs.dedup.pipeline import find_removals
 from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.run import find_removals
 from spark_bcs.engine import columns
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex

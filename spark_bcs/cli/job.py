@@ -245,7 +245,9 @@ def _prepared(
         sharing.require_shared(spark, work_dir, f'the work folder "{arguments.work_dir}"', with_client=False)
     if not runtime.can_checkpoint(spark):
         work_dir = work_dir or scratch or None
-    store = new_store(spark, Limits(), progress.stage, None if runtime.can_checkpoint(spark) else scratch or work_dir)
+    store = new_store(
+        spark, Limits.of(spark), progress.stage, None if runtime.can_checkpoint(spark) else scratch or work_dir
+    )
     cleanup.callback(store.release_all_but)
     job = Job(arguments, spark, files, store, progress, folder, work_dir, started, table)
     job.note(table.notes if table else [])

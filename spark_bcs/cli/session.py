@@ -17,6 +17,7 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 from spark_bcs import runtime
+from spark_bcs.engine.limits import SCALE
 from spark_bcs.errors import InputError
 
 _GIB = 1 << 30
@@ -150,6 +151,9 @@ class Spark:
         wanted = {**_ALWAYS, **where.conf}
         settable = {key: wanted[key] for key in wanted if key.startswith("spark.sql.") and spark.conf.isModifiable(key)}
         self._cleanup.enter_context(runtime.configured(spark, settable))
+        if SCALE in wanted:
+            self._cleanup.callback(spark.conf.set, SCALE, str(spark.conf.get(SCALE, "1")))
+            spark.conf.set(SCALE, wanted[SCALE])
         return spark
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:

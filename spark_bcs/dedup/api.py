@@ -6,9 +6,9 @@ import os
 
 from pyspark.sql import DataFrame
 
+from spark_bcs.dedup.pipeline import find_clusters, find_kept, find_pairs, find_removals
 from spark_bcs.dedup.reference import HasSketches
 from spark_bcs.dedup.request import Request, required_id
-from spark_bcs.dedup.run import find_clusters, find_kept, find_pairs, find_removals
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.engine.columns import Keep
 from spark_bcs.functions.batches import ColumnOrName

@@ -7,15 +7,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 
 from spark_bcs import runtime
+from spark_bcs.dedup.kept import Rows
 from spark_bcs.dedup.reference import HasSketches
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import Source, require_batch_frame
+from spark_bcs.dedup.source import require_batch_frame
 from spark_bcs.engine.columns import Keep
 from spark_bcs.engine.limits import Limits
-from spark_bcs.engine.store import Store, Table, new_store
+from spark_bcs.engine.store import Store, new_store
 from spark_bcs.errors import InputError, input_error_behind, warn
 from spark_bcs.functions.batches import ColumnOrName
 from spark_bcs.version import __version__
@@ -35,7 +36,7 @@ class Request:
     snapshot: bool | None = None
     against: DataFrame | HasSketches | None = None
     within: bool = True
-    limits: Limits = field(default_factory=Limits)
+    limits: Limits | None = None  # by default, the session's
     on_stage: Callable[[str], None] = lambda name: None
 
     def __post_init__(self) -> None:
@@ -48,23 +49,10 @@ class Request:
     def reference_frame(self) -> DataFrame | None:
         return None if isinstance(self.against, HasSketches) else self.against
 
-    def new_store(self, spark: SparkSession | None = None) -> Store:
+    def new_store(self) -> Store:
         folder = None if self.work_dir is None else os.fspath(self.work_dir)
-        return new_store(spark or require_batch_frame(self.df).sparkSession, self.limits, self.on_stage, folder)
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The caller's rows, as the run saw them."""
-
-    source: Source
-    removals: Table
-
-    def kept(self) -> DataFrame:
-        return self.source.joined(self.removals.lookup(self.removals.df.select("id")), "left_anti")
-
-    def marked(self) -> DataFrame:
-        return self.source.joined(self.removals.lookup(), "left")
+        spark = require_batch_frame(self.df).sparkSession
+        return new_store(spark, self.limits or Limits.of(spark), self.on_stage, folder)
 
 
 @dataclass(frozen=True)

@@ -1,138 +1,175 @@
-"""Stage 1: one pass over the values gives each row its size, fingerprint, sketch and keys."""
+"""Stage 1: one pass over the values gives each row a number, its set's size and fingerprint, a sketch, and keys.
+
+The stage stores two kinds of message, each of one page: "keys", which is all that finding buckets needs, and "rows".
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame
+from pyspark import TaskContext
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs import runtime
-from spark_bcs.dedup.blocks import Blocks, Tallies, block_stats, in_blocks, numbered_packing
-from spark_bcs.dedup.context import Context
-from spark_bcs.dedup.source import INPUT_CHANGED, Source, refuse_long_documents
-from spark_bcs.engine.exchange import Batches, batch_of, numbers
+from spark_bcs.dedup import prefixes
+from spark_bcs.dedup.run import Run, id_hash
+from spark_bcs.dedup.source import INPUT_CHANGED, refuse_long_documents
+from spark_bcs.engine import flow
+from spark_bcs.engine.flow import Batches, Message, Messages, numbers
+from spark_bcs.engine.store import Table
 from spark_bcs.errors import InputError
-from spark_bcs.kernels import backend, keys, sets
-from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels import backend, key_filter, sets
+from spark_bcs.kernels.buckets import PAGE_BITS
+from spark_bcs.kernels.ragged import Ragged, offsets_of, runs
 
-SKETCHED = {"size": "bigint", "fingerprint": "bigint", "fingerprint_2": "bigint", "sketch": "binary", "keys": "binary"}
-SAMPLE_ROWS = 10_000
-_SAMPLED_A_CHUNK = 1 << 17  # so that huge documents do not swamp the sample
-
-
-def sketch_rows(
-    context: Context, source: Source, reference: Source | None = None, with_sets: bool = False, with_place: bool = False
-) -> Blocks:
-    """row, id, id_hash, reference, length, and SKETCHED. `place` makes room for that of an index's rows."""
-    limit = context.limits.document_bytes
-    documents = with_side(source.limited_documents(limit), reference=False)
-    if reference is not None:
-        documents = documents.union(with_side(reference.limited_documents(limit), reference=True))
-
-    def levels() -> np.ndarray | None:
-        if context.settings.banding is not None:
-            return None
-        share = min(1.0, SAMPLE_ROWS / max(documents.count(), 1))
-        return frequency_levels(context, documents.select("value").sample(fraction=share, seed=0))
-
-    def is_own(rows: pa.RecordBatch) -> np.ndarray:
-        return ~numbers(rows, "reference")
-
-    tallies: Tallies = {
-        "own_rows": is_own,
-        "empty": lambda rows: is_own(rows) & (numbers(rows, "size") == 0),
-        "compiled": lambda rows: np.full(rows.num_rows, backend().NAME == "numba"),
-        "null_ids": lambda rows: numbers(rows, "null_id"),
-    }
-    # Spark counts characters almost as slowly as Python sketches them, so it only says where to: 1 or 0.
-    documents = documents.withColumn("length", (F.lit(source.longest_first) & ~F.col("reference")).cast("long"))
-    documents = documents.withColumn("place", F.lit(0).cast("long")) if with_place else documents
-    table = sketched(context, "sketch", documents, levels, tallies, with_sets)
-    if table.stats["null_ids"]:
-        source.refuse_null_ids()
-        (reference or source).refuse_null_ids(" of the reference")
-        raise InputError(INPUT_CHANGED)
-    return table
+_KEYS = ["row", "id_hash", "reference", "size", "fingerprint", "fingerprint_2", "keys"]
+_ROWS = ["row", "id", "id_hash", "reference", "size", "fingerprint", "sketch"]
+_ROWS_A_TASK = 1 << 33
+_FIRST_OF_INDEX = 1 << 62
 
 
-def kernels_used(table: Blocks) -> list[str]:
-    rows = {"numba": table.stats["compiled"], "numpy": table.rows - table.stats["compiled"]}
-    return [name for name, count in rows.items() if count]
-
-
-def id_hash(is_reference: Column) -> Column:
-    """A row of the reference may have the same id as a new row."""
-    return F.xxhash64(F.col("id").cast("string"), is_reference)
-
-
-def with_side(rows: DataFrame, *, reference: bool) -> DataFrame:
-    return rows.withColumns({"reference": F.lit(reference), "id_hash": id_hash(F.lit(reference))})
-
-
-def sketched(
-    context: Context,
-    name: str,
-    documents: DataFrame,
-    levels: Callable[[], np.ndarray | None],
-    tallies: Tallies,
-    with_sets: bool = False,
-) -> Blocks:
-    """A stage that replaces `value` by SKETCHED. Where `levels` gives any, the keys are prefixes."""
-    carried = {column: kind for column, kind in documents.dtypes if column not in ("value", "excess")}
-    packing = numbered_packing({**carried, **SKETCHED, **({"elements": "binary"} if with_sets else {})})
-    limit = context.limits.document_bytes
+def sketch(run: Run) -> list[Table]:
+    """The input with a reference DataFrame; then, of an index, the rows that may share a key with those."""
+    source, settings, limit = run.source, run.settings, run.store.limits.document_bytes
+    documents = _with_side(source.limited_documents(limit), reference=False)
+    if run.reference is not None:
+        documents = documents.union(_with_side(run.reference.limited_documents(limit), reference=True))
+    recipe, extra = settings.recipe, _extra_columns(run)
 
     def build() -> DataFrame:
-        found, recipe = levels(), context.settings.recipe
-        recipe = recipe if found is None else recipe._replace(banding=None)
-        shared = None if found is None else runtime.share(context.store.spark, found)
+        levels = None if settings.banding else runtime.share(run.store.spark, prefixes.levels_of(run, documents))
 
-        def run(batches: Batches) -> Iterator[pa.RecordBatch]:
-            for batch in batches:
+        def send(batches: Batches) -> Messages:
+            for first, batch in numbered(batches):
                 refuse_long_documents(batch, limit)
-                if batch.num_rows:
-                    described = recipe.describe(batch.column("value"), shared and shared.value, with_sets)
-                    columns = {name: batch.column(name) for name in carried} | described
-                    yield batch_of(**_completed(columns, batch.column("value")))
+                values, own = batch.column("value"), ~numbers(batch, "reference")
+                rows = {**_columns(batch), **recipe.describe(values, levels and levels.value)}
+                rows.update(row=np.arange(first, first + len(batch)), place=np.zeros(len(batch), np.int64))
+                if "length" in extra:  # Spark counts characters almost as slowly as Python sketches them
+                    rows["length"] = own * (
+                        pc.utf8_length(values).fill_null(0).to_numpy() if sets.is_text(values.type) else rows["size"]
+                    )
+                yield from _messages(rows, extra)
+                counts = {
+                    "own": own.sum(),
+                    "empty": (own & (rows["size"] == 0)).sum(),
+                    "null ids": batch.column("id").null_count,
+                }
+                yield from (Message(kind, None, counted=int(count)) for kind, count in counts.items() if count)
+                yield Message(backend().NAME, None, counted=len(batch))
 
-        return in_blocks(documents, run, packing, tallies)
+        return flow.from_rows(documents, send)
 
-    return Blocks(context.store.stage(name, build, **block_stats(tallies)), packing)
-
-
-def _completed(columns: dict[str, Any], values: pa.Array) -> dict[str, Any]:
-    """For `sketch_rows`. `length` is what keep="longest" goes by. A null id is counted, and refused afterwards."""
-    if "length" not in columns:
-        return columns
-    lengths, ids = columns["length"].to_numpy(), columns["id"]
-    if lengths.any():
-        texts = sets.is_text(values.type)
-        lengths = lengths * (pc.utf8_length(values).fill_null(0).to_numpy() if texts else columns["size"])
-    filled = ids if sets.is_text(ids.type) else ids.fill_null(0)
-    return {**columns, "length": lengths, "id": filled, "null_id": ids.is_null()}
+    table = flow.stored(run.store, "sketch", build, "keys", "rows", "own", "empty", "null ids", "numba", "numpy")
+    if table.stats["null ids"]:
+        source.refuse_null_ids()
+        (run.reference or source).refuse_null_ids(" of the reference")
+        raise InputError(INPUT_CHANGED)
+    _describe(run, table)
+    return [table] if run.index is None else [table, _look_up(run, table)]
 
 
-def frequency_levels(context: Context, sample: DataFrame) -> np.ndarray:
-    """How common each element is in the sample's values. It orders prefixes, which only affects cost."""
-    shingle, seed = context.settings.shingling, context.settings.seed
+def _describe(run: Run, table: Table) -> None:
+    settings = run.settings
+    run.counts.update(rows=table.stats["own"], empty=table.stats["empty"])
+    run.about["keys"] = settings.banding._asdict() if settings.banding else "prefixes"
+    run.about["scores"] = "exact" if settings.exact else "estimated"
+    if run.request.against is not None:
+        run.about["reference_scores"] = "exact" if run.reference_exact else "estimated"
+    run.about["kernels"] = [name for name in ("numba", "numpy") if table.stats[name]]
 
-    def count(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            chunks = sets.set_chunks(batch.column("value"), shingle)
-            cells = [keys.frequency_cells(chunk.values[:_SAMPLED_A_CHUNK], seed).astype(np.int32) for chunk in chunks]
-            yield batch_of(block=pa.array([piece.tobytes() for piece in cells], pa.binary()))
 
-    def add(batches: Batches) -> Iterator[pa.RecordBatch]:
-        counts = np.zeros(keys.FREQUENCY_CELLS, np.int64)
-        for batch in batches:
-            counts += np.bincount(Ragged.from_binary(batch.column("block"), np.int32).values, minlength=len(counts))
-        yield batch_of(block=Ragged.of_matrix(keys.frequency_levels(counts)[None]).to_binary())
+def _look_up(run: Run, own: Table) -> Table:
+    """A filter of the batch's keys spares shuffling a large index for a small batch. A few rows pass by chance."""
+    assert run.index is not None
+    rows = run.index.rows.withColumn("id", F.col("id").cast(run.source.id_type))
+    rows, extra = _with_side(rows, reference=True), _extra_columns(run)
 
-    with context.store.step("sample"):
-        counted = sample.mapInArrow(count, "block binary").repartition(1)
-        return np.frombuffer(counted.mapInArrow(add, "block binary").collect()[0][0], np.uint8)
+    def build() -> DataFrame:
+        wanted = None
+        if own.stats["keys bytes"] * 3 <= run.store.limits.broadcast_bytes:
+            keys = [Ragged.from_binary(table["keys"], np.uint64).values for table in flow.collect(own, "keys")]
+            wanted = runtime.share(run.store.spark, key_filter.of(np.concatenate([np.empty(0, np.uint64), *keys])))
+
+        def sharing_a_key(batches: Batches) -> Batches:
+            for batch in batches:
+                theirs = Ragged.from_binary(batch.column("keys"), np.uint64)
+                hits = (
+                    theirs.offsets
+                    if wanted is None
+                    else offsets_of(backend().may_contain(wanted.value, theirs.values))[theirs.offsets]
+                )
+                yield batch.filter(np.diff(hits) > 0)
+
+        def send(batches: Batches) -> Messages:
+            for first, batch in numbered(flow.joined_up(sharing_a_key(batches)), _FIRST_OF_INDEX):
+                added = {"row": np.arange(first, first + len(batch)), "length": np.zeros(len(batch), np.int64)}
+                yield from _messages({**_columns(batch), **added}, extra)
+
+        return flow.from_rows(rows, send)
+
+    return flow.stored(run.store, "look up", build, "keys", "rows")
+
+
+def numbered(batches: Iterable[pa.RecordBatch], first: int = 0) -> Iterator[tuple[int, pa.RecordBatch]]:
+    """Each batch with the number of its first row. No two tasks use the same numbers, or the same page."""
+    task = TaskContext.get()
+    assert task is not None
+    first += task.partitionId() * _ROWS_A_TASK
+    for batch in batches:
+        yield first, batch
+        first += len(batch)
+
+
+def page_address(rows: np.ndarray) -> np.ndarray:
+    """By a prime, so that the first pages of all tasks do not meet in one part."""
+    return (rows >> PAGE_BITS) % 999_983
+
+
+def by_page(kind: str, table: pa.Table) -> Iterator[Message]:
+    """For a table whose rows stand together by page. Spark can shuffle such messages without Python."""
+    rows = numbers(table, "row")
+    edges = runs(rows >> PAGE_BITS)
+    for start, stop, to in zip(edges, edges[1:], page_address(rows[edges[:-1]]).tolist()):
+        yield Message(kind, table.slice(start, stop - start), to)
+
+
+def to_pages(messages: Messages) -> Messages:
+    """For tables whose rows are in any order."""
+    return (message._replace(to=page_address(numbers(message.table, "row"))) for message in messages)
+
+
+def own_ids(run: Run, sketches: Table) -> DataFrame:
+    def ids(messages: Messages) -> Iterator[pa.Table]:
+        return (table.select(["id"]) for table in flow.tables(messages))
+
+    found = flow.read(sketches, "rows").rows(ids, f"id {run.source.carried_id_type}")
+    return found.select(F.col("id").cast(run.source.id_type))
+
+
+def _with_side(rows: DataFrame, *, reference: bool) -> DataFrame:
+    return rows.withColumns({"reference": F.lit(reference), "id_hash": id_hash(F.col("id"), reference=reference)})
+
+
+def _extra_columns(run: Run) -> list[str]:
+    """`length` is what keep="longest" goes by, and `place` where an index has a row's set."""
+    return ["length"] * run.source.longest_first + ["place"] * (
+        run.index is not None and "place" in run.index.rows.columns
+    )
+
+
+def _columns(batch: pa.RecordBatch) -> dict[str, Any]:
+    """In one form, whatever width Spark gave them."""
+    found = dict(zip(batch.schema.names, batch.columns))
+    found["id"] = found["id"].cast(pa.string() if sets.is_text(found["id"].type) else pa.int64())
+    return found | {name: found[name].cast(pa.binary()) for name in ("sketch", "keys") if name in found}
+
+
+def _messages(rows: dict[str, Any], extra: list[str]) -> Iterator[Message]:
+    for kind, names in (("keys", _KEYS), ("rows", _ROWS + extra)):
+        yield from by_page(kind, pa.table({name: rows[name] for name in names}))

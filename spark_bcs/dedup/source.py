@@ -42,7 +42,7 @@ class Source:
         self.order = columns.sort_columns(df, keep)
         self.longest_first = isinstance(keep, str)
         if id_col is None:
-            self.order.append(columns.row_hash(df))
+            self.order.append(self._add(columns.row_hash(df)))
             self.id = self._add(F.monotonically_increasing_id())
         else:
             self.id = columns.as_id(*self._find(id_col, "id column"), id_col)
@@ -96,6 +96,11 @@ class Source:
         if isinstance(self._value_type, StringType):
             return F.octet_length(value).cast("long")
         return F.size(value["values"] if isinstance(self._value_type, StructType) else value).cast("long") * 8
+
+    @property
+    def carried_id_type(self) -> str:
+        """Of the ids as the stages hold them."""
+        return "string" if isinstance(self.id_type, StringType) else "long"
 
     @property
     def value_kind(self) -> str:
@@ -162,11 +167,12 @@ class Source:
             text = text.replace(name, str(number))
         return hashlib.sha256(text.encode()).hexdigest()
 
-    def joined(self, removals: DataFrame, how: str) -> DataFrame:
-        """The caller's rows, joined on id with `removals`, whose other columns are added."""
-        name = columns.helper_name("id")
-        other = removals.withColumnRenamed("id", name)
-        return self.frame.join(other, self.id == F.col(name), how).drop(name, *self._helpers)
+    def without_helpers(self, rows: DataFrame) -> DataFrame:
+        return rows.drop(*self._helpers)
+
+
+def repeated_id(value: object, count: int, whose: str = "") -> InputError:
+    return InputError(f"the id {value!r} is on {count:,} rows{whose}; ids must be unique, so choose another id column")
 
 
 def refuse_long_documents(batch: pa.RecordBatch, limit: int) -> None:

@@ -87,6 +87,10 @@ def without_null_arrays(column: Column, kind: DataType) -> Column:
     return column
 
 
+def for_python(df: DataFrame) -> DataFrame:
+    return df.select([without_null_arrays(quoted(field.name), field.dataType).alias(field.name) for field in df.schema])
+
+
 def sort_columns(df: DataFrame, keep: Keep) -> list[Column]:
     """The caller's own order, if `keep` gives one."""
     if keep is None or isinstance(keep, str):

@@ -1,24 +1,47 @@
-"""The sizes at which a run changes its route."""
+"""The sizes at which a run changes its route. docs/scaling.md explains them. None changes a result."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import dataclasses
+import math
 
-from spark_bcs.kernels import buckets
+from pyspark.sql import SparkSession
+
+from spark_bcs.errors import InputError
+
+SCALE = "spark.bcs.limitScale"
+_SCALED = (
+    "small_table_bytes",
+    "one_task_bytes",
+    "broadcast_bytes",
+    "lookup_bytes",
+    "one_task_edges",
+    "component_bytes",
+)
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Limits:
-    """docs/scaling.md explains these. None depends on the cluster, so neither does a result."""
-
     document_bytes: int = 256 << 20
     task_bytes: int = 128 << 20
-    small_table_bytes: int = 8 << 20  # handled by one task, with no shuffle
-    one_task_sketch_bytes: int = 192 << 20
-    broadcast_bytes: int = 96 << 20
     query_block_bytes: int = 32 << 20
+    small_table_bytes: int = 8 << 20  # read by one task
+    one_task_bytes: int = 192 << 20  # of sketches and keys, for a stage with no shuffle
+    broadcast_bytes: int = 96 << 20
+    lookup_bytes: int = 768 << 20  # below Spark's default for what the driver may collect
     one_task_edges: int = 4_000_000
-    tile_rows: int = 65_536
-    bucket_pairs: int = buckets.FIRST_BUDGET  # what a bucket may yield in the first round
-    rekey_comparisons: int = 512  # for each pending row
+    component_bytes: int = 128 << 20  # of sets, for one task to resolve
+    bucket_rows: int = 1024  # compared pair by pair
+    prefix_bucket_rows: int = 65_536  # likewise, where there are no better keys
     many_pairs: int = 10_000_000
+
+    @classmethod
+    def of(cls, spark: SparkSession) -> Limits:
+        given = spark.conf.get(SCALE, "1")
+        try:
+            scale = float(str(given))
+        except ValueError:
+            scale = math.nan
+        if not 0 < scale < math.inf:
+            raise InputError(f"{SCALE} is {given!r}; give a number above 0, such as 0.001")
+        return cls(**{name: math.ceil(getattr(cls, name) * scale) for name in _SCALED})

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
+import math
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -82,6 +84,27 @@ class Store:
         self.seconds: dict[str, float] = {}
         self.resumed: list[str] = []
         self._held: list[DataFrame] = []
+
+    @functools.cached_property
+    def cores(self) -> int:
+        return runtime.cores(self.spark)
+
+    def parts(self, size: float, copies: int = 1) -> int:
+        """Tasks for light work on `size` bytes, of which a task makes so many `copies`. One spares every shuffle."""
+        return (
+            1
+            if size * copies <= 2 * self.limits.one_task_bytes and size <= self.limits.one_task_bytes
+            else max(self.shares(size * copies), 2)
+        )
+
+    def shares(self, size: float) -> int:
+        """Tasks for heavy work on `size` bytes: enough to bound each one's memory, in whole waves of the cores."""
+        if size <= self.limits.small_table_bytes:
+            return 1
+        by_memory = math.ceil(size / self.limits.task_bytes)
+        if by_memory > self.cores:
+            return math.ceil(by_memory / self.cores) * self.cores
+        return max(by_memory, min(self.cores, math.ceil(size / self.limits.small_table_bytes)))
 
     @contextlib.contextmanager
     def step(self, name: str) -> Iterator[None]:

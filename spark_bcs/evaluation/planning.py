@@ -6,7 +6,7 @@ import numpy as np
 
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.engine.limits import Limits
-from spark_bcs.kernels import backend, keys, matching, sets, sketches
+from spark_bcs.kernels import backend, graph, keys, sets, sketches
 from spark_bcs.kernels.ragged import Ragged
 
 _MB = 1e6
@@ -39,10 +39,10 @@ def _shuffle_bytes(
     """Before compression: in all to match keys, and later for each row that has a near-duplicate."""
     key_bytes = 8 * row_keys.lengths.mean()
     sketched = _ROW_BYTES + key_bytes + np.mean(settings.num_bits or sketches.fitted_bits(sample.lengths)) / 8
-    if (sketched + key_bytes / 2) * rows <= Limits.one_task_sketch_bytes:
+    if sketched * rows <= Limits.one_task_bytes:
         return 0, value_bytes * settings.exact
-    # Such a row's sketch travels to be ordered, and again to its buckets.
-    return (sketched + key_bytes + 16) * rows, 3 * sketched + value_bytes * settings.exact
+    # Such a row's sketch travels to its buckets, back to its page, and to its component.
+    return sketched * rows, 3 * (sketched - key_bytes) + value_bytes * settings.exact
 
 
 def _keys(sample: Ragged, settings: Settings) -> Ragged:
@@ -70,12 +70,11 @@ def _describe_keys(settings: Settings, row_keys: Ragged) -> list[str]:
 def _hot_buckets(sample: Ragged, row_keys: Ragged, scale: float) -> list[str]:
     """Copies cost one row, so they are left out. A count below 4 could be chance."""
     first = backend().first_seen(sets.fingerprints(sample)[0].view(np.uint64))
-    counts = np.diff(matching.groups(row_keys.take(np.flatnonzero(first == np.arange(sample.rows))).values)[1])
+    counts = np.diff(graph.groups(row_keys.take(np.flatnonzero(first == np.arange(sample.rows))).values)[1])
     hot = counts[(counts >= 4) & (counts * scale > 1000)] * scale
     if not len(hot):
         return [f"hot buckets   none seen above {max(1000, round(4 * scale)):,} rows"]
-    spread = "; such a bucket is spread over tasks" * bool(hot.max() > Limits.tile_rows)
-    return [f"hot buckets   {len(hot):,} above 1,000 rows, the largest about {hot.max():,.0f}{spread}"]
+    return [f"hot buckets   {len(hot):,} above 1,000 rows, the largest about {hot.max():,.0f}"]
 
 
 def _shingle_warnings(sample: Ragged, settings: Settings) -> list[str]:

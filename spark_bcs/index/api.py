@@ -13,20 +13,16 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from spark_bcs import runtime
-from spark_bcs.dedup import sketch, suspects
-from spark_bcs.dedup.blocks import Blocks
-from spark_bcs.dedup.context import Context
 from spark_bcs.dedup.reference import HasSketches, Sketched, StoredSets
 from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import Source
+from spark_bcs.dedup.source import Source, repeated_id
 from spark_bcs.engine import columns, sharing
 from spark_bcs.engine.files import files_of
-from spark_bcs.engine.store import FolderStore, Store
+from spark_bcs.engine.store import FolderStore, Store, Table, broadcast_if
 from spark_bcs.errors import InputError, TakenBatchWarning, warn
 from spark_bcs.functions.batches import ColumnOrName
-from spark_bcs.index import sets
+from spark_bcs.index import rows, sets
 from spark_bcs.index.batches import BatchFolders, Receipt, digests, folder_name
 from spark_bcs.io import locations, writing
 from spark_bcs.io.output_formats import FILE_BYTES, Writing
@@ -184,51 +180,51 @@ class SketchIndex(HasSketches):
             self._files.delete(unfinished)
         return True
 
-    def _sketch(self, request: Request, store: Store, with_sets: bool) -> Blocks:
+    def _sketch(self, request: Request, store: Store, with_sets: bool) -> Table:
         source, id_type = _source(request), self._manifest["id_type"]
         source.require_kind(self._manifest["values"], "the index")
         if source.id_type.simpleString() != id_type:
             raise InputError(f"the ids are {source.id_type.simpleString()} and the index's are {id_type}; cast them")
         if isinstance(store, FolderStore):
             store.enter_fresh()
-        return sketch.sketch_rows(
-            Context(self._settings, store, runtime.cores(store.spark)), source, with_sets=with_sets
-        )
+        return rows.sketch_batch(store, source, self._settings, with_sets, coded=self._paged)
 
     def _write(self, request: Request, store: Store, name: str, folder: str) -> Outcome:
         """The outcome's counts are the batch's receipt."""
         sketches = self._sketch(request, store, self._manifest["store_sets"])
         self._refuse_known_ids(sketches)
         # Each batch has its places in a range of its own. Should two overlap, a few more sets are read.
-        first_place, size = int(folder_name(name)[-15:], 16), sketches.table.bytes
+        first_place, size = int(folder_name(name)[-15:], 16), sketches.stats["sketches bytes"]
+        count, fields = sketches.stats["sketches"], self._fields()
         with store.step("write index"):
-            rows = sketches.unpacked(*("row" if field == "place" else field for field in self._fields()))
-            if self._paged:
-                rows = rows.withColumn("place", F.col("row") + first_place).drop("row")
+            written = rows.unpacked(sketches, "sketches", fields, first_place)
             # Hashes do not repeat, so a dictionary would only cost time.
-            writer = Writing().writer(rows, size if size < FILE_BYTES else None)
+            writer = Writing().writer(written, size if size < FILE_BYTES else None)
             writer.option("parquet.enable.dictionary", False).save(folder)
             names = [file for file in self._files.names_in(folder) if file.endswith(".parquet")]
             stored = self._folders.read((f"{folder}/{file}" for file in names), self._schema())
-            sharing.require_readable(stored, sketches.rows, "the new batch of the index")
-            receipt: Receipt = {"rows": sketches.rows, "files": names}
+            sharing.require_readable(stored, count, "the new batch of the index")
+            receipt: Receipt = {"rows": count, "files": names}
             if self._paged:
-                receipt["sets"] = sets.write(sketches, first_place, self._folders, folder)
-        return Outcome(rows, [], receipt, store)
+                receipt["sets"] = sets.write(sketches, fields["id"], first_place, self._folders, folder)
+        return Outcome(written, [], receipt, store)
 
     def _digest(self, request: Request) -> str:
         """Of the rows' ids and sets; empty for no rows."""
 
         def work(store: Store) -> Outcome:
-            rows = self._sketch(request, store, with_sets=False).unpacked("id", "fingerprint")
-            return Outcome(rows, [], dict(map(tuple, digests(rows.withColumn("batch", F.lit("new"))).collect())), store)
+            fields = {name: self._fields()[name] for name in ("id", "fingerprint")}
+            found = rows.unpacked(self._sketch(request, store, with_sets=False), "sketches", fields)
+            return Outcome(
+                found, [], dict(map(tuple, digests(found.withColumn("batch", F.lit("new"))).collect())), store
+            )
 
         return attempt(request.new_store, work).counts.get("new", "")
 
     def _stored_digests(self, folders: Collection[str]) -> dict[str, str]:
-        rows = self._rows({folder: one for folder, one in self._folders.committed().items() if folder in folders})
+        stored = self._rows({folder: one for folder, one in self._folders.committed().items() if folder in folders})
         batch = F.regexp_extract(F.input_file_name(), "([^/]+)/[^/]+$", 1)
-        return dict(map(tuple, digests(rows.withColumn("batch", batch)).collect()))
+        return dict(map(tuple, digests(stored.withColumn("batch", batch)).collect()))
 
     def _with_free_ids(self, df: DataFrame, column: str, id_col: str, batch: str | None) -> tuple[DataFrame, int, str]:
         """For ids that only tell a row's place in its file: those that the index has already get a prefix.
@@ -247,18 +243,22 @@ class SketchIndex(HasSketches):
         free = F.when(F.col(taken).isNull(), row_id).otherwise(F.concat(F.lit(prefix), row_id))
         return df.join(clashes, row_id == F.col(taken), "left").withColumn(id_col, free).drop(taken), count, prefix
 
-    def _refuse_known_ids(self, sketches: Blocks) -> None:
-        ids = sketches.unpacked("id")
+    def _refuse_known_ids(self, sketches: Table) -> None:
+        ids = rows.unpacked(sketches, "sketches", {"id": self._manifest["id_type"]})
+        size = 64 * sketches.stats["sketches"] + sketches.stats["id bytes"]
         for row in ids.groupBy("id").count().where("count > 1").head(1):
-            raise suspects.repeated_id(row["id"], row["count"])
+            raise repeated_id(row["id"], row["count"])
         for row in (
-            self._rows(self._committed()).select("id").join(sketches.table.lookup(ids), "id", "left_semi").head(1)
+            self._rows(self._committed())
+            .select("id")
+            .join(broadcast_if(size, ids, sketches.limits), "id", "left_semi")
+            .head(1)
         ):
             raise InputError(f"the id {row['id']!r} is in the index already; ids must be unique across its batches")
 
     def _fields(self) -> dict[str, str]:
         of_sets = {"place": "bigint"} if self._paged else {"elements": "binary"} if self._manifest["store_sets"] else {}
-        return {"id": self._manifest["id_type"], **sketch.SKETCHED, **of_sets}
+        return {"id": self._manifest["id_type"], **rows.SKETCHED, **of_sets}
 
     def _schema(self) -> str:
         return ", ".join(f"{name} {kind}" for name, kind in self._fields().items())
@@ -287,10 +287,10 @@ class SketchIndex(HasSketches):
                 f"short of {max(settings.recall, 0.9)}; raise the threshold, lower recall, or build another index"
             )
         batches = self._committed()
-        rows = self._rows(batches)
-        stored_sets: StoredSets | None = sets.InlineSets(rows) if "elements" in rows.columns else None
+        found = self._rows(batches)
+        stored_sets: StoredSets | None = sets.InlineSets(found) if "elements" in found.columns else None
         return Sketched(
-            rows.drop("elements"),
+            found.drop("elements"),
             dataclasses.replace(settings, stored_banding=stored.banding),
             self._manifest["values"],
             sets.PagedSets(self._folders, batches, self._manifest["id_type"]) if self._paged else stored_sets,

@@ -6,22 +6,18 @@ A row's `place` grows along its file, and Parquet knows the range of each page.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
 
 import numpy as np
-import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.dedup.blocks import Blocks
 from spark_bcs.dedup.reference import StoredSets
 from spark_bcs.engine import sharing
-from spark_bcs.engine.exchange import Batches, batch_of
 from spark_bcs.engine.files import literal_path
+from spark_bcs.engine.store import Table
+from spark_bcs.index import rows
 from spark_bcs.index.batches import BatchFolders, Receipt
 from spark_bcs.io.output_formats import FILE_BYTES, Writing
-from spark_bcs.kernels import elias_fano
-from spark_bcs.kernels.ragged import Ragged
 
 FOLDER = "_sets"
 _PAGE_BYTES = 32 << 10
@@ -31,22 +27,11 @@ _BYTES_A_PLACE = 4 << 20  # reading this much of a file in one go takes as long 
 _PLACES_A_LIST = 10  # for a longer IN list, Parquet skips no page between its ends
 
 
-def write(sketches: Blocks, first_place: int, folders: BatchFolders, folder: str) -> dict[str, list[int]]:
+def write(batch: Table, id_type: str, first_place: int, folders: BatchFolders, folder: str) -> dict[str, list[int]]:
     """Returns each file's first place, last place and bytes."""
-    packing, size = sketches.packing, sketches.table.bytes
-    schema = f"place long, id {packing.fields['id']}, coded binary"
-
-    def encode(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            for start in range(0, batch.num_rows, 256):  # few enough blocks to stay in the CPU's cache
-                rows = packing.unpack(batch.slice(start, 256))
-                coded = elias_fano.encode(Ragged.from_binary(rows.column("elements"), np.uint64))
-                yield batch_of(place=rows.column("row").to_numpy() + first_place, id=rows.column("id"), coded=coded)
-
-    coded = sketches.packed(*(name for name in packing.columns if name in ("id", "elements"))).mapInArrow(
-        encode, schema
-    )
-    page_rows = min(max(_PAGE_BYTES * sketches.rows // max(size, 1), 4), 1024)
+    count, size = batch.stats["sets"], batch.stats["sets bytes"]
+    coded = rows.unpacked(batch, "sets", {"place": "long", "id": id_type, "coded": "binary"}, first_place)
+    page_rows = min(max(_PAGE_BYTES * count // max(size, 1), 4), 1024)
     options = {"parquet.page.row.count.limit": page_rows, "parquet.page.size.row.check.min": min(page_rows, 100)}
     # Hashes neither repeat nor compress.
     writer = Writing().writer(coded, size if size < FILE_BYTES else None).option("parquet.enable.dictionary", False)
@@ -59,7 +44,7 @@ def write(sketches: Blocks, first_place: int, folders: BatchFolders, folder: str
         .agg(F.min("place"), F.max("place"), F.count("place"))
         .collect()
     )
-    sharing.require_rows(sum(row[4] for row in found if row[0] in names), sketches.rows, "the new batch of the index")
+    sharing.require_rows(sum(row[4] for row in found if row[0] in names), count, "the new batch of the index")
     return {f"{FOLDER}/{name}": [first, last, size] for name, size, first, last, _ in sorted(found)}
 
 
@@ -104,8 +89,8 @@ def _one_of(places: list[int]) -> str:
 class InlineSets(StoredSets):
     """Format 1 has them beside the sketches, eight bytes an element."""
 
-    def __init__(self, rows: DataFrame) -> None:
-        self._rows = rows
+    def __init__(self, stored: DataFrame) -> None:
+        self._rows = stored
 
     def every(self) -> DataFrame:
         return self._rows.select("id", "elements")

@@ -1,134 +1,96 @@
-"""Comparing the members of buckets by popcount, within a budget of pairs.
+"""Finding the buckets: the rows that share a key.
 
-A bucket's anchors come first, in keep order, and each is compared with every later member. When a bucket
-has yielded its budget of pairs, the members that have not served as anchors are left *pending*: a cluster
-of a million near-copies then costs a million pairs, and a later round takes up whatever is still open.
+Rows are numbered, and 8,192 numbers form a *page*. A key travels as one word, its *entry*: 49 bits of its hash, two
+flags, and the row's place on its page. Two keys may agree in those bits by chance, which only adds a candidate.
+
+What comes back to a row for each of its buckets is one word too: the bucket's name and two flags. The name is a hash of
+the members, so near-copies that share many keys are left with one bucket.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import numpy as np
 
-from spark_bcs.kernels import backend, keys, matching
-from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, runs, within_budget
+from spark_bcs.kernels import backend, graph, hashing, keys
+from spark_bcs.kernels.ragged import Ragged
 
-# A row's place in one bucket. `reach` bounds its overlap with any row that it first meets there.
-MEMBERSHIP = np.dtype([("key", "<u8"), ("reach", "<i4"), ("flags", "<i4")])
-PASSIVE = 1  # compared with the anchors, but not one of them
-PENDING = 2  # pending, whatever happens in this bucket
+PAGE_BITS = 13
+_ON_PAGE = (1 << PAGE_BITS) - 1
+_ENTRY_LEADS, _ENTRY_REFERENCE = 1 << PAGE_BITS, 2 << PAGE_BITS
+_KEY_SHIFT = PAGE_BITS + 2
 
-# Labels from 0 up name components: two rows of one component need no comparison.
-UNLABELLED, ALREADY_REMOVED = -1, -2
-
-FIRST_BUDGET = 8192  # lets a clique of 128 finish
-_WIDEST_WAVE = 256
-_PAIRS_A_CALL = 1 << 23
-
-
-class Rows(NamedTuple):
-    """Numbered in keep order."""
-
-    sketches: Ragged
-    sizes: np.ndarray
-    labels: np.ndarray
+LEADS = 1  # of any two similar rows, one leads in a bucket that they share
+COMPARED = 2  # the row's sketch is needed in this bucket
+FLAG_BITS = 2
+_ROUTE_SHIFT = 40
+SAMPLE_ROWS = 64
 
 
-def distance_share(threshold: float) -> float:
-    """Two similar sets differ in at most this share of their summed sizes. Rounded up."""
-    return (1 - threshold) / (1 + threshold) + 1e-12
+def leading_keys(row_keys: Ragged, sizes: np.ndarray, threshold: float) -> np.ndarray:
+    """For prefixes. The smaller set of a similar pair has the first shared element this early in its own."""
+    counts = sizes - keys.least_overlap(sizes, 2 * threshold / (1 + threshold)) + 1
+    return row_keys.positions() < np.repeat(counts, row_keys.lengths)
 
 
-def can_lead(reaches: np.ndarray, sizes: np.ndarray, threshold: float) -> np.ndarray:
-    """The smaller set of a similar pair has this much reach, so a bucket with no such member has no pair."""
-    return reaches >= keys.least_overlap(sizes, 2 * threshold / (1 + threshold))
-
-
-class Scan:
-    """Iterate for arrays of `later row << 32 | earlier row`; afterwards `pending` marks rows."""
-
-    def __init__(
-        self, rows: Rows, owners: np.ndarray, memberships: np.ndarray, threshold: float, budget: float
-    ) -> None:
-        """`owners` is sorted. A bucket may yield `budget` pairs; at FIRST_BUDGET, at least half its size."""
-        self._rows, self._share = rows, distance_share(threshold)
-        self.pending = np.zeros(len(rows.sizes), bool)
-        self.pending[owners[memberships["flags"] & PENDING != 0]] = True
-
-        order, offsets = matching.groups(memberships["key"])
-        leads = can_lead(memberships["reach"], rows.sizes[owners], threshold)[order]
-        has_anchor = np.logical_or.reduceat((memberships["flags"] & PASSIVE == 0)[order], offsets[:-1])
-        live = (np.diff(offsets) > 1) & has_anchor & np.logical_or.reduceat(leads, offsets[:-1])
-        buckets = Ragged(offsets, order).take(np.flatnonzero(live))
-        order = buckets.values
-        passive = _passive(buckets, memberships["flags"][order] & PASSIVE != 0, rows.labels[owners[order]])
-        if passive.any():
-            order = order[backend().order_by_part(2 * buckets.owners() + passive, 2 * buckets.rows)]
-
-        self._members, self._reaches = owners[order], memberships["reach"][order]
-        self._starts, self._ends = buckets.offsets[:-1], buckets.offsets[1:]
-        anchors = np.diff(offsets_of(~passive)[buckets.offsets])
-        self._anchor_ends = np.minimum(self._starts + anchors, self._ends - 1)
-        self._least_yields = buckets.lengths / 2 * budget / FIRST_BUDGET
-        self._budgets = np.maximum(budget, self._least_yields)
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        served, found = self._starts.copy(), np.zeros(len(self._starts), np.int64)
-        active = np.flatnonzero(served < self._anchor_ends)
-        wave = 1
-        while len(active):
-            start, end = served[active], self._ends[active]
-            affordable = (end - start) * (end - start - 1) // 2 <= self._budgets[active] - found[active]
-            stop = np.minimum(start + np.where(affordable, _WIDEST_WAVE, wave), self._anchor_ends[active])
-            jobs = np.stack([start, stop, end], axis=1)
-            for low, high in within_budget(offsets_of((stop - start) * (end - start)), _PAIRS_A_CALL):
-                pairs = self._compare(jobs[low:high])
-                anchors = pairs >> 32
-                if not affordable[low:high].all():
-                    job = np.searchsorted(start[low:high], anchors, "right") - 1
-                    found[active[low:high]] += np.bincount(job, minlength=high - low)
-                left, right = self._members[anchors], self._members[pairs & 0xFFFFFFFF]
-                yield (np.maximum(left, right) << 32 | np.minimum(left, right))[left != right]
-            served[active] = stop
-            unfinished = stop < self._anchor_ends[active]
-            # A bucket that is sure to run out at this rate may as well stop now.
-            begin = self._starts[active]
-            projected = found[active] / (1 - ((end - stop) / (end - begin)) ** 2)
-            doomed = (projected > 4 * self._budgets[active]) & (found[active] >= self._least_yields[active])
-            spent = unfinished & (doomed | (found[active] >= self._budgets[active]))
-            self.pending[self._members[ranges(stop[spent], (end - stop)[spent])]] = True
-            active = active[unfinished & ~spent]
-            wave = min(2 * wave, _WIDEST_WAVE)
-
-    def _compare(self, jobs: np.ndarray) -> np.ndarray:
-        sketches, sizes, labels = self._rows
-        return backend().plausible_pairs(*sketches, sizes, labels, self._members, self._reaches, jobs, self._share)
-
-
-def _passive(buckets: Ragged, flagged: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """In a bucket with no passive member yet, those of the largest component become passive."""
-    if not (labels >= 0).any():
-        return flagged
-    bucket = buckets.owners()
-    resting = heaviest_labels(bucket, labels, np.ones(len(labels), np.int64), buckets.rows)
-    resting[bucket[flagged]] = UNLABELLED
-    return flagged | (labels != UNLABELLED) & (labels == resting[bucket])
-
-
-def heaviest_labels(group: np.ndarray, labels: np.ndarray, weights: np.ndarray, groups: int) -> np.ndarray:
-    """For each group, the label that weighs most (the smallest, if tied), or UNLABELLED if it has none."""
-    heaviest = np.full(groups, UNLABELLED)
-    order = np.flatnonzero(labels != UNLABELLED)
-    order = order[np.lexsort((labels[order], group[order]))]
-    starts = runs(group[order], labels[order])[:-1]
-    group, labels, totals = (
-        group[order[starts]],
-        labels[order[starts]],
-        np.add.reduceat(weights[order], starts),
+def entries(rows: np.ndarray, row_keys: Ragged, reference: np.ndarray, leads: np.ndarray | None) -> np.ndarray:
+    packed = hashing.mix(row_keys.values).view(np.int64)
+    packed &= -1 << _KEY_SHIFT
+    packed |= np.repeat(
+        rows & _ON_PAGE | reference * _ENTRY_REFERENCE | (leads is None) * _ENTRY_LEADS, row_keys.lengths
     )
-    by_weight = np.lexsort((-totals, group))
-    best = by_weight[runs(group[by_weight])[:-1]]
-    heaviest[group[best]] = labels[best]
-    return heaviest
+    return packed if leads is None else packed | leads * _ENTRY_LEADS
+
+
+def parts_of_entries(packed: np.ndarray, parts: int) -> np.ndarray:
+    return (packed >> _KEY_SHIFT & 0xFFFFFFFF) * parts >> 32
+
+
+def find(blocks: Ragged, pages: np.ndarray, within: bool, most_compared: int) -> tuple[np.ndarray, np.ndarray]:
+    """From blocks of entries, each of one page: the row and the word of every place in a bucket that may hold a match.
+
+    In a bucket of over `most_compared` rows, only a sample is flagged COMPARED.
+    """
+    shared = backend().repeated_entries(blocks.values, _KEY_SHIFT)
+    found = blocks.values[shared]
+    if not len(found):
+        return found, found
+    rows = np.repeat(pages << PAGE_BITS, np.diff(np.searchsorted(shared, blocks.offsets))) | found & _ON_PAGE
+    order, offsets = graph.groups(found >> _KEY_SHIFT)
+    rows, found, starts = rows[order], found[order], offsets[:-1]
+    leads = found >> PAGE_BITS & 1
+    names = np.add.reduceat(hashing.mix(2 * rows + leads + 1), starts).view(np.int64)
+    some, every = np.bitwise_or.reduceat(found, starts), np.bitwise_and.reduceat(found, starts)
+    live = (some & _ENTRY_LEADS != 0) & (every & _ENTRY_REFERENCE == 0) & (within | (some & _ENTRY_REFERENCE != 0))
+    live &= graph.is_first(names)
+
+    # A bucket goes to the task of its first row, so that a sketch travels to few tasks. Large ones are spread.
+    sizes = np.diff(offsets)
+    large = sizes > most_compared
+    routes = np.where(large, names, hashing.mix(np.minimum.reduceat(rows, starts) + 1).view(np.int64))
+    words = routes >> _ROUTE_SHIFT << _ROUTE_SHIFT | names << FLAG_BITS & (1 << _ROUTE_SHIFT) - 1 | ~large * COMPARED
+    chosen = np.repeat(live, sizes)
+    rows, words = rows[chosen], np.repeat(words[live], sizes[live]) | leads[chosen]
+    if (large & live).any():
+        words |= (hashing.spread(rows + 1, np.repeat(sizes[live], sizes[live])) < SAMPLE_ROWS) * COMPARED
+    return rows, words
+
+
+def parts_of(words: np.ndarray, parts: int) -> np.ndarray:
+    return (words >> _ROUTE_SHIFT & (1 << 64 - _ROUTE_SHIFT) - 1) % parts
+
+
+def by_row(owners: np.ndarray, words: np.ndarray, rows: int) -> Ragged:
+    """Each row's buckets, once each. Several tasks may have found the same one."""
+    new = graph.is_first(words ^ hashing.mix(owners).view(np.int64))
+    owners, words = owners[new], words[new]
+    return Ragged.of(np.bincount(owners, minlength=rows), words[backend().order_by_part(owners, rows)])
+
+
+def copies(rows: np.ndarray, fingerprints: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows whose set another has too, and for each the first row with that set."""
+    shared = backend().repeated_entries(fingerprints, 0)
+    if not len(shared):
+        return shared, shared
+    order, offsets = graph.groups(fingerprints[shared] ^ hashing.mix(second[shared]).view(np.int64))
+    rows = rows[shared[order]]
+    return rows, np.repeat(np.minimum.reduceat(rows, offsets[:-1]), np.diff(offsets))

@@ -58,10 +58,3 @@ class Recipe(NamedTuple):
     def bounding_sketches(self, words: Ragged) -> Ragged:
         """MinHash values bound nothing: in their place, sketches that never differ."""
         return words if self.num_hashes is None else Ragged.of_matrix(np.zeros((words.rows, 1), np.uint64))
-
-    def estimate(self, words: Ragged, sizes: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        if self.num_hashes is None:
-            return sketches.estimate_pairs(words, sizes, self.num_bits, left, right)
-        pieces = np.array_split(np.arange(len(left)), 1 + len(left) * self.num_hashes // 2**22)
-        differing = [minhash.differing_values(words.take(left[one]), words.take(right[one]), 32) for one in pieces]
-        return minhash.estimate(np.concatenate(differing), self.num_hashes, 32)

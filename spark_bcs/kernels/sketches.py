@@ -58,12 +58,3 @@ def estimate(
     distance = np.round(distance, 4)
     distance = np.where(differing == 0, 0, np.where(differing >= num_bits / 2, total, distance))
     return jaccard_at_distance(total, np.clip(distance, np.maximum(differing, abs(size_a - size_b)), total))
-
-
-def estimate_pairs(
-    words: Ragged, sizes: np.ndarray, num_bits: int | None, left: np.ndarray, right: np.ndarray
-) -> np.ndarray:
-    """`estimate` for pairs of rows. Without `num_bits`, a pair's length is that of its shorter sketch."""
-    shorter = 64 * np.minimum(words.lengths[left], words.lengths[right])
-    lengths = shorter if num_bits is None else np.full(len(left), num_bits)
-    return estimate(sizes[left], sizes[right], backend().differing_bits(*words, left, right), lengths)

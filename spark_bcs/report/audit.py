@@ -8,7 +8,8 @@ from typing import Any
 
 from pyspark.sql import functions as F
 
-from spark_bcs.dedup.request import Request, Rows
+from spark_bcs.dedup.kept import Rows
+from spark_bcs.dedup.request import Request
 from spark_bcs.engine import columns
 from spark_bcs.search.ranking import Search, find_ranking
 

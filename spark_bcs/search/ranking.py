@@ -12,12 +12,11 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from spark_bcs import runtime
-from spark_bcs.dedup import suspects
 from spark_bcs.dedup.reference import HasSketches, Sketched
 from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import Source, require_batch_frame
-from spark_bcs.engine.exchange import Batches, batch_of
+from spark_bcs.dedup.source import Source, repeated_id, require_batch_frame
+from spark_bcs.engine.flow import Batches, batch_of
 from spark_bcs.engine.store import FolderStore, Store, Table
 from spark_bcs.errors import InputError, fraction, whole_number
 from spark_bcs.functions.batches import ColumnOrName
@@ -106,7 +105,7 @@ def _refuse_bad_ids(rows: DataFrame, whose: str) -> None:
     for bad in rows.groupBy("id").count().where("id is null or count > 1").head(1):
         if bad["id"] is None:
             raise InputError(f"the id is null in {bad['count']:,} row(s){whose}; fill in those ids or drop the rows")
-        raise suspects.repeated_id(bad["id"], bad["count"], whose)
+        raise repeated_id(bad["id"], bad["count"], whose)
 
 
 def _as_sets(source: Source, settings: Settings, store: Store) -> DataFrame:

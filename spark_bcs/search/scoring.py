@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame
 
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import refuse_long_documents
-from spark_bcs.engine.exchange import Batches, batch_of, numbers
+from spark_bcs.engine.flow import Batches, batch_of, numbers
 from spark_bcs.engine.limits import Limits
 from spark_bcs.kernels import elias_fano, minhash, searching, sets, sketches
 from spark_bcs.kernels.leaders import Score

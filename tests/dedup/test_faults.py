@@ -6,8 +6,8 @@ from pyspark.sql import functions as F
 
 import spark_bcs as bcs
 from spark_bcs import runtime
+from spark_bcs.dedup.pipeline import find_removals
 from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.run import find_removals
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.store import Store
@@ -79,7 +79,7 @@ def test_losing_every_stored_stage_costs_a_restart(spark):
 
     def lose_blocks(name):
         stages.append(name)
-        if stages.count("verify") == 1 and name == "verify":
+        if stages.count("resolve") == 1 and name == "resolve":
             for number in held_rdds(spark) - before:
                 spark.sparkContext._jsc.sc().unpersistRDD(number, True)
 
@@ -118,11 +118,11 @@ def test_a_work_folder_is_reused_only_where_it_is_whole_and_belongs_to_this_run(
 
     assert resumed(EXPECTED) == []
     every_stage = resumed(EXPECTED, df=request.df.repartition(3))
-    assert (every_stage[0], every_stage[-1]) == ("sketch", "removals")
+    assert (every_stage[0], every_stage[-1]) == ("sketch", "resolve")
 
-    damaged = next(folder.glob("*/*-popcount/rows/*.parquet"))
+    damaged = next(folder.glob("*/*-connect/rows/*.parquet"))
     damaged.write_bytes(damaged.read_bytes()[:-20])
-    assert resumed(EXPECTED) == every_stage[: every_stage.index("popcount")]
+    assert resumed(EXPECTED) == every_stage[: every_stage.index("connect")]
 
     assert resumed(brute.removals(SETS, 0.7), settings=Settings(threshold=0.7, recall=1.0)) == []
     changed = {**SETS, min(EXPECTED)[0]: {-1}}

@@ -1,46 +1,9 @@
-import dataclasses
-
 import pytest
 from pyspark.ml.linalg import Vectors
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.run import find_pairs, find_removals
-from spark_bcs.dedup.settings import Settings
-from spark_bcs.engine.limits import Limits
-from tests import brute
 from tests.helpers import baskets, rows, texts
-
-EVERY = list(brute.tangled_sets(11, largest=50).values())
-OLD, NEW = dict(enumerate(EVERY[::2])), dict(enumerate(EVERY[1::2]))  # the same ids on both sides
-LIMITS = {
-    "plain": Limits(),
-    "crowded": Limits(tile_rows=12, bucket_pairs=4),
-    "spread": Limits(one_task_sketch_bytes=0, small_table_bytes=100, task_bytes=200_000, one_task_edges=200),
-}
-
-
-def expected_removals(within):
-    kept, removed = [(row, True, items) for row, items in OLD.items()], set()
-    for row, items in NEW.items():
-        keeper, in_reference, other = max(kept, key=lambda one: brute.jaccard(items, one[2]))
-        if brute.jaccard(items, other) >= 0.8:
-            removed.add((row, keeper, brute.jaccard(items, other), in_reference))
-        elif within:
-            kept.append((row, False, items))
-    return removed
-
-
-@pytest.mark.parametrize("within", [True, False])
-@pytest.mark.parametrize("limits", ["plain", "crowded", pytest.param("spread", marks=pytest.mark.slow)])
-def test_against_a_dataframe_equals_brute_force(spark, limits, within):
-    request = Request(baskets(spark, NEW), "items", "id", Settings(recall=1.0), against=baskets(spark, OLD))
-    request = dataclasses.replace(request, within=within, limits=LIMITS[limits])
-    assert rows(find_removals(request).result) == expected_removals(within)
-    across = {(a, b, brute.jaccard(NEW[a], OLD[b]), True) for a in NEW for b in OLD}
-    inside = {(*pair, False) for pair in brute.pairs(NEW, 0.8) if within}
-    assert rows(find_pairs(request).result) == {pair for pair in across if pair[2] >= 0.8} | inside
 
 
 @pytest.mark.parametrize("threshold", [0.8, 1.0])

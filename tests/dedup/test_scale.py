@@ -9,22 +9,20 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.dedup import graph
-from spark_bcs.dedup.context import Context
+from spark_bcs.dedup import kept
+from spark_bcs.dedup.pipeline import find_clusters, find_pairs, find_removals
 from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.run import find_clusters, find_pairs, find_removals
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.engine import exchange
+from spark_bcs.engine import components, flow, lookup
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.store import Store
 from tests import brute
 from tests.brute import words
 from tests.helpers import baskets, rows, texts
 
-CROWDED = Limits(tile_rows=12, bucket_pairs=4, rekey_comparisons=10**9)
-SPREAD = Limits(
-    one_task_sketch_bytes=0, task_bytes=200_000, small_table_bytes=100, broadcast_bytes=0, one_task_edges=300
-)
+CROWDED = Limits(bucket_rows=6, prefix_bucket_rows=12)
+SPREAD = Limits(one_task_bytes=0, task_bytes=200_000, small_table_bytes=100, broadcast_bytes=0, one_task_edges=300)
+SLICED = Limits(component_bytes=20_000, task_bytes=100_000, small_table_bytes=100)
 GOALS = [(find_removals, brute.removals), (find_pairs, brute.pairs), (find_clusters, brute.clusters)]
 GOAL_NAMES = ["removals", "pairs", "clusters"]
 
@@ -36,11 +34,9 @@ def run(find, df, limits, **options):
 
 
 @pytest.mark.parametrize(("find", "truth"), GOALS, ids=GOAL_NAMES)
-def test_tiles_and_rounds_miss_nothing(spark, find, truth):
+def test_large_buckets_miss_nothing(spark, find, truth):
     sets = brute.tangled_sets(5, largest=60)
-    found, stages = run(find, baskets(spark, sets), CROWDED, threshold=0.7, recall=1.0)
-    assert found == truth(sets, 0.7)
-    assert stages.count("popcount") > 1
+    assert run(find, baskets(spark, sets), CROWDED, threshold=0.7, recall=1.0)[0] == truth(sets, 0.7)
 
 
 @pytest.mark.parametrize(("find", "truth"), GOALS, ids=GOAL_NAMES)
@@ -53,13 +49,69 @@ def test_many_tasks_and_no_broadcasts_miss_nothing(spark, find, truth):
 @pytest.mark.parametrize(("find", "truth"), GOALS, ids=GOAL_NAMES)
 def test_every_limit_at_once(spark, find, truth):
     sets = brute.tangled_sets(7, largest=60)
-    limits = dataclasses.replace(SPREAD, tile_rows=24, bucket_pairs=16)
+    limits = dataclasses.replace(SPREAD, prefix_bucket_rows=24, component_bytes=20_000, lookup_bytes=100)
     assert run(find, baskets(spark, sets), limits, threshold=0.6, recall=1.0)[0] == truth(sets, 0.6)
 
 
-def test_rounds_give_the_result_of_a_single_one(spark):
-    df = baskets(spark, brute.tangled_sets(8, largest=60))
-    assert run(find_removals, df, CROWDED, recall=0.5)[0] == run(find_removals, df, Limits(), recall=0.5)[0]
+def test_the_size_of_buckets_changes_no_result(spark):
+    template = set(range(1000, 1200))
+    df = baskets(
+        spark, {row: one | template for row, one in brute.tangled_sets(8, families=30).items() if len(one) > 20}
+    )
+    found, stages = run(find_removals, df, CROWDED, threshold=0.9, recall=0.5)
+    assert found == run(find_removals, df, Limits(), threshold=0.9, recall=0.5)[0]
+    assert "rare keys" in stages
+
+
+@pytest.mark.parametrize(("find", "truth"), [GOALS[0], GOALS[2]], ids=["removals", "clusters"])
+@pytest.mark.parametrize("drift", [0, 40], ids=["all like the first", "some are not"])
+def test_a_huge_component_is_resolved_in_slices(spark, find, truth, drift):
+    sets = {row: {*range(100), -row - 1} for row in range(300)}
+    sets |= {300 + step: {*range(step, 100 + step)} for step in range(1, drift)}
+    sets |= {400 + step: {*range(88), *range(1000, 1012), -step - 400} for step in range(drift // 4)}
+    sets |= {500 + row: sets[row] for row in list(sets)[::7]}
+    found, stages = run(find, baskets(spark, sets), SLICED, recall=1.0, num_bits=16)
+    assert found == truth(sets, 0.8)
+    assert stages.count("resolve") == (2 if drift else 1)
+
+
+def test_near_copies_in_a_reference_are_sliced_too(spark):
+    old, new = (
+        {row: {*range(100), 1000 + row} for row in range(20)},
+        {row: {*range(100), 1000 + row % 40} for row in range(300)},
+    )
+    new = {row: items | {-row - 1} for row, items in new.items()}
+    request = Request(
+        baskets(spark, new), "items", "id", Settings(recall=1.0), against=baskets(spark, old), limits=SLICED
+    )
+    best = {row: row % 40 if row % 40 < 20 else 0 for row in new}
+    assert rows(find_removals(request).result) == {
+        (row, to, brute.jaccard(new[row], old[to]), True) for row, to in best.items()
+    }
+
+
+@pytest.mark.classic
+def test_kept_rows_are_not_shuffled_at_any_scale(spark, monkeypatch):
+    monkeypatch.setattr(kept, "_hashed", lambda row_id: F.xxhash64(F.length(row_id.cast("string"))))  # many look alike
+    df = texts(spark, [f"page {row // 3}" for row in range(90)]).repartition(2).localCheckpoint()
+    found = find_removals(Request(df, "text", "id", Settings(), limits=SPREAD), with_rows=True).rows
+    assert rows(found.kept().select("id")) == {(row,) for row in range(0, 90, 3)}
+    assert "hashpartitioning" not in found.kept()._jdf.queryExecution().executedPlan().toString()
+    assert rows(found.marked().select("id", "duplicate_of")) == {
+        (row, row // 3 * 3 if row % 3 else None) for row in range(90)
+    }
+
+
+def test_a_lookup_tells_where_two_hashes_look_alike(spark):
+    hashes = [(5 << 32 | 1, 7), (5 << 32 | 2, 8), (-(6 << 32), 9), (7 << 32 | 1, 3), (7 << 32 | 2, 3)]
+    wanted = spark.createDataFrame(hashes, "hash long, value long")
+    messages = flow.from_rows(
+        wanted, lambda batches: (flow.Message("wanted", pa.Table.from_batches([one])) for one in batches)
+    )
+    table = lookup.build(Store(spark, Limits(), lambda name: None), flow.read(messages, "wanted"), len(hashes))
+    asked = wanted.select("hash").union(spark.range(1))
+    found = dict(rows(table.joined(asked, F.col("hash"), "found")))
+    assert [found[one] for one in (*dict(hashes), 0)] == [lookup.AMBIGUOUS, lookup.AMBIGUOUS, 9, 3, 3, None]
 
 
 def test_a_template_is_taken_out_of_the_keys(spark):
@@ -67,9 +119,9 @@ def test_a_template_is_taken_out_of_the_keys(spark):
     pages = [words(200, "menu") + words(60, f"p{page}") for page in range(300)]
     pages += [[*chance.choice(pages)[:-2], f"edit{number}"] for number in range(30)]
     values = [" ".join(page) for page in pages]
-    found, stages = run(find_removals, texts(spark, values), Limits(tile_rows=16, rekey_comparisons=8))
+    found, stages = run(find_removals, texts(spark, values), Limits(bucket_rows=16))
     assert found == brute.removals(dict(enumerate(map(brute.shingles, values))), 0.8)
-    assert "rekey" in stages
+    assert "rare keys" in stages
 
 
 def near_identical_pages(count):
@@ -84,15 +136,15 @@ def test_200_000_identical_pages(spark):
     df = spark.range(200_000).select("id", F.lit(" ".join(words(300, "w"))).alias("text"))
     found, stages = run(find_removals, df, Limits())
     assert found == {(row, 0, 1.0) for row in range(1, 200_000)}
-    assert "verify" not in stages
+    assert "connect" not in stages
 
 
 @pytest.mark.slow
-def test_200_000_pages_that_differ_by_a_word_take_one_round(spark, tmp_path):
+def test_200_000_pages_that_differ_by_a_word_are_resolved_once(spark, tmp_path):
     pq.write_table(near_identical_pages(200_000), tmp_path / "pages", row_group_size=20_000)
     found, stages = run(find_removals, spark.read.parquet(str(tmp_path / "pages")), Limits())
     assert {(row, keeper) for row, keeper, _ in found} == {(row, 0) for row in range(1, 200_000)}
-    assert stages.count("popcount") == 1
+    assert stages.count("resolve") == 1
 
 
 @pytest.mark.parametrize(
@@ -121,23 +173,22 @@ def test_a_document_past_the_limit_is_named(spark):
         run(find_removals, texts(spark, ["a", "b" * 101]), Limits(document_bytes=100))
 
 
-def solver(spark, one_task_edges):
-    return Context(Settings(), Store(spark, Limits(one_task_edges=one_task_edges), lambda name: None), 2)
+def stars(spark, edges, one_task_edges):
+    store = Store(spark, Limits(one_task_edges=one_task_edges), lambda name: None)
+    return rows(components.stars(store, spark.createDataFrame(edges, components.EDGES), len(edges)).df)
 
 
-def test_distributed_graph_steps_on_a_shuffled_chain(spark):
+def test_components_in_rounds_on_a_shuffled_chain(spark):
     nodes = random.Random(0).sample(range(1000), 60)
-    links = [sorted(pair) for pair in zip(nodes, nodes[1:]) if nodes[30] not in pair]
-    edges = graph.Edges(spark.createDataFrame(links, "earlier long, later long"), len(links))
-    for solve in (graph.components, graph.removed_rows):
-        assert rows(solve(solver(spark, 20), edges).df) == rows(solve(solver(spark, 100), edges).df)
+    edges = [sorted(pair) for pair in zip(nodes, nodes[1:]) if nodes[30] not in pair]
+    expected = {(root, node) for node, root in brute.components(nodes, edges).items() if root != node}
+    assert stars(spark, edges, 20) == stars(spark, edges, 100) == expected
 
 
 def test_components_fail_loudly_rather_than_stop_early(spark, monkeypatch):
-    monkeypatch.setattr(graph, "_MOST_STAR_ROUNDS", 1)
-    chain = spark.range(50).selectExpr("id as earlier", "id + 1 as later")
+    monkeypatch.setattr(components, "_MOST_ROUNDS", 1)
     with pytest.raises(RuntimeError, match="did not converge"):
-        graph.components(solver(spark, 20), graph.Edges(chain, 50))
+        stars(spark, [(node, node + 1) for node in range(50)], 20)
 
 
 @pytest.mark.slow
@@ -145,8 +196,8 @@ def test_components_fail_loudly_rather_than_stop_early(spark, monkeypatch):
 def test_a_chain_of_100_000_rows_is_one_cluster_on_both_paths(spark, shuffled):
     ids = F.xxhash64("id") if shuffled else F.col("id")
     df = spark.range(100_000).select(ids.alias("id"), F.sequence("id", F.col("id") + 9).alias("items"))
-    distributed, stages = run(find_clusters, df, Limits(one_task_edges=30_000), recall=1.0)
-    assert stages.count("connect") > 1
+    distributed, stages = run(find_clusters, df, Limits(one_task_edges=30_000, one_task_bytes=1 << 20), recall=1.0)
+    assert stages.count("components") > 2
     assert len(distributed) == 100_000
     assert {cluster for _, cluster in distributed} == {min(distributed)[0]}
     assert distributed == run(find_clusters, df, Limits(), recall=1.0)[0]
@@ -158,21 +209,21 @@ def test_no_null_array_goes_to_python(spark, monkeypatch):
     sent, send = [], type(spark.range(0)).mapInArrow
 
     def spy(df, *arguments):
-        arrays = [name for name in ("value.indices", "value.values", "partners") if name.split(".")[0] in df.columns]
+        arrays = [name for name in ("value.indices", "value.values") if name.split(".")[0] in df.columns]
         sent.extend(df.select(name).collect() for name in arrays)
         return send(df, *arguments)
 
     monkeypatch.setattr(type(spark.range(0)), "mapInArrow", spy)
     vectors = [(0, Vectors.dense([1] * 9)), (1, Vectors.dense([1] * 10)), (2, None)]
     assert rows(bcs.find_duplicates(spark.createDataFrame(vectors, ["id", "v"]), "v")) == {(1, 0, 0.9)}
-    assert len(sent) == 5
+    assert len(sent) == 4
     assert all(row[0] is not None for column in sent for row in column)
 
 
 def test_each_part_gets_a_partition_of_its_own(spark):
-    names = spark.createDataFrame([(int(name),) for name in exchange.part_names(13)], "part int")
+    names = spark.createDataFrame([(int(name),) for name in flow.partition_keys(13)], "part int")
     placed = names.repartition(13, "part").select("part", F.spark_partition_id())
-    assert rows(placed) == {(int(name), place) for place, name in enumerate(exchange.part_names(13))}
+    assert rows(placed) == {(int(name), place) for place, name in enumerate(flow.partition_keys(13))}
 
 
 def test_repeated_ids_are_found_across_tasks(spark):

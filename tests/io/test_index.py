@@ -10,9 +10,9 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.dedup import sketch
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.engine import files
+from spark_bcs.index import rows as batch_rows
 from spark_bcs.index import sets
 from tests import brute
 from tests.brute import words
@@ -164,14 +164,14 @@ def test_appends_at_once(spark, index):
 
 
 def test_a_batch_that_lands_while_its_twin_is_sketched_is_no_clash_of_ids(spark, index, monkeypatch):
-    df, sketch_rows = texts(spark, {"q": "q"}, "string"), sketch.sketch_rows
+    df, sketch_rows = texts(spark, {"q": "q"}, "string"), batch_rows.sketch_batch
 
     def overtaken(*arguments, **options):
         monkeypatch.undo()
         assert index.append(df, "text", batch="q")
         return sketch_rows(*arguments, **options)
 
-    monkeypatch.setattr(sketch, "sketch_rows", overtaken)
+    monkeypatch.setattr(batch_rows, "sketch_batch", overtaken)
     assert not index.append(df, "text", batch="q")
     assert index.batches == {"first": 3, "q": 1}
     assert index.without("q").without("first").batches == {}

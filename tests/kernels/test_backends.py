@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spark_bcs.kernels import buckets, graph, keys, matching, minhash, plain, searching, sets, sketches, unicode
+from spark_bcs.kernels import buckets, graph, key_filter, keys, minhash, plain, searching, sets, sketches, unicode
+from spark_bcs.kernels.forest import Forest
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.rows import Recipe
 from tests import brute
@@ -19,6 +20,7 @@ pytest.importorskip("numba")
 from spark_bcs.kernels import compiled
 
 UNORDERED = {"plausible_pairs", "sketches_within", "sets_reaching"}
+IN_TEST_RESOLVING = {"best_kept", "matches", "pair_scores"}
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -39,7 +41,7 @@ def both_kernels():
         return call
 
     with pytest.MonkeyPatch.context() as patch:
-        for name in compiled.__all__:
+        for name in set(compiled.__all__) - IN_TEST_RESOLVING:
             patch.setattr(compiled, name, twinned(name, getattr(compiled, name)))
         yield called
 
@@ -105,25 +107,20 @@ def test_matching_buckets_and_graphs(seed):
     rows = ragged([one for one in brute.tangled_sets(seed, families=60).values() if one])
     chance = np.random.default_rng(seed)
     shared = np.minimum(chance.integers(0, 5000, 3000), 4500).astype(np.uint64)
-    entries, _ = matching.entries(np.arange(3000), 3, shared, 4)
-    assert len(matching.shared_marks(Ragged.of_matrix(entries[None]))[0].values) > 300
-    assert compiled.may_contain(matching.key_filter(entries.view(np.uint64)), entries.view(np.uint64)[::2]).all()
+    entries = buckets.entries(np.arange(3000), Ragged.of_matrix(shared[:, None]), np.zeros(3000, bool), None)
+    assert len(buckets.find(Ragged.of_matrix(entries[None]), np.zeros(1, np.int64), True, 50)[0]) > 300
+    assert compiled.may_contain(key_filter.of(entries.view(np.uint64)), entries.view(np.uint64)[::2]).all()
     assert len(compiled.order_by_part(chance.integers(0, 70_000, 999), 70_000)) == 999
 
-    memberships = np.zeros(rows.rows, buckets.MEMBERSHIP)
-    memberships["key"], memberships["reach"] = (
-        chance.geometric(0.5, rows.rows),
-        rows.lengths - chance.integers(0, 2, rows.rows),
-    )
-    words = sketches.by_hash(rows, sketches.fitted_bits(rows.lengths), 0)
-    described = buckets.Rows(words, rows.lengths, chance.integers(-1, 9, rows.rows))
-    pairs = np.concatenate(list(buckets.Scan(described, np.arange(rows.rows), memberships, 0.7, 1e9)))
-    chain = np.arange(5000, 5100)
-    earlier, later = np.append(pairs & 0xFFFFFFFF, chain), np.append(pairs >> 32, chain + 1)
-    assert len(graph.stars(earlier, later)[0]) > 100
-    assert {graph.KEPT, graph.REMOVED, graph.OPEN} == set(graph.settle(earlier, later, earlier[:-100:9])[1])
+    forest = Forest(sketches.by_hash(rows, sketches.fitted_bits(rows.lengths), 0), rows.lengths, 0.7)
+    names = chance.geometric(0.5, rows.rows) << buckets.FLAG_BITS | buckets.COMPARED | chance.integers(0, 2, rows.rows)
+    forest.add(np.arange(rows.rows), names, 10**6, True, True)
+    assert len(graph.stars(forest.roots, np.arange(rows.rows))[0]) > 100
+    left = chance.integers(0, rows.rows, 99)
+    assert compiled.intersections(*rows, left, left[::-1]).sum() > 0
+    assert compiled.differing_bits(*sketches.by_hash(rows, 128, 0), left, left[::-1]).sum() > 0
 
 
 def test_no_kernel_is_left_out(both_kernels):
     assert plain.__all__ == compiled.__all__
-    assert both_kernels == set(compiled.__all__)
+    assert both_kernels == set(compiled.__all__) - IN_TEST_RESOLVING

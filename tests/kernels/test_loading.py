@@ -12,7 +12,7 @@ pytest.importorskip("numba")
 
 COUNT = """
 import sys, numpy as np
-from spark_bcs.kernels import backend, buckets, crowds, graph, keys, layout, rows, verifying
+from spark_bcs.kernels import backend, buckets, elias_fano, forest, graph, keys, layout, resolving, rows, set_store
 counts = backend().set_bits(np.array([0, 1]), np.array([7], np.uint64))
 print(backend().NAME, counts, "pyspark" in sys.modules)
 """

@@ -69,7 +69,7 @@ def wait_for(process, stage):
 
 @pytest.mark.slow
 def test_a_command_killed_in_each_stage_resumes(tmp_path, expected):
-    stages = ["sketch", "order", "popcount", "verify", "removals"]
+    stages = ["sketch", "candidates", "connect", "gather", "resolve"]
     for stage in [*stages, "write"]:
         with started([*DEDUP, "--work-dir", "work"], tmp_path) as process:
             wait_for(process, stage)
@@ -84,7 +84,7 @@ def test_a_command_killed_in_each_stage_resumes(tmp_path, expected):
 @pytest.mark.slow
 def test_a_terminated_command_cleans_up(tmp_path, expected):
     with started(DEDUP, tmp_path) as process:
-        wait_for(process, "order")
+        wait_for(process, "candidates")
         process.terminate()
         assert process.wait(120) == 1
     assert [path.name for path in tmp_path.iterdir()] == ["in"]
@@ -93,7 +93,7 @@ def test_a_terminated_command_cleans_up(tmp_path, expected):
 @pytest.mark.slow
 def test_two_executors_and_the_loss_of_one(tmp_path, expected):
     with started([*DEDUP, *CLUSTER], tmp_path) as process:
-        wait_for(process, "verify")
+        wait_for(process, "resolve")
         family = psutil.Process(process.pid).children(recursive=True)
         executors = [one for one in family if "CoarseGrainedExecutorBackend" in str(one.as_dict(["cmdline"]))]
         assert len(executors) == 2

@@ -8,12 +8,12 @@ from spark_bcs.kernels.compiled.jit import helper, kernel
 from spark_bcs.kernels.compiled.machine import longest_row, u64
 from spark_bcs.kernels.hashing import GOLDEN
 
-_EMPTY = -1
+EMPTY = -1
 _MOST_LANE_BITS = 8
 
 
 @helper
-def _table_bits(count: int) -> int:
+def table_bits(count: int) -> int:
     """A nearly empty table mispredicts least, as long as it fits the CPU's cache."""
     slots = max(min(16 * count, 1 << 15), 2 * count)
     bits = 4
@@ -23,7 +23,7 @@ def _table_bits(count: int) -> int:
 
 
 @helper
-def _probe(table: np.ndarray, bits: int, values: np.ndarray, least: int, value: np.uint64) -> np.uint64:
+def probe(table: np.ndarray, bits: int, values: np.ndarray, least: int, value: np.uint64) -> np.uint64:
     """The slot that holds `value`'s index, or the free one for it. An index below `least` means free."""
     slot = (value * GOLDEN) >> u64(64 - bits)
     while table[slot] >= least and values[u64(table[slot])] != value:
@@ -36,13 +36,13 @@ def distinct(offsets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nd
     """Each row without its repeats, in order of first appearance."""
     kept_offsets = np.zeros(len(offsets), np.int64)
     kept = np.empty(len(values), np.uint64)
-    table = np.full(1 << _table_bits(longest_row(offsets)), _EMPTY, np.int32)
+    table = np.full(1 << table_bits(longest_row(offsets)), EMPTY, np.int32)
     count = 0
     for row in range(len(offsets) - 1):
-        bits, row_start = _table_bits(offsets[row + 1] - offsets[row]), count
+        bits, row_start = table_bits(offsets[row + 1] - offsets[row]), count
         for index in range(offsets[row], offsets[row + 1]):
             value = values[u64(index)]
-            slot = _probe(table, bits, kept, row_start, value)  # earlier rows' entries count as free
+            slot = probe(table, bits, kept, row_start, value)  # earlier rows' entries count as free
             if table[slot] < row_start:
                 table[slot], kept[u64(count)] = count, value
                 count += 1
@@ -53,25 +53,22 @@ def distinct(offsets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nd
 @kernel
 def first_seen(values: np.ndarray) -> np.ndarray:
     """For each value, the index of its first appearance."""
-    bits = _table_bits(len(values))
-    table = np.full(1 << bits, _EMPTY, np.int32)
+    bits = table_bits(len(values))
+    table = np.full(1 << bits, EMPTY, np.int32)
     first = np.empty(len(values), np.int64)
     for index in range(len(values)):
-        slot = _probe(table, bits, values, 0, values[index])
-        if table[slot] == _EMPTY:
+        slot = probe(table, bits, values, 0, values[index])
+        if table[slot] == EMPTY:
             table[slot] = index
         first[index] = table[slot]
     return first
 
 
 @kernel
-def repeated_entries(entries: np.ndarray, shift: int, flag: int, flagged_count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of the entries whose bits from `shift` up are not unique, and how many have those bits.
-
-    Where one of them has `flag`, the count is `flagged_count`, even if it stands alone.
-    """
+def repeated_entries(entries: np.ndarray, shift: int) -> np.ndarray:
+    """The indices of the entries whose bits from `shift` up are not unique. Those bits must look random."""
     # One table for all would miss the cache at every entry, so they are dealt into lanes by their top bits.
-    lane_shift = u64(64 - min(max(_table_bits(len(entries)) - 16, 1), _MOST_LANE_BITS))
+    lane_shift = u64(64 - min(max(table_bits(len(entries)) - 16, 1), _MOST_LANE_BITS))
     starts = np.zeros((1 << _MOST_LANE_BITS) + 1, np.int64)
     for entry in entries:
         starts[(u64(entry) >> lane_shift) + u64(1)] += 1
@@ -84,44 +81,44 @@ def repeated_entries(entries: np.ndarray, shift: int, flag: int, flagged_count: 
         dealt[u64(place[u64(entry) >> lane_shift])] = entry
         place[u64(entry) >> lane_shift] += 1
 
-    table, keys = np.empty(1 << _table_bits(2 * longest), np.int32), np.empty(longest, np.uint64)
+    table, keys = np.empty(1 << table_bits(2 * longest), np.int32), np.empty(longest, np.uint64)
     first, holders = np.empty(longest, np.int32), np.empty(longest, np.int64)
     shared = 0
     for lane in range(len(starts) - 1):
         own = dealt[starts[lane] : starts[lane + 1]]
-        bits = _table_bits(2 * len(own))
-        table[: 1 << bits] = _EMPTY
+        bits = table_bits(2 * len(own))
+        table[: 1 << bits] = EMPTY
         for index in range(len(own)):
             keys[index], holders[index] = own[index] >> shift, 0
-            slot = _probe(table, bits, keys, 0, keys[index])
-            table[slot] = first[index] = index if table[slot] == _EMPTY else table[slot]
-            holders[u64(first[index])] += flagged_count if own[index] & flag else 1
+            slot = probe(table, bits, keys, 0, keys[index])
+            table[slot] = first[index] = index if table[slot] == EMPTY else table[slot]
+            holders[u64(first[index])] += 1
         for index in range(len(own)):  # each entry gives way to its count
-            own[index] = min(holders[u64(first[index])], flagged_count)
+            own[index] = holders[u64(first[index])]
             shared += own[index] > 1
 
-    indices, crowds, kept = np.empty(shared + 1, np.int64), np.empty(shared + 1, np.int64), 0
+    indices, kept = np.empty(shared + 1, np.int64), 0
     for index in range(len(entries)):
         lane_of = u64(entries[index]) >> lane_shift
-        indices[u64(kept)], crowds[u64(kept)] = index, dealt[u64(starts[lane_of])]
+        indices[u64(kept)] = index
+        kept += dealt[u64(starts[lane_of])] > 1
         starts[lane_of] += 1
-        kept += crowds[u64(kept)] > 1
-    return indices[:kept], crowds[:kept]
+    return indices[:kept]
 
 
 @kernel
 def intersections(offsets: np.ndarray, values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """How many elements each pair of sets shares. Fastest with equal `left` rows side by side."""
     shared = np.zeros(len(left), np.int64)
-    table = np.empty(1 << _table_bits(longest_row(offsets)), np.int32)
+    table = np.empty(1 << table_bits(longest_row(offsets)), np.int32)
     bits = 0
     for pair in range(len(left)):
         members = values[offsets[left[pair]] : offsets[left[pair] + 1]]
         if pair == 0 or left[pair] != left[pair - 1]:
-            bits = _table_bits(len(members))
-            table[: 1 << bits] = _EMPTY
+            bits = table_bits(len(members))
+            table[: 1 << bits] = EMPTY
             for index in range(len(members)):
-                table[_probe(table, bits, members, 0, members[index])] = index
+                table[probe(table, bits, members, 0, members[index])] = index
         # Near-duplicates list their elements in much the same order, so first try the one after the last match.
         count = following = 0
         for index in range(offsets[right[pair]], offsets[right[pair] + 1]):
@@ -129,8 +126,8 @@ def intersections(offsets: np.ndarray, values: np.ndarray, left: np.ndarray, rig
             if following < len(members) and members[u64(following)] == value:
                 count, following = count + 1, following + 1
                 continue
-            place = table[_probe(table, bits, members, 0, value)]
-            if place != _EMPTY:
+            place = table[probe(table, bits, members, 0, value)]
+            if place != EMPTY:
                 count, following = count + 1, place + 1
         shared[pair] = count
     return shared
@@ -153,7 +150,7 @@ def order_by_part(parts: np.ndarray, part_count: int) -> np.ndarray:
 
 @kernel
 def may_contain(filter_words: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """See matching.key_filter."""
+    """See kernels.key_filter."""
     found = np.empty(len(keys), np.bool_)
     for index in range(len(keys)):
         key, bits = keys[index], u64(0)

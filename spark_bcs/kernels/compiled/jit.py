@@ -35,19 +35,19 @@ def allocating_helper(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function that Python calls. It cannot write to its arguments."""
+    """A function that Python calls. It can write only to arrays that come in a tuple."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
     with contextlib.suppress(RuntimeError, OSError):  # nowhere to put a cache
         compiled._cache = _OptionalCache(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return compiled(*map(_frozen, arguments))
+        return compiled(*map(frozen, arguments))
 
     return call
 
 
-def _frozen(argument: Any) -> Any:
+def frozen(argument: Any) -> Any:
     """Give all arrays one numba type, that of Arrow's read-only buffers, so that a kernel compiles once."""
     if not isinstance(argument, np.ndarray):
         return argument

@@ -27,7 +27,7 @@ def _folded_word(words: np.ndarray, start: int, stop: int, width: int) -> np.uin
 
 
 @helper
-def _distance(offsets: np.ndarray, words: np.ndarray, left: int, right: int) -> int:
+def distance(offsets: np.ndarray, words: np.ndarray, left: int, right: int) -> int:
     if offsets[left + 1] - offsets[left] > offsets[right + 1] - offsets[right]:
         left, right = right, left
     short, long, width = offsets[left], offsets[right], offsets[left + 1] - offsets[left]
@@ -57,7 +57,7 @@ def set_bits(offsets: np.ndarray, words: np.ndarray) -> np.ndarray:
 def differing_bits(offsets: np.ndarray, words: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     counts = np.empty(len(left), np.int64)
     for pair in range(len(left)):
-        counts[pair] = _distance(offsets, words, left[pair], right[pair])
+        counts[pair] = distance(offsets, words, left[pair], right[pair])
     return counts
 
 
@@ -94,7 +94,7 @@ def _compare_tile(
 
     Returns the new `count`, and how many close looks were in vain.
     """
-    offsets, words, sizes, labels, members, reaches = rows
+    offsets, words, sizes, labels, members = rows
     tile, probes, allowances, own = screen
     start, stop, base, columns, width = job
     in_vain = 0
@@ -114,8 +114,8 @@ def _compare_tile(
                 if (
                     member > anchor
                     and (labels[left] < 0 or labels[left] != labels[right])
-                    and total - 2 * min(reaches[anchor], reaches[member]) <= total * share
-                    and _distance(offsets, words, left, right) <= total * share
+                    and abs(sizes[left] - sizes[right]) <= total * share
+                    and distance(offsets, words, left, right) <= total * share
                 ):
                     found[count] = anchor << 32 | member
                     count += 1
@@ -131,7 +131,6 @@ def plausible_pairs(
     sizes: np.ndarray,
     labels: np.ndarray,
     members: np.ndarray,
-    reaches: np.ndarray,
     jobs: np.ndarray,
     distance_share: float,
 ) -> np.ndarray:
@@ -139,7 +138,7 @@ def plausible_pairs(
 
     A job (start, stop, end) compares each anchor from start to stop with every later member before end.
     A pair is ruled out if its rows have the same label (0 or more), or must differ in more than
-    `distance_share` of their summed sizes, going by their sketches or by their reaches.
+    `distance_share` of their summed sizes, going by their sketches or by the sizes alone.
     """
     found = np.empty(4096, np.int64)
     count = 0
@@ -161,7 +160,7 @@ def plausible_pairs(
                 _fold_into(offsets, words, members[base + column], width, tile, at, LANES)
                 allowances[column] = np.int64(sizes[members[base + column]] * distance_share)
             count, in_vain = _compare_tile(
-                (offsets, words, sizes, labels, members, reaches),
+                (offsets, words, sizes, labels, members),
                 (tile, probes, allowances, own),
                 (start, stop, base, columns, width),
                 distance_share,

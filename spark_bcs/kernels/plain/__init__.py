@@ -1,7 +1,7 @@
 """The inner loops, in NumPy alone. Each has the name, arguments and results of its compiled twin."""
 
 from spark_bcs.kernels.plain.folding import fold_text
-from spark_bcs.kernels.plain.graph import component_roots, settle_in_order
+from spark_bcs.kernels.plain.graph import component_roots
 from spark_bcs.kernels.plain.grouping import (
     distinct,
     first_seen,
@@ -13,6 +13,7 @@ from spark_bcs.kernels.plain.grouping import (
 from spark_bcs.kernels.plain.keys import band_keys, prefix_keys
 from spark_bcs.kernels.plain.minhash import minimum_hashes, pack_values
 from spark_bcs.kernels.plain.popcount import differing_bits, plausible_pairs, set_bits
+from spark_bcs.kernels.plain.resolving import best_kept, matches, pair_scores
 from spark_bcs.kernels.plain.searching import sets_reaching, sketches_within
 from spark_bcs.kernels.plain.sketching import fingerprints, sketch_by_hash, sketch_by_table
 from spark_bcs.kernels.plain.tokens import character_hashes, hash_strings, window_hashes, word_hashes
@@ -21,6 +22,7 @@ NAME = "numpy"
 
 __all__ = [
     "band_keys",
+    "best_kept",
     "character_hashes",
     "component_roots",
     "differing_bits",
@@ -30,16 +32,17 @@ __all__ = [
     "fold_text",
     "hash_strings",
     "intersections",
+    "matches",
     "may_contain",
     "minimum_hashes",
     "order_by_part",
     "pack_values",
+    "pair_scores",
     "plausible_pairs",
     "prefix_keys",
     "repeated_entries",
     "set_bits",
     "sets_reaching",
-    "settle_in_order",
     "sketch_by_hash",
     "sketch_by_table",
     "sketches_within",

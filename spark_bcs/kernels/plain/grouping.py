@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels import matching
+from spark_bcs.kernels import key_filter
 from spark_bcs.kernels.hashing import GOLDEN
 from spark_bcs.kernels.ragged import Ragged, offsets_of, runs, within_budget
 
@@ -52,12 +52,11 @@ def first_seen(values: np.ndarray) -> np.ndarray:
     return first
 
 
-def repeated_entries(entries: np.ndarray, shift: int, flag: int, flagged_count: int) -> tuple[np.ndarray, np.ndarray]:
-    first = first_seen((entries >> shift).view(np.uint64))
-    counts = np.bincount(first, minlength=len(first))
-    counts[first[entries & flag != 0]] = flagged_count
-    shared = np.flatnonzero(counts[first] > 1)
-    return shared, counts[first[shared]]
+def repeated_entries(entries: np.ndarray, shift: int) -> np.ndarray:
+    shared = np.zeros(len(entries), bool)
+    for indices in _repeats((entries >> shift).view(np.uint64)):
+        shared[indices] = True
+    return np.flatnonzero(shared)
 
 
 def intersections(offsets: np.ndarray, values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -76,5 +75,5 @@ def order_by_part(parts: np.ndarray, part_count: int) -> np.ndarray:
 
 
 def may_contain(filter_words: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    cells, bits = matching.filter_cells(keys, len(filter_words))
+    cells, bits = key_filter.cells(keys, len(filter_words))
     return filter_words[cells] & bits == bits

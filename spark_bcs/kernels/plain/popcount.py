@@ -73,7 +73,6 @@ def plausible_pairs(
     sizes: np.ndarray,
     labels: np.ndarray,
     members: np.ndarray,
-    reaches: np.ndarray,
     jobs: np.ndarray,
     distance_share: float,
 ) -> np.ndarray:
@@ -101,7 +100,7 @@ def plausible_pairs(
         total = sizes[left] + sizes[right]
         allowed = total * distance_share
         possible = (other > anchor) & ((labels[left] < 0) | (labels[left] != labels[right]))
-        chosen = np.flatnonzero(possible & (total - 2 * np.minimum(reaches[anchor], reaches[other]) <= allowed))
+        chosen = np.flatnonzero(possible & (abs(sizes[left] - sizes[right]) <= allowed))
         chosen = chosen[differing_bits(offsets, words, left[chosen], right[chosen]) <= allowed[chosen]]
         found.append(anchor[chosen] << 32 | other[chosen])
     return np.concatenate(found)

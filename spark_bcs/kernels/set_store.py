@@ -1,16 +1,14 @@
-"""True Jaccard scores of sets that arrive a few at a time."""
+"""Holding sets that arrive a few at a time."""
 
 from __future__ import annotations
 
 import contextlib
 import mmap
 import tempfile
-from collections.abc import Iterator
 
 import numpy as np
 
-from spark_bcs.kernels import backend
-from spark_bcs.kernels.ragged import Ragged, offsets_of, within_budget
+from spark_bcs.kernels.ragged import Ragged, offsets_of
 
 _spare_arenas: dict[int, mmap.mmap] = {}
 
@@ -44,26 +42,18 @@ class SetStore:
             self._memory[self._used : end] = sets.values
         self._used = end
 
-    def jaccard(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Sets are numbered in the order they were added. Fastest when `left` is sorted."""
-        lengths = np.concatenate(self._lengths)
-        offsets = offsets_of(lengths)
-        shared = np.concatenate([np.empty(0, np.int64), *self._intersections(offsets, left, right)])
-        return shared / (lengths[left] + lengths[right] - shared)
+    def starts(self) -> np.ndarray:
+        """Where each set stands in `elements`, in the order that they were added."""
+        return offsets_of(np.concatenate(self._lengths))[:-1]
+
+    def elements(self) -> np.ndarray:
+        if not self._spilled:
+            return self._memory
+        self._file.flush()
+        return np.asarray(np.memmap(self._file, np.uint64, "r"))
 
     def close(self) -> None:
         self._file.close()
         with contextlib.suppress(AttributeError, OSError):
             self._arena.madvise(mmap.MADV_FREE)  # the system may take the pages back whenever it wants them
             _spare_arenas[self._budget] = self._arena
-
-    def _intersections(self, offsets: np.ndarray, left: np.ndarray, right: np.ndarray) -> Iterator[np.ndarray]:
-        if not self._spilled:
-            yield backend().intersections(offsets, self._memory, left, right)
-            return
-        self._file.flush()
-        lengths = np.diff(offsets)
-        for start, stop in within_budget(offsets_of(lengths[left] + lengths[right]), self._budget // 8):
-            # Mapping the file anew for each stretch keeps its pages out of the worker's resident memory.
-            values = np.memmap(self._file, np.uint64, "r")
-            yield backend().intersections(offsets, np.asarray(values), left[start:stop], right[start:stop])

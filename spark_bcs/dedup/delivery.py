@@ -1,0 +1,128 @@
+"""The second half of `gather`: one shuffle brings each task its components' rows, sketches, and values.
+
+The values are picked out of a second read by a broadcast table. Where that table would be too large, the
+components are dealt into several *passes*, each with a read of its own.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_bcs.dedup.gather import SLICE_BITS
+from spark_bcs.dedup.run import Run
+from spark_bcs.dedup.sketch import page_address
+from spark_bcs.engine import flow, lookup
+from spark_bcs.engine.columns import for_python
+from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Table
+from spark_bcs.kernels import graph, hashing
+from spark_bcs.kernels.ragged import ranges
+
+
+@dataclass(frozen=True)
+class Pass:
+    number: int
+    passes: int
+    parts: int
+
+    def own(self, table: pa.Table) -> pa.Table:
+        return table if self.passes == 1 else table.filter(numbers(table, "home") % self.passes == self.number)
+
+    def targets(self, table: pa.Table) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, the first part that it goes to, and to how many in a row."""
+        slices, active = np.minimum(numbers(table, "slices").astype(np.int64), self.parts), numbers(table, "active")
+        first = numbers(table, "home") // self.passes + ~active * hashing.spread(numbers(table, "set") + 1, slices)
+        return first % self.parts, np.where(active, slices, 1)
+
+
+def passes_for(run: Run, placed: Table) -> list[Pass]:
+    passes = max(math.ceil(placed.stats["read"] * lookup.BYTES_A_ROW / run.store.limits.lookup_bytes), 1)
+    passes = min(
+        passes, max(run.store.cores, placed.stats["read"] >> 20)
+    )  # a tiny limit must not cost a read for each row
+    return [Pass(number, passes, run.store.shares(placed.stats["set bytes"] / passes)) for number in range(passes)]
+
+
+def deliver(run: Run, candidates: Table, placed: Table, one: Pass) -> DataFrame:
+    """By task: messages of "placed" rows and of "sets", and rows with id_hash and a value or a stored set."""
+    parts = run.store.parts(candidates.stats["sets bytes"], 2)
+    wanted = flow.read(placed, "wanted").map(functools.partial(_to_pages, one))
+    with_sketches = flow.exchange(parts, functools.partial(_with_sketches, one), wanted, flow.read(candidates, "sets"))
+    rows = flow.read(placed, "placed").map(functools.partial(_to_slices, one))
+    sent = with_sketches.messages(one.parts).union(rows.messages(one.parts))
+    if placed.stats["read"]:
+        sent = for_python(sent.unionByName(_values(run, placed, one), allowMissingColumns=True))
+    return flow.to_parts(sent, one.parts)
+
+
+def _to_pages(one: Pass, messages: Messages) -> Messages:
+    for table in map(one.own, flow.tables(messages)):
+        yield Message("wanted", table, page_address(numbers(table, "set")))
+
+
+def _fanned_out(kind: str, table: pa.Table, first: np.ndarray, counts: np.ndarray) -> Message:
+    return Message(
+        kind,
+        table.take(np.repeat(np.arange(len(table)), counts)) if (counts > 1).any() else table,
+        ranges(first, counts),
+    )
+
+
+def _with_sketches(one: Pass, inbox: Inbox) -> Messages:
+    if "wanted" in inbox:
+        wanted = inbox["wanted"]
+        sets = inbox["sets"].take(graph.places(numbers(inbox["sets"], "row"), numbers(wanted, "set")))
+        yield _fanned_out("sets", sets.append_column("read", wanted["read"]), *one.targets(wanted))
+
+
+def _to_slices(one: Pass, messages: Messages) -> Messages:
+    """Only one slice reports on an active row."""
+    for table in map(one.own, flow.tables(messages)):
+        first, counts = one.targets(table)
+        sliced = np.minimum(numbers(table, "slices"), one.parts) > 1
+        table = (
+            table.drop(["home", "slices", "active"])
+            .append_column("sliced", pa.array(sliced))
+            .append_column("active", pa.array(numbers(table, "active") | ~sliced))
+        )
+        message = _fanned_out("placed", table, first, counts)
+        assert message.table is not None
+        yield message._replace(
+            table=message.table.append_column("reports", pa.array(message.to == np.repeat(first, counts)))
+        )
+
+
+def _values(run: Run, placed: Table, one: Pass) -> DataFrame:
+    def routes(messages: Messages) -> Messages:
+        for table in map(one.own, flow.tables(messages)):
+            table = table.filter(table["read"])
+            first, counts = one.targets(table)
+            yield Message("routes", table_of(hash=table["id_hash"], value=first << SLICE_BITS | counts - 1))
+
+    table = lookup.build(run.store, flow.read(placed, "wanted").map(routes), placed.stats["read"] // one.passes)
+    found = table.joined(run.documents(_places(run, placed)), F.col("id_hash"), "route").where("route is not null")
+    first, last = f"shiftright(route, {SLICE_BITS})", f"(route & {(1 << SLICE_BITS) - 1})"
+    to = f"if(route = {lookup.AMBIGUOUS}, sequence(0, {one.parts - 1}), sequence({first}, {first} + {last}))"
+    return found.withColumn("to", F.explode(F.expr(to))).drop("route")
+
+
+def _places(run: Run, placed: Table) -> np.ndarray | None:
+    """Those of an index's sets that are wanted, if they are few enough to pick out."""
+    count = placed.stats["read of index"]
+    if run.index is None or run.index.sets is None or count > run.index.sets.most_places:
+        return None
+
+    def of_index(messages: Messages) -> Iterator[pa.Table]:
+        for table in flow.tables(messages):
+            yield table.filter(numbers(table, "read") & numbers(table, "reference")).select(["place"])
+
+    rows = flow.read(placed, "wanted").rows(of_index, "place long").collect() if count else []
+    return np.array([row[0] for row in rows], np.int64)

@@ -1,0 +1,233 @@
+"""Stage 3: put each component's rows in keep order, give it a task, and bring its sets there, once.
+
+A huge component is cut into *slices*. Its first rows are *active*: they go to every slice. The others go to one slice
+each, and are only compared with the active ones. If all of those others are removed, the result is the true one;
+`resolve` makes any that are not active too, and tries again.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_bcs.dedup.connect import Components
+from spark_bcs.dedup.run import Goal, Run, id_hash
+from spark_bcs.dedup.sketch import page_address, to_pages
+from spark_bcs.engine import columns, flow, lookup
+from spark_bcs.engine.components import EDGES, stars
+from spark_bcs.engine.flow import Batches, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Table
+from spark_bcs.kernels import graph, hashing
+from spark_bcs.kernels.ragged import offsets_of, runs
+
+SLICE_BITS = 8
+HOMES = 1 << 31 - SLICE_BITS
+_HEAD_SHARE = 32  # a slice's active rows take this share of what one task resolves
+_BYTES_A_ROW = 160
+_WORKING_COPIES = 4  # of the members, in a task that orders them
+
+
+@dataclass(frozen=True)
+class Placed:
+    """`table` has "placed" rows and "wanted" sets, each with its component's `home` and `slices`."""
+
+    table: Table
+    forests: list[Table]
+    priorities: Table | None
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """What a task needs to know of the run."""
+
+    within: bool
+    exact: bool
+    reference_exact: bool
+    component_bytes: float
+    slices_again: bool
+
+
+def gather(run: Run, components: Components) -> Placed | None:
+    """None if no two rows can match."""
+    store, candidates = run.store, components.candidates
+    if not components.edges:
+        return None
+    forests = components.forests
+    if store.parts(candidates.stats["members bytes"], _WORKING_COPIES) > 1:
+        edges = flow.read(forests, "edges").rows(flow.tables, EDGES)
+        found = stars(store, edges, components.edges)
+        forests = [flow.stored(store, "components", lambda: flow.from_rows(found.stored, _as_edges), "edges")]
+        store.release(found)
+    priorities = _priorities(run, candidates) if run.source.order else None
+    return place(run, candidates, Placed(candidates, forests, priorities), None)
+
+
+def _as_edges(batches: Batches) -> Messages:
+    return (Message("edges", pa.Table.from_batches([batch])) for batch in batches)
+
+
+def _priorities(run: Run, candidates: Table) -> Table:
+    """The caller's sort columns can only be evaluated on the caller's DataFrame."""
+    source, store, count = run.source, run.store, candidates.stats["members"]
+
+    def own(messages: Messages) -> Iterator[pa.Table]:
+        return (
+            table.filter(~numbers(table, "reference")).select(["id_hash", "row"]) for table in flow.tables(messages)
+        )
+
+    def send(batches: Batches) -> Messages:
+        for batch in batches:
+            yield Message("priorities", pa.Table.from_batches([batch]))
+
+    def build() -> DataFrame:
+        wanted, row = columns.helper_name("wanted"), columns.helper_name("row")
+        members = flow.read(candidates, "members").rows(own, "id_hash long, row long").toDF(wanted, row)
+        rows = lookup.inner_join(store, source.sortable(), id_hash(source.id, reference=False), members, count)
+        order, parts = [*source.order, source.id], store.parts(256 * count)
+        rows = rows.repartitionByRange(parts, *order) if parts > 1 else rows.repartition(1)
+        priority = F.monotonically_increasing_id().alias("priority")
+        return flow.from_rows(rows.sortWithinPartitions(*order).select(F.col(row).alias("row"), priority), send)
+
+    return flow.stored(store, "keep order", build, "priorities")
+
+
+def place(run: Run, candidates: Table, known: Placed, survivors: DataFrame | None) -> Placed:
+    """With `survivors` (component, row), just their components, and with them active."""
+    store = run.store
+    parts = store.parts(candidates.stats["members bytes"], _WORKING_COPIES)
+    slicing = run.goal is Goal.REMOVALS or (run.goal is Goal.CLUSTERS and survivors is None)
+    most = store.limits.component_bytes if slicing else math.inf
+    rule = _Rule(run.request.within, run.settings.exact, run.reference_exact, most, survivors is not None)
+
+    def to_components(batches: Batches) -> Messages:
+        for batch in batches:
+            yield Message("survivors", pa.Table.from_batches([batch]), _component_address(numbers(batch, "component")))
+
+    def build() -> DataFrame:
+        by_page = [flow.read(known.forests, "edges").map(_roots), flow.read(candidates, "members")]
+        if known.priorities is not None:
+            by_page.append(flow.read(known.priorities, "priorities").map(to_pages))
+        by_component = [flow.exchange(parts, _with_components, *by_page)]
+        if survivors is not None:
+            by_component.append(flow.read(flow.from_rows(survivors, to_components, parts), "survivors"))
+        return flow.exchange(parts, functools.partial(_place, rule), *by_component).messages()
+
+    kinds = ("placed", "wanted", "read", "read of index", "set bytes")
+    table = flow.stored(store, "gather", build, *kinds, largest="max(if(kind = 'largest', count, 0))")
+    return Placed(table, known.forests, known.priorities)
+
+
+def _roots(messages: Messages) -> Messages:
+    """A task has either all edges, or edges that are stars already."""
+    for edges in flow.inbox_of(messages).values():
+        roots, others = graph.stars(numbers(edges, "low"), numbers(edges, "high"))
+        distinct = roots[graph.is_first(roots)]
+        rows = np.concatenate([others, distinct])
+        yield Message("roots", table_of(row=rows, component=np.concatenate([roots, distinct])), page_address(rows))
+
+
+def _component_address(roots: np.ndarray) -> np.ndarray:
+    return hashing.spread(roots + 1, HOMES)
+
+
+def _with_components(inbox: Inbox) -> Messages:
+    if "roots" not in inbox:
+        return
+    members = inbox["members"]
+    rooted = numbers(inbox["roots"], "row")
+    places = graph.places(rooted, numbers(members, "row"))
+    members, roots = (
+        members.filter(places < len(rooted)),
+        numbers(inbox["roots"], "component")[places[places < len(rooted)]],
+    )
+    priorities = np.zeros(len(members), np.int64)
+    if "priorities" in inbox:
+        ordered = numbers(inbox["priorities"], "row")
+        places = np.minimum(graph.places(ordered, numbers(members, "row")), len(ordered))
+        priorities = np.append(numbers(inbox["priorities"], "priority"), 0)[places]
+    members = members.append_column("component", pa.array(roots)).append_column("priority", pa.array(priorities))
+    yield Message("members", members, _component_address(roots))
+
+
+def _in_keep_order(members: pa.Table) -> pa.Table:
+    order = [("reference", "descending")] * bool(numbers(members, "reference").any())
+    order += [("length", "descending")] * ("length" in members.column_names)
+    order += [("priority", "ascending")] * bool(numbers(members, "priority").any())
+    order.append(("id", "ascending"))
+    by_keep = (
+        pc.sort_indices(members.select([name for name, _ in order]).combine_chunks(), order).to_numpy().view(np.int64)
+    )
+    return members.take(by_keep[graph.groups(numbers(members, "component")[by_keep])[0]])
+
+
+def _place(rule: _Rule, inbox: Inbox) -> Messages:
+    if "members" not in inbox or (rule.slices_again and "survivors" not in inbox):
+        return
+    members = _in_keep_order(inbox.pop("members"))
+    roots, rows, originals, reference = (
+        numbers(members, name) for name in ("component", "row", "original", "reference")
+    )
+    offsets = runs(roots)
+    sizes = np.diff(offsets)
+
+    def total(values: np.ndarray) -> np.ndarray:
+        """For each row, the sum over its component."""
+        return np.repeat(np.diff(offsets_of(values)[offsets]), sizes)
+
+    is_set, counts = rows == originals, np.repeat(sizes, sizes)
+    live = (total(reference) < counts) & (rule.within | (total(reference) > 0))
+    read = is_set & (total(is_set) > 1) & np.where(reference, rule.reference_exact, rule.exact)
+    set_bytes = (8 * rule.exact + 1) * numbers(members, "size") + _BYTES_A_ROW
+    weights = np.where(is_set & (total(is_set) > 1), set_bytes, _BYTES_A_ROW)
+
+    own_bytes = offsets_of(set_bytes * ~reference)
+    active = reference | (
+        own_bytes[:-1] - np.repeat(own_bytes[offsets[:-1]], sizes) <= rule.component_bytes / _HEAD_SHARE
+    )
+    if rule.slices_again:
+        survived = np.isin(rows, numbers(inbox["survivors"], "row"))
+        live, active = total(survived) > 0, active | survived
+    set_active = np.isin(rows, originals[active])
+    whole = (
+        (total(weights) <= rule.component_bytes)
+        | (2 * total(weights * set_active) > total(weights))
+        | (total(is_set) < 2)
+    )
+    slices = np.where(whole, 1, np.minimum(np.ceil(2 * total(weights) / rule.component_bytes), 1 << SLICE_BITS)).astype(
+        np.int16
+    )
+
+    route = {"home": _component_address(roots).astype(np.int32), "slices": slices}
+    placed = table_of(
+        component=roots,
+        position=np.arange(len(rows)),
+        id=members["id"],
+        row=rows,
+        set=originals,
+        reference=reference,
+        active=active | whole,
+        **route,
+    )
+    yield Message("placed", placed.filter(live))
+    place = {"place": members["place"]} if "place" in members.column_names else {}
+    wanted = table_of(
+        set=rows,
+        id_hash=members["id_hash"],
+        reference=reference,
+        read=read,
+        active=set_active | whole,
+        **route,
+        **place,
+    )
+    yield Message("wanted", wanted.filter(live & is_set))
+    counted = {"read": read, "read of index": read & reference, "set bytes": weights * np.where(set_active, slices, 1)}
+    yield from (Message(kind, None, counted=int(values[live].sum())) for kind, values in counted.items())
+    yield Message("largest", None, counted=int(counts[live].max(initial=0)))

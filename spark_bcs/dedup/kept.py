@@ -1,0 +1,78 @@
+"""The caller's own rows, less those that are removed. The kept ones are never shuffled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from spark_bcs.dedup.source import Source
+from spark_bcs.engine import columns, lookup
+from spark_bcs.engine.lookup import Lookup
+from spark_bcs.engine.store import Store, Table
+
+_LARGEST_LOOKUP = 8  # times the limit, which is about all that Spark will broadcast
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Past what Spark can broadcast, `suspected` finds the removed rows, and `innocent` has its few mistakes."""
+
+    source: Source
+    removals: Table
+    suspected: Lookup | None = None
+    innocent: DataFrame | None = None
+
+    @classmethod
+    def of(cls, store: Store, source: Source, removals: Table) -> Rows:
+        limits = store.limits
+        if (
+            removals.bytes <= limits.broadcast_bytes
+            or removals.rows * lookup.BYTES_A_ROW > _LARGEST_LOOKUP * limits.lookup_bytes
+        ):
+            return cls(source, removals)
+        ids = removals.stored.select("id")
+        built = lookup.of_hashes(store, ids.select(_hashed(F.col("id"))), removals.rows)
+        suspected = Lookup(store.stage("list removed", lambda: built.table).stored, built.blocks)
+
+        def mistakes() -> DataFrame:
+            found = suspected.matching(source.frame.select(source.id.alias("id")), _hashed(F.col("id")))
+            return found.join(ids.hint("merge"), "id", "left_anti")
+
+        return cls(source, removals, suspected, store.stage("list removed", mistakes).stored)
+
+    @property
+    def needs(self) -> list[DataFrame]:
+        return [
+            self.source.frame,
+            *([self.suspected.table, self.innocent] if self.suspected and self.innocent is not None else []),
+        ]
+
+    def kept(self) -> DataFrame:
+        if self.suspected is None:
+            return self._joined(self.source.frame, self.removals.lookup(self.removals.df.select("id")), "left_anti")
+        return self.source.without_helpers(self._side(removed=False))
+
+    def marked(self) -> DataFrame:
+        if self.suspected is None:
+            return self._joined(self.source.frame, self.removals.lookup(), "left")
+        removed = self._joined(self._side(removed=True), self.removals.lookup(), "inner")
+        nulls = (F.lit(None).cast(field.dataType).alias(field.name) for field in self.removals.stored.schema.fields[1:])
+        return self.kept().select("*", *nulls).union(removed)
+
+    def _side(self, *, removed: bool) -> DataFrame:
+        assert self.suspected is not None and self.innocent is not None
+        found, cleared = columns.helper_name("found"), columns.helper_name("innocent")
+        rows = self.suspected.joined(self.source.frame, _hashed(self.source.id), found)
+        rows = rows.join(self.innocent.toDF(cleared).hint("broadcast"), self.source.id == F.col(cleared), "left")
+        return rows.where((F.col(found).isNotNull() & F.col(cleared).isNull()) == removed).drop(found, cleared)
+
+    def _joined(self, rows: DataFrame, removals: DataFrame, how: str) -> DataFrame:
+        name = columns.helper_name("id")
+        joined = rows.join(removals.withColumnRenamed("id", name), self.source.id == F.col(name), how)
+        return self.source.without_helpers(joined.drop(name))
+
+
+def _hashed(row_id: Column) -> Column:
+    return F.xxhash64(row_id.cast("string"))

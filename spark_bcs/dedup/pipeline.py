@@ -1,0 +1,112 @@
+"""From the caller's DataFrame to a stored result. docs/method.md tells the same in words."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_bcs.dedup.connect import connect
+from spark_bcs.dedup.gather import gather
+from spark_bcs.dedup.kept import Rows
+from spark_bcs.dedup.request import Outcome, Request, attempt
+from spark_bcs.dedup.resolve import resolve
+from spark_bcs.dedup.run import Goal, Run
+from spark_bcs.dedup.sketch import own_ids, sketch
+from spark_bcs.dedup.source import INPUT_CHANGED
+from spark_bcs.dedup.wipe_out import wipe_out
+from spark_bcs.engine.store import FolderStore, Table
+from spark_bcs.errors import InputError, WipeOutWarning
+
+
+def find_matches(run: Run) -> tuple[Table, Table]:
+    """The sketches, and `id, duplicate_of, jaccard, in_reference`: rows, each with an earlier row that it matches."""
+    sketches = sketch(run)
+    components = connect(run, sketches)
+    placed = gather(run, components)
+    return sketches[0], resolve(run, components, placed)
+
+
+def find_removals(request: Request, *, with_rows: bool = False) -> Outcome:
+    return _attempt(request, _linkage(request), lambda run: _removals(run, with_rows), with_rows)
+
+
+def find_kept(request: Request) -> Outcome:
+    return _attempt(request, _linkage(request), _kept, all_columns=True)
+
+
+def find_pairs(request: Request) -> Outcome:
+    return _attempt(request, Goal.PAIRS, _pairs)
+
+
+def find_clusters(request: Request) -> Outcome:
+    return _attempt(request, Goal.CLUSTERS, _clusters)
+
+
+def _linkage(request: Request) -> Goal:
+    return Goal.REMOVALS if request.settings.linkage == "direct" else Goal.CLUSTERS
+
+
+def _attempt(request: Request, goal: Goal, work: Callable[[Run], Outcome], all_columns: bool = False) -> Outcome:
+    return attempt(request.new_store, lambda store: work(Run(request, store, goal, all_columns=all_columns)))
+
+
+def _removals(run: Run, with_rows: bool) -> Outcome:
+    _, matches = find_matches(run)
+    run.counts.update(removed=matches.rows, kept=run.counts["rows"] - matches.rows)
+    _look_for_wipe_out(run, matches, "are removed")
+    result = _public(run, matches.stored, "id", "duplicate_of")
+    if not with_rows:
+        return _outcome(run, result, [matches.stored])
+    rows = Rows.of(run.store, run.source, dataclasses.replace(matches, stored=result))
+    return dataclasses.replace(_outcome(run, result, [matches.stored, *rows.needs]), rows=rows)
+
+
+def _kept(run: Run) -> Outcome:
+    """Held apart from the input's files: a caller who writes them over those files would otherwise lose both."""
+    outcome = _removals(run, with_rows=True)
+    assert outcome.rows is not None
+    kept = outcome.rows.kept()
+    if run.request.snapshot is False or (run.source.frozen and not isinstance(run.store, FolderStore)):
+        return dataclasses.replace(outcome, result=kept)
+    with run.store.step("hold kept rows"):
+        held = run.store.hold(kept)
+        if held.count() != run.counts["kept"]:
+            raise InputError(INPUT_CHANGED)
+    return dataclasses.replace(outcome, result=held, needs=[held])
+
+
+def _pairs(run: Run) -> Outcome:
+    _, matches = find_matches(run)
+    ends = {"id_a": "if(in_reference, id, duplicate_of)", "id_b": "if(in_reference, duplicate_of, id)"}
+    named = matches.stored.withColumns({name: F.expr(sql) for name, sql in ends.items()})
+    return _outcome(run, _public(run, named, *ends), [matches.stored])
+
+
+def _clusters(run: Run) -> Outcome:
+    sketches, matches = find_matches(run)
+    run.counts["clusters"] = run.counts["rows"] - matches.rows
+    _look_for_wipe_out(run, matches, "join another's cluster")
+
+    def build() -> DataFrame:
+        joined = own_ids(run, sketches).join(matches.lookup(matches.df.select("id", "duplicate_of")), "id", "left")
+        return joined.select("id", F.coalesce("duplicate_of", "id").alias("cluster_id"))
+
+    table = run.store.stage("clusters", build)
+    return _outcome(run, table.stored, [table.stored])
+
+
+def _public(run: Run, matches: DataFrame, *ids: str) -> DataFrame:
+    return matches.select(*ids, "jaccard", *["in_reference"] * (run.request.against is not None))
+
+
+def _look_for_wipe_out(run: Run, matches: Table, fate: str) -> None:
+    message = wipe_out(run.source, matches.df, run.counts["rows"], matches.rows, fate)
+    if message is not None:
+        run.warnings.append((message, WipeOutWarning))
+
+
+def _outcome(run: Run, result: DataFrame, needs: list[DataFrame]) -> Outcome:
+    return Outcome(result, needs, run.counts, run.store, None, run.about, run.warnings)

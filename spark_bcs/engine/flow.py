@@ -1,0 +1,259 @@
+"""Python steps joined by shuffles. Where there is one part, the steps run in one task with no shuffle between.
+
+Spark's cost is mostly for each row and little for each byte, so a Spark row here is a *message*: a whole Arrow table.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import json
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from spark_bcs.engine.store import Store, Table
+from spark_bcs.kernels import backend
+from spark_bcs.kernels.ragged import runs
+
+Batches = Iterator[pa.RecordBatch]
+Inbox = dict[str, pa.Table]  # all that a task received, by kind
+
+_SCHEMA = "kind string, to long, count long, content binary"
+_BUFFERED_BYTES = 16 << 20
+
+
+class Message(NamedTuple):
+    """`to` addresses the table, or each of its rows: what has one address meets in one task. With no table, a count."""
+
+    kind: str
+    table: pa.Table | None
+    to: np.ndarray | int = 0
+    counted: int = 0
+
+
+Messages = Iterable[Message]
+Step = Callable[[Messages], Messages]
+
+
+def batch_of(**columns: np.ndarray | pa.Array) -> pa.RecordBatch:
+    return pa.RecordBatch.from_pydict(columns)
+
+
+def table_of(**columns: np.ndarray | pa.Array | pa.ChunkedArray) -> pa.Table:
+    return pa.table(columns)
+
+
+def numbers(rows: pa.RecordBatch | pa.Table, name: str) -> np.ndarray:
+    column = rows.column(name)
+    return column.to_numpy(zero_copy_only=False) if isinstance(column, pa.Array) else column.to_numpy()
+
+
+def inbox_of(messages: Messages) -> Inbox:
+    by_kind: dict[str, list[pa.Table]] = {}
+    for message in messages:
+        if message.table is not None and len(message.table):
+            by_kind.setdefault(message.kind, []).append(message.table)
+    return {kind: pa.concat_tables(some) for kind, some in by_kind.items()}
+
+
+@dataclass(frozen=True)
+class Flow:
+    """What each task makes of its messages of some `kinds`, from the DataFrames in `sources`."""
+
+    sources: tuple[tuple[DataFrame, frozenset[str] | None], ...]
+    step: Step | None = None
+
+    def map(self, step: Step) -> Flow:
+        before = self.step or iter
+        return Flow(self.sources, lambda messages: step(before(messages)))  # type: ignore[operator]
+
+    def messages(self, parts: int = 1) -> DataFrame:
+        """`parts` is that of the shuffle to come, if rows are addressed one by one."""
+        df, step = self._read(), self.step
+        if step is None:
+            return df
+        return df.mapInArrow(lambda batches: _encoded(step(decoded(batches)), parts), _SCHEMA)
+
+    def rows(self, make: Callable[[Messages], Iterable[pa.Table]], schema: str) -> DataFrame:
+        step = self.step or iter
+        return self._read().mapInArrow(lambda batches: in_batches(make(step(decoded(batches)))), schema)  # type: ignore[operator]
+
+    def _read(self) -> DataFrame:
+        frames = [df if kinds is None else df.where(_is_one_of(kinds)) for df, kinds in self.sources]
+        return functools.reduce(lambda first, second: first.union(second), frames)
+
+
+def _is_one_of(kinds: Iterable[str]) -> str:
+    return f"kind in ({', '.join(map(repr, sorted(kinds)))})"
+
+
+def read(stages: Table | DataFrame | list[Table], *kinds: str) -> Flow:
+    listed = stages if isinstance(stages, list) else [stages]
+    return Flow(tuple((one.stored if isinstance(one, Table) else one, frozenset(kinds)) for one in listed))
+
+
+def tables(messages: Messages) -> Iterator[pa.Table]:
+    return (message.table for message in messages if message.table is not None)
+
+
+def collect(stage: Table, kind: str) -> list[pa.Table]:
+    rows = stage.df.where(_is_one_of([kind])).select("content").collect()
+    return [pa.ipc.open_stream(bytes(row[0])).read_all() for row in rows]
+
+
+def joined_up(batches: Batches, rows: int = 2048) -> Batches:
+    """For batches that a filter has left nearly empty."""
+    waiting: list[pa.RecordBatch] = []
+    for batch in itertools.chain((batch for batch in batches if len(batch)), [None]):
+        waiting += [batch] * (batch is not None)
+        if waiting and (batch is None or sum(map(len, waiting)) >= rows):
+            yield from pa.Table.from_batches(waiting).combine_chunks().to_batches()
+            waiting = []
+
+
+def from_rows(df: DataFrame, send: Callable[[Batches], Messages], parts: int = 1) -> DataFrame:
+    return df.mapInArrow(lambda batches: _encoded(send(filter(len, batches)), parts), _SCHEMA)
+
+
+def exchange(parts: int, receive: Callable[[Inbox], Messages], *flows: Flow) -> Flow:
+    """One call of `receive` for each part, with all that the flows address to it."""
+    if parts > 1:
+        sent = functools.reduce(lambda first, second: first.union(second), (flow.messages(parts) for flow in flows))
+        return Flow(((to_parts(sent, parts), None),), lambda messages: receive(inbox_of(messages)))
+    sources: dict[int, tuple[DataFrame, frozenset[str]]] = {}
+    for df, kinds in itertools.chain.from_iterable(flow.sources for flow in flows):
+        assert kinds is not None, "all shuffles of a stage have the same number of parts"
+        sources[id(df)] = df, kinds | sources.get(id(df), (df, kinds))[1]
+    steps = [(frozenset().union(*(kinds or () for _, kinds in flow.sources)), flow.step or iter) for flow in flows]
+
+    def in_one_task(messages: Messages) -> Messages:
+        held = list(messages)
+        sent = (step(one for one in held if one.kind in kinds) for kinds, step in steps)  # type: ignore[operator]
+        inbox = inbox_of(itertools.chain.from_iterable(sent))
+        held.clear()
+        return receive(inbox)
+
+    return _InOneTask(tuple(sources.values()), in_one_task)
+
+
+class _InOneTask(Flow):
+    def map(self, step: Step) -> Flow:
+        return _InOneTask(self.sources, super().map(step).step)
+
+    def _read(self) -> DataFrame:
+        return super()._read().coalesce(1)
+
+
+def to_parts(df: DataFrame, parts: int) -> DataFrame:
+    """Shuffle by the column `to`."""
+    return df.repartition(parts, _partition_key(parts)) if parts > 1 else df.repartition(1)
+
+
+def _partition_key(parts: int) -> Column:
+    names = json.dumps(partition_keys(parts).tolist())
+    return F.expr(f"from_json('{names}', 'array<int>')[int(pmod(`to`, {parts}))]")
+
+
+@functools.lru_cache(maxsize=8)
+def partition_keys(parts: int) -> np.ndarray:
+    """One integer for each partition, such that Spark's hash sends it there: 0, 1, 2... would collide.
+
+    Should Spark's hash ever change, two parts may share a task. Every step allows for that.
+    """
+    candidates = np.arange(32 * parts, dtype=np.uint32)
+    keys = np.arange(parts, dtype=np.int32)
+    partitions, first = np.unique(_murmur3(candidates).view(np.int32) % parts, return_index=True)
+    keys[partitions] = candidates[first]
+    return keys
+
+
+def _murmur3(values: np.ndarray) -> np.ndarray:
+    def rotated(words: np.ndarray, by: int) -> np.ndarray:
+        return words << np.uint32(by) | words >> np.uint32(32 - by)
+
+    state = rotated(values * np.uint32(0xCC9E2D51), 15) * np.uint32(0x1B873593) ^ np.uint32(42)
+    state = (rotated(state, 13) * np.uint32(5) + np.uint32(0xE6546B64)) ^ np.uint32(4)
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        state = (state ^ state >> np.uint32(shift)) * np.uint32(factor)
+    return state
+
+
+def stored(store: Store, name: str, build: Callable[[], DataFrame], *kinds: str, **stats: str) -> Table:
+    """A stage of messages. Its stats have the rows of each of `kinds`, and their bytes as `KIND bytes`."""
+    stats |= {kind: f"sum(if(kind = '{kind}', count, 0))" for kind in kinds}
+    stats |= {f"{kind} bytes": f"sum(if(kind = '{kind}', bigint(octet_length(content)), 0))" for kind in kinds}
+    return store.stage(name, build, **stats)
+
+
+def decoded(batches: Batches) -> Iterator[Message]:
+    for batch in batches:
+        kinds, addresses = (batch.column(name).to_pylist() for name in ("kind", "to"))
+        for kind, to, content in zip(kinds, addresses, batch.column("content")):
+            if content.is_valid:
+                yield Message(kind, pa.ipc.open_stream(content.as_py()).read_all(), to)
+
+
+def _encoded(messages: Messages, parts: int) -> Batches:
+    for some in _in_portions(messages):
+        whole = [one for one in some if not isinstance(one.to, np.ndarray)]
+        for kind in dict.fromkeys(one.kind for one in some):
+            whole += _dealt([one for one in some if one.kind == kind and isinstance(one.to, np.ndarray)], parts)
+        yield batch_of(
+            kind=pa.array([one.kind for one in whole], pa.string()),
+            to=pa.array([one.to for one in whole], pa.int64()),
+            count=pa.array([one.counted if one.table is None else len(one.table) for one in whole], pa.int64()),
+            content=pa.array([None if one.table is None else _serialised(one.table) for one in whole], pa.binary()),
+        )
+
+
+def _in_portions(messages: Messages) -> Iterator[list[Message]]:
+    """Small tables wait for more, since each message has a header. Large ones are cut: Spark holds a row whole."""
+    waiting: list[Message] = []
+    size = 0
+    for message in messages:
+        table, to = message.table, message.to
+        if table is None:
+            waiting.append(message)
+            continue
+        table_bytes = table.nbytes
+        step = max(len(table) * _BUFFERED_BYTES // max(table_bytes, 1), 1)
+        for start in range(0, len(table), step):
+            piece = table.slice(start, step)
+            waiting.append(Message(message.kind, piece, to[start : start + step] if isinstance(to, np.ndarray) else to))
+            size += table_bytes * len(piece) // len(table)
+            if size > _BUFFERED_BYTES // 2:
+                yield waiting
+                waiting, size = [], 0
+    if waiting:
+        yield waiting
+
+
+def _dealt(messages: list[Message], parts: int) -> Iterator[Message]:
+    if not messages:
+        return
+    targets = np.concatenate([one.to for one in messages]) % parts
+    table = pa.concat_tables([one.table for one in messages])
+    if parts > 1:
+        order = backend().order_by_part(targets.astype(np.int64), parts)
+        table, targets = table.take(order), targets[order]
+    edges = runs(targets)
+    for start, stop in zip(edges, edges[1:]):
+        yield Message(messages[0].kind, table.slice(start, stop - start), int(targets[start]))
+
+
+def _serialised(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table if table.column(0).num_chunks == 1 else table.combine_chunks())
+    return sink.getvalue().to_pybytes()
+
+
+def in_batches(tables: Iterable[pa.Table]) -> Batches:
+    """Spark holds a batch whole, so a long result goes back in pieces."""
+    return (batch for table in tables for batch in table.to_batches(1 << 16))

@@ -1,0 +1,90 @@
+"""Telling from a broadcast table which rows are wanted, and where, so that the others never move.
+
+Spark's own broadcast takes some 60 bytes a row. This table takes 10, and in return lets about one unwanted row
+in 60 million through.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from spark_bcs.engine import columns, flow
+from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Store, broadcast_if
+from spark_bcs.kernels.ragged import runs
+
+BYTES_A_ROW = 10
+AMBIGUOUS = -1  # the value where two hashes look alike to the table, and have different values
+_ROWS_A_BLOCK = 64
+_LOW_HALF = 0xFFFFFFFF
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """A hash's lower half picks a block of the table, and its upper half is a tag in that block."""
+
+    table: DataFrame
+    blocks: int
+
+    def joined(self, df: DataFrame, hashed: Column, name: str) -> DataFrame:
+        """With the column `name`: the value for each row's hash, or null."""
+        block, tags, values, own = (columns.helper_name(role) for role in ("block", "tags", "values", "hash"))
+        table = self.table.toDF(block, tags, values).hint("broadcast")
+        df = df.withColumn(own, hashed).join(
+            table, F.expr(f"{block} = pmod({own} & {_LOW_HALF}, {self.blocks})"), "left"
+        )
+        value = F.expr(f"get({values}, int(array_position({tags}, int(shiftright({own}, 32)))) - 1)")
+        return df.withColumn(name, value).drop(block, tags, values, own)
+
+    def matching(self, df: DataFrame, hashed: Column) -> DataFrame:
+        name = columns.helper_name("found")
+        return self.joined(df, hashed, name).where(F.col(name).isNotNull()).drop(name)
+
+
+def build(store: Store, wanted: Flow, rows: int) -> Lookup:
+    """`wanted` gives about `rows` rows of `hash` and `value`, a 32-bit number from 0."""
+    blocks, parts = rows // _ROWS_A_BLOCK + 1, store.parts(64 * rows)
+
+    def by_block(messages: Messages) -> Messages:
+        for message in messages:
+            yield Message("wanted", message.table, (numbers(message.table, "hash") & _LOW_HALF) % blocks)
+
+    def pack(inbox: Inbox) -> Messages:
+        for table in inbox.values():
+            hashes = numbers(table, "hash")
+            places = (hashes & _LOW_HALF) % blocks << 32 | hashes >> 32 & _LOW_HALF
+            order = np.argsort(places)
+            places, values = places[order], numbers(table, "value")[order].astype(np.int32)
+            starts = runs(places)[:-1]
+            least, most = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+            places, values = places[starts], np.where(least == most, least, np.int32(AMBIGUOUS))
+            offsets = runs(places >> 32)
+            lists = (
+                pa.ListArray.from_arrays(offsets.astype(np.int32), one) for one in (places.astype(np.int32), values)
+            )
+            yield Message("blocks", pa.table([places[offsets[:-1]] >> 32, *lists], ["block", "tags", "values"]))
+
+    packed = flow.exchange(parts, pack, wanted.map(by_block))
+    return Lookup(packed.rows(flow.tables, "block long, tags array<int>, values array<int>"), blocks)
+
+
+def of_hashes(store: Store, hashes: DataFrame, rows: int) -> Lookup:
+    def send(batches: flow.Batches) -> Iterator[Message]:
+        for batch in batches:
+            yield Message("wanted", table_of(hash=batch.column(0), value=np.zeros(len(batch), np.int32)))
+
+    return build(store, flow.read(flow.from_rows(hashes, send), "wanted"), rows)
+
+
+def inner_join(store: Store, df: DataFrame, hashed: Column, wanted: DataFrame, rows: int) -> DataFrame:
+    """On `hashed` and `wanted`'s first column. Past what Spark can broadcast, only the rows that match are shuffled."""
+    key, size = wanted.columns[0], 64 * rows
+    if size > store.limits.broadcast_bytes and rows * BYTES_A_ROW <= store.limits.lookup_bytes:
+        df = of_hashes(store, wanted.select(key), rows).matching(df, hashed)
+    return df.join(broadcast_if(size, wanted, store.limits), hashed == F.col(key))

@@ -1,0 +1,78 @@
+"""What one task makes of its components: which rows go, and for which; or the clusters; or the similar pairs.
+
+Two sets *match* if they share a bucket and their score reaches the threshold. Sets and rows are numbered in keep order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from spark_bcs.kernels import backend
+from spark_bcs.kernels.ragged import Ragged, offsets_of, within_budget
+
+REFERENCE = 0  # kept, and compared with no earlier row
+ACTIVE = 1  # compared with earlier rows, and later ones with it
+PASSIVE = 2  # compared with earlier rows only
+
+_ELEMENTS_A_CALL = 1 << 22
+_PAIRS_AT_ONCE = 1 << 20
+
+
+class Sets(NamedTuple):
+    """A set's elements stand in one array from its place in `starts`; at -1, it is scored by estimate."""
+
+    sizes: np.ndarray
+    sketch_offsets: np.ndarray
+    sketch_words: np.ndarray
+    bucket_offsets: np.ndarray
+    buckets: np.ndarray  # numbered from 0
+    starts: np.ndarray
+
+
+class Scoring(NamedTuple):
+    threshold: float
+    num_bits: int  # 0 where each sketch has a length of its own
+    num_hashes: int  # 0 unless the sketches are MinHash values, which bound nothing
+
+
+Elements = Callable[[], np.ndarray]
+
+
+def stretches(sizes: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The elements may be a mapped file. Mapping it anew for each stretch keeps its pages out of resident memory."""
+    return within_budget(offsets_of(sizes + 64), _ELEMENTS_A_CALL)
+
+
+def cluster_roots(sets: Sets, elements: Elements, scoring: Scoring, roles: np.ndarray) -> np.ndarray:
+    """For each set, the first of those that matches link it to."""
+    found = [np.empty((2, 0), np.int64)]
+    found += [
+        np.stack([earlier, later]) for earlier, later, _ in backend().matches(sets, elements, scoring, roles, True)
+    ]
+    return backend().component_roots(len(roles), *np.concatenate(found, axis=1))
+
+
+def scores(sets: Sets, elements: Elements, scoring: Scoring, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    found = [np.empty(0)]
+    for start, stop in stretches(sets.sizes[left] + sets.sizes[right]):
+        found.append(backend().pair_scores(sets, elements(), scoring, left[start:stop], right[start:stop]))
+    return np.concatenate(found)
+
+
+def row_pairs(rows_of: Ragged, first: np.ndarray, second: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """For pairs of sets, every pair of their rows: the earlier row, the later one, and the sets' pair that gave it."""
+    widths = rows_of.lengths[second]
+    offsets = offsets_of(rows_of.lengths[first] * widths)
+    for start in range(0, offsets[-1], _PAIRS_AT_ONCE):
+        numbers = np.arange(start, min(start + _PAIRS_AT_ONCE, offsets[-1]))
+        pair = np.searchsorted(offsets, numbers, "right") - 1
+        down, across = np.divmod(numbers - offsets[pair], widths[pair])
+        one, other = (
+            rows_of.values[rows_of.offsets[first[pair]] + down],
+            rows_of.values[rows_of.offsets[second[pair]] + across],
+        )
+        once = (first[pair] != second[pair]) | (one < other)
+        yield np.minimum(one, other)[once], np.maximum(one, other)[once], pair[once]

@@ -1,0 +1,102 @@
+"""Each back end, against the definitions."""
+
+import importlib
+import itertools
+import random
+
+import numpy as np
+import pytest
+
+from spark_bcs.kernels import backend, minhash, plain, resolving, sketches
+from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels.resolving import ACTIVE, PASSIVE, REFERENCE, Scoring, Sets
+from spark_bcs.kernels.set_store import SetStore
+from tests import brute
+from tests.helpers import ragged
+
+SCORED = {"exact": (0, 0), "fitted": (0, 0), "700 bits": (700, 0), "minhash": (0, 33)}
+
+
+@pytest.fixture(params=["compiled", "plain"])
+def kernels(request):
+    if request.param == "compiled":
+        pytest.importorskip("numba")
+    return importlib.import_module(f"spark_bcs.kernels.{request.param}")
+
+
+class Case:
+    """Rows with copies, in random buckets: so many similar pairs share none, and must not match."""
+
+    def __init__(self, seed, scored="exact", threshold=0.6, budget=1 << 20):
+        chance = random.Random(seed)
+        rows = [frozenset(one) for one in brute.tangled_sets(seed, families=8).values() if one]
+        rows = chance.sample(rows, len(rows))
+        self.references = len(rows) // 4
+        sided = [(one, row < self.references) for row, one in enumerate(rows)]
+        distinct = list(dict.fromkeys(sided))
+        self.sets, self.set_of = [one for one, _ in distinct], np.array([*map(distinct.index, sided)])
+        self.buckets = [chance.sample(range(7), 2) for _ in distinct]
+        self.roles = np.array([REFERENCE if old else chance.choice([ACTIVE] * 5 + [PASSIVE]) for _, old in distinct])
+        self.scoring, self.scored, self.store = Scoring(threshold, *SCORED[scored]), scored, SetStore(budget)
+        packed = ragged(self.sets)
+        for start in range(0, packed.rows, 7):
+            self.store.add(packed.cut(start, min(start + 7, packed.rows)))
+        self.words = sketches.by_hash(packed, self.scoring.num_bits or sketches.fitted_bits(packed.lengths), 0)
+        if scored == "minhash":
+            self.words = minhash.packed(minhash.signatures(packed, 33, 0), 32)
+        starts = self.store.starts() if scored == "exact" else np.full(packed.rows, -1)
+        known = Sets(packed.lengths, *self.words, *Ragged.of_matrix(np.array(self.buckets)), starts)
+        self.given = known, self.store.elements, self.scoring
+
+    def score(self, a, b):
+        if self.scored == "exact":
+            return brute.jaccard(self.sets[a], self.sets[b])
+        if self.scored == "minhash":
+            return (33 - minhash.differing_values(*(self.words.take(np.array([one])) for one in (a, b)), 32)[0]) / 33
+        differing = plain.differing_bits(*self.words, np.array([a]), np.array([b]))
+        bits = np.array([self.scoring.num_bits or 64 * self.words.lengths[[a, b]].min()])
+        return sketches.estimate(*(np.array([len(self.sets[one])]) for one in (a, b)), differing, bits)[0]
+
+    def match(self, a, b):
+        return self.score(a, b) if set(self.buckets[a]) & set(self.buckets[b]) else 0
+
+    def every_match(self):
+        pairs = itertools.combinations(range(len(self.sets)), 2)
+        scored = ((a, b, self.match(a, b)) for a, b in pairs if self.roles[a] != PASSIVE and self.roles[b] != REFERENCE)
+        return {one for one in scored if one[2] >= self.scoring.threshold}
+
+
+@pytest.mark.parametrize(("seed", "scored"), [*((seed, "exact") for seed in range(6)), *enumerate(list(SCORED)[1:])])
+def test_direct_linkage(kernels, seed, scored):
+    case = Case(seed, scored, budget=64 if seed % 2 else 1 << 20)
+    roles, kept, expected = case.roles[case.set_of], [], []
+    for row, own in enumerate(case.set_of):
+        best = max(((case.match(own, case.set_of[other]), -other) for other in kept), default=(0, 0))
+        removed = roles[row] != REFERENCE and best[0] >= 0.6
+        expected.append((-best[1], best[0]) if removed else (-1, 0))
+        kept += [row] * int(not removed and roles[row] != PASSIVE)
+    assert list(zip(*kernels.best_kept(*case.given, case.set_of, roles))) == expected
+    assert sum(keeper >= 0 for keeper, _ in expected) > 10
+
+
+@pytest.mark.parametrize(("seed", "scored"), [*((seed, "exact") for seed in range(4)), *enumerate(list(SCORED)[1:])])
+def test_all_matches_and_enough_to_link_the_same_sets(kernels, seed, scored):
+    case = Case(seed, scored)
+    every, spanning = (
+        [one for some in kernels.matches(*case.given, case.roles, span) for one in zip(*some)] for span in (False, True)
+    )
+    assert sorted(every) == sorted(case.every_match())
+    nodes = range(len(case.sets))
+    assert brute.components(nodes, spanning) == brute.components(nodes, every)
+    assert len(spanning) == len(nodes) - len(set(brute.components(nodes, every).values())) < len(every)
+    left, right = np.triu_indices(20, 1)
+    found = kernels.pair_scores(case.given[0], case.store.elements(), case.scoring, left, right)
+    assert found.tolist() == [*map(case.score, left, right)]
+
+
+def test_pairs_of_sets_become_pairs_of_rows(monkeypatch):
+    monkeypatch.setattr(resolving, "_PAIRS_AT_ONCE", 4)
+    rows_of = Ragged.of(np.array([3, 2]), backend().order_by_part(np.array([0, 1, 0, 0, 1]), 2))
+    found = [one for some in resolving.row_pairs(rows_of, np.array([0, 0]), np.array([0, 1])) for one in zip(*some)]
+    across = [(min(a, b), max(a, b), 1) for a in (0, 2, 3) for b in (1, 4)]
+    assert sorted(found) == sorted([(0, 2, 0), (0, 3, 0), (2, 3, 0), *across])
