@@ -31,11 +31,11 @@ _WORKING_COPIES = 2  # of the keys, in a task that matches them
 
 
 def find_candidates(run: Run, sketches: list[Table], may_rekey: bool) -> Table:
-    key_bytes, row_bytes = (sum(table.stats[f"{kind} bytes"] for table in sketches) for kind in ("keys", "rows"))
+    key_bytes, row_bytes = (sum(table.stats[f"{kind} bytes"] for table in sketches) for kind in ("keys", "sketches"))
     parts = run.store.parts(key_bytes + row_bytes, _WORKING_COPIES)
 
     def build() -> DataFrame:
-        keys, rows = flow.read(sketches, "keys"), flow.read(sketches, "rows")
+        keys, rows = flow.read(sketches, "keys"), flow.read(sketches, "sketches")
         return in_buckets(run, parts, keys, rows, run.settings.banding is None, may_rekey, first=True).messages()
 
     table = flow.stored(run.store, "candidates", build, *KINDS)
@@ -106,7 +106,7 @@ def _match(within: bool, most_compared: int, inbox: Inbox) -> Messages:
 def _attach(inbox: Inbox) -> Messages:
     if "repeated ids" in inbox:
         yield Message("repeated ids", inbox["repeated ids"])
-    table = inbox["rows"] if "rows" in inbox else inbox.get("sets")
+    table = inbox["sketches"] if "sketches" in inbox else inbox.get("sets")
     if table is None:
         return
     rows, nothing = numbers(table, "row"), np.empty(0, np.int64)
@@ -128,7 +128,7 @@ def _attach(inbox: Inbox) -> Messages:
         "sets", sets.append_column("buckets", Ragged.of(of_row.lengths[chosen], of_row.values).to_binary())
     )
     yield Message("buckets", None, counted=len(of_row.values))
-    if "rows" in inbox:
+    if "sketches" in inbox:
         members = table.drop(["sketch", "fingerprint"]).append_column("original", pa.array(originals))
         yield from by_page("members", members.filter(involved))
         yield Message("edges", table_of(low=originals[~is_original], high=rows[~is_original]))

@@ -73,7 +73,12 @@ def _in_passes(run: Run, candidates: Table, placed: Table) -> list[Table]:
 
     def build(one: delivery.Pass) -> DataFrame:
         found = delivery.deliver(run, candidates, placed, one).mapInArrow(task.run, schema)
-        return found.withColumns({name: F.col(name).cast(run.source.id_type) for name in _MATCHES[:2]})
+        narrower = run.source.id_type.simpleString() not in ("string", "bigint")
+        return (
+            found.withColumns({name: F.col(name).cast(run.source.id_type) for name in _MATCHES[:2]})
+            if narrower
+            else found
+        )
 
     return [
         run.store.stage("resolve", functools.partial(build, one), survivors="count_if(jaccard is null)")

@@ -1,6 +1,6 @@
 """Stage 1: one pass over the values gives each row a number, its set's size and fingerprint, a sketch, and keys.
 
-The stage stores two kinds of message, each of one page: "keys", which is all that finding buckets needs, and "rows".
+The stage stores two kinds of message, each of one page: "keys", for finding buckets, and "sketches".
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ from spark_bcs.kernels.buckets import PAGE_BITS
 from spark_bcs.kernels.ragged import Ragged, offsets_of, runs
 
 _KEYS = ["row", "id_hash", "reference", "size", "fingerprint", "fingerprint_2", "keys"]
-_ROWS = ["row", "id", "id_hash", "reference", "size", "fingerprint", "sketch"]
+_SKETCHES = ["row", "id", "id_hash", "reference", "size", "fingerprint", "sketch"]
 _ROWS_A_TASK = 1 << 33
 _FIRST_OF_INDEX = 1 << 62
 
@@ -65,7 +65,7 @@ def sketch(run: Run) -> list[Table]:
 
         return flow.from_rows(documents, send)
 
-    table = flow.stored(run.store, "sketch", build, "keys", "rows", "own", "empty", "null ids", "numba", "numpy")
+    table = flow.stored(run.store, "sketch", build, "keys", "sketches", "own", "empty", "null ids", "numba", "numpy")
     if table.stats["null ids"]:
         source.refuse_null_ids()
         (run.reference or source).refuse_null_ids(" of the reference")
@@ -113,7 +113,7 @@ def _look_up(run: Run, own: Table) -> Table:
 
         return flow.from_rows(rows, send)
 
-    return flow.stored(run.store, "look up", build, "keys", "rows")
+    return flow.stored(run.store, "look up", build, "keys", "sketches")
 
 
 def numbered(batches: Iterable[pa.RecordBatch], first: int = 0) -> Iterator[tuple[int, pa.RecordBatch]]:
@@ -148,7 +148,7 @@ def own_ids(run: Run, sketches: Table) -> DataFrame:
     def ids(messages: Messages) -> Iterator[pa.Table]:
         return (table.select(["id"]) for table in flow.tables(messages))
 
-    found = flow.read(sketches, "rows").rows(ids, f"id {run.source.carried_id_type}")
+    found = flow.read(sketches, "sketches").rows(ids, f"id {run.source.carried_id_type}")
     return found.select(F.col("id").cast(run.source.id_type))
 
 
@@ -171,5 +171,5 @@ def _columns(batch: pa.RecordBatch) -> dict[str, Any]:
 
 
 def _messages(rows: dict[str, Any], extra: list[str]) -> Iterator[Message]:
-    for kind, names in (("keys", _KEYS), ("rows", _ROWS + extra)):
+    for kind, names in (("keys", _KEYS), ("sketches", _SKETCHES + extra)):
         yield from by_page(kind, pa.table({name: rows[name] for name in names}))

@@ -88,7 +88,12 @@ def without_null_arrays(column: Column, kind: DataType) -> Column:
 
 
 def for_python(df: DataFrame) -> DataFrame:
-    return df.select([without_null_arrays(quoted(field.name), field.dataType).alias(field.name) for field in df.schema])
+    nested = [field for field in df.schema if isinstance(field.dataType, (ArrayType, StructType))]
+    return (
+        df.withColumns({one.name: without_null_arrays(quoted(one.name), one.dataType) for one in nested})
+        if nested
+        else df
+    )
 
 
 def sort_columns(df: DataFrame, keep: Keep) -> list[Column]:

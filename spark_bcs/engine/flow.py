@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import json
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -25,7 +24,7 @@ Batches = Iterator[pa.RecordBatch]
 Inbox = dict[str, pa.Table]  # all that a task received, by kind
 
 _SCHEMA = "kind string, to long, count long, content binary"
-_BUFFERED_BYTES = 16 << 20
+_MESSAGE_BYTES, _BATCH_BYTES, _WAITING_BYTES = 2 << 20, 1 << 18, 16 << 20
 
 
 class Message(NamedTuple):
@@ -156,8 +155,8 @@ def to_parts(df: DataFrame, parts: int) -> DataFrame:
 
 
 def _partition_key(parts: int) -> Column:
-    names = json.dumps(partition_keys(parts).tolist())
-    return F.expr(f"from_json('{names}', 'array<int>')[int(pmod(`to`, {parts}))]")
+    keys = ", ".join(map(str, partition_keys(parts)))
+    return F.expr(f"array({keys})[int(pmod(`to`, {parts}))]")
 
 
 @functools.lru_cache(maxsize=8)
@@ -200,43 +199,49 @@ def decoded(batches: Batches) -> Iterator[Message]:
 
 
 def _encoded(messages: Messages, parts: int) -> Batches:
-    for some in _in_portions(messages):
-        whole = [one for one in some if not isinstance(one.to, np.ndarray)]
-        for kind in dict.fromkeys(one.kind for one in some):
-            whole += _dealt([one for one in some if one.kind == kind and isinstance(one.to, np.ndarray)], parts)
-        yield batch_of(
-            kind=pa.array([one.kind for one in whole], pa.string()),
-            to=pa.array([one.to for one in whole], pa.int64()),
-            count=pa.array([one.counted if one.table is None else len(one.table) for one in whole], pa.int64()),
-            content=pa.array([None if one.table is None else _serialised(one.table) for one in whole], pa.binary()),
-        )
+    rows: list[tuple[str, int, int, bytes | None]] = []
+    size = 0
+    for kind, table, to, counted in _addressed_whole(messages, parts):
+        for piece in [None] if table is None else _pieces(table):
+            rows.append(
+                (kind, int(to), counted, None) if piece is None else (kind, int(to), len(piece), _serialised(piece))
+            )
+            size += len(rows[-1][3] or b"")
+            if size >= _BATCH_BYTES:
+                yield _batch(rows)
+                rows, size = [], 0
+    if rows:
+        yield _batch(rows)
 
 
-def _in_portions(messages: Messages) -> Iterator[list[Message]]:
-    """Small tables wait for more, since each message has a header. Large ones are cut: Spark holds a row whole."""
-    waiting: list[Message] = []
+def _batch(rows: list[tuple[str, int, int, bytes | None]]) -> pa.RecordBatch:
+    types = pa.string(), pa.int64(), pa.int64(), pa.binary()
+    return pa.RecordBatch.from_arrays([*map(pa.array, zip(*rows), types)], ["kind", "to", "count", "content"])
+
+
+def _pieces(table: pa.Table) -> list[pa.Table]:
+    """Spark holds a row whole."""
+    step = max(len(table) * _MESSAGE_BYTES // max(table.nbytes, 1), 1)
+    return [table.slice(start, step) for start in range(0, len(table), step)]
+
+
+def _addressed_whole(messages: Messages, parts: int) -> Messages:
+    """Rows that are addressed one by one wait for more, since each message has a header."""
+    waiting: dict[str, list[Message]] = {}
     size = 0
     for message in messages:
-        table, to = message.table, message.to
-        if table is None:
-            waiting.append(message)
-            continue
-        table_bytes = table.nbytes
-        step = max(len(table) * _BUFFERED_BYTES // max(table_bytes, 1), 1)
-        for start in range(0, len(table), step):
-            piece = table.slice(start, step)
-            waiting.append(Message(message.kind, piece, to[start : start + step] if isinstance(to, np.ndarray) else to))
-            size += table_bytes * len(piece) // len(table)
-            if size > _BUFFERED_BYTES // 2:
-                yield waiting
-                waiting, size = [], 0
-    if waiting:
-        yield waiting
+        if message.table is None or not isinstance(message.to, np.ndarray):
+            yield message
+        elif len(message.table):
+            waiting.setdefault(message.kind, []).append(message)
+            size += message.table.nbytes
+        if size >= _WAITING_BYTES:
+            yield from itertools.chain.from_iterable(_dealt(some, parts) for some in waiting.values())
+            waiting, size = {}, 0
+    yield from itertools.chain.from_iterable(_dealt(some, parts) for some in waiting.values())
 
 
 def _dealt(messages: list[Message], parts: int) -> Iterator[Message]:
-    if not messages:
-        return
     targets = np.concatenate([one.to for one in messages]) % parts
     table = pa.concat_tables([one.table for one in messages])
     if parts > 1:

@@ -39,8 +39,8 @@ class Lookup:
         df = df.withColumn(own, hashed).join(
             table, F.expr(f"{block} = pmod({own} & {_LOW_HALF}, {self.blocks})"), "left"
         )
-        value = F.expr(f"get({values}, int(array_position({tags}, int(shiftright({own}, 32)))) - 1)")
-        return df.withColumn(name, value).drop(block, tags, values, own)
+        value = f"get({values}, int(array_position({tags}, int(shiftright({own}, 32)))) - 1) as {name}"
+        return df.selectExpr("*", value).drop(block, tags, values, own)
 
     def matching(self, df: DataFrame, hashed: Column) -> DataFrame:
         name = columns.helper_name("found")

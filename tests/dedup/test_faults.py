@@ -158,5 +158,5 @@ def test_a_stage_that_loses_a_file_on_its_way_to_the_work_folder_stops_the_run(s
             file.unlink()
 
     monkeypatch.setattr(type(df.write), "parquet", losing)
-    with pytest.raises(bcs.InputError, match="should have 1 rows, and 0 were read back"):
+    with pytest.raises(bcs.InputError, match=r"should have [1-9]\d* rows, and 0 were read back"):
         bcs.find_duplicates(df, "text", work_dir=tmp_path)

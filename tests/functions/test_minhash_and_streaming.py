@@ -3,7 +3,7 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.kernels import minhash, sketches
+from spark_bcs.kernels import backend, minhash, sketches
 from spark_bcs.kernels.ragged import Ragged
 from tests import brute
 from tests.helpers import baskets, lists, ragged
@@ -38,7 +38,8 @@ def test_minhash_values_are_as_documented():
 def test_recommended_bits_give_the_error_asked_for(size, threshold, error):
     shared, bits = round(2 * size * threshold / (1 + threshold)), bcs.recommended_bits(size, threshold, error)
     sets, rows = Ragged.joined(pairs_at(shared, size - shared)), np.arange(3000)
-    spread = sketches.estimate_pairs(sketches.by_hash(sets, bits, 0), sets.lengths, bits, rows, rows + 3000).std()
+    differing = backend().differing_bits(*sketches.by_hash(sets, bits, 0), rows, rows + 3000)
+    spread = sketches.estimate(sets.lengths[rows], sets.lengths[rows + 3000], differing, bits).std()
     assert spread == pytest.approx(bcs.theory.estimate_error(size, threshold, bits), rel=0.1)
     assert bcs.theory.estimate_error(size, threshold, bits) <= error
     assert bits == 64 or bcs.theory.estimate_error(size, threshold, bits - 64) > error

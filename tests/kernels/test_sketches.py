@@ -61,7 +61,8 @@ def test_the_estimate_is_unbiased_where_the_papers_measure_is_not():
     base = np.arange(rows)[:, None] * 1000
     sets = Ragged.of_matrix(np.vstack([base + np.arange(450), base + np.arange(50, 500)]).astype(np.uint64))
     words, pairs = sketches.by_hash(sets, 512, 0), np.arange(rows)
-    estimates = sketches.estimate_pairs(words, sets.lengths, 512, pairs, pairs + rows)
+    differing = backend().differing_bits(*words, pairs, pairs + rows)
+    estimates = sketches.estimate(sets.lengths[pairs], sets.lengths[pairs + rows], differing, 512)
     assert estimates.mean() == pytest.approx(0.8, abs=0.002)
     a, b = words.cut(0, rows), words.cut(rows, 2 * rows)
     count = backend().set_bits
