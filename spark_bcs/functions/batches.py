@@ -1,22 +1,28 @@
 """Pandas UDFs that see their batches as Arrow arrays, with every element intact."""
 
 # No `from __future__ import annotations`: PySpark reads these hints to choose the kind of UDF.
+import functools
 import json
+import operator
 from collections.abc import Callable, Iterator
-from typing import Any, Optional, Union
+from typing import Any, Union
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column
 from pyspark.sql import functions as F
-from pyspark.sql.types import DataType
+from pyspark.sql.types import BinaryType, DataType
 
 from spark_bcs.errors import InputError
 from spark_bcs.kernels.sets import VECTOR_FIELDS
 
 ColumnOrName = Union[Column, str]
 _BEFORE_SPARK_4_3 = r"^(3|4\.[0-2])\."
+
+
+class _RoundedError(InputError):
+    pass
 
 
 def as_column(column: ColumnOrName) -> Column:
@@ -36,31 +42,61 @@ def iterator_udf(name: str, result: DataType, apply: Callable[..., Iterator[Any]
     return udf(run, result)
 
 
-def set_arguments(column: ColumnOrName) -> tuple[Column, Column]:
-    """What to send for a set column, for `set_batch` to read.
+def label(column: ColumnOrName) -> str:
+    """What Spark would call the column, if that is short."""
+    if isinstance(column, str):
+        return column
+    shown = repr(column)[len("Column<'") : -len("'>")]
+    return shown if len(shown) <= 60 and "columnnode" not in shown else "..."
 
-    Before Spark 4.3, one null element turns a batch of array<bigint> into floats on its way to pandas,
-    which rounds large values. Such rows travel as text. The column's type is not known here, and a cast
-    to text is the one test for nulls that ML vectors also pass; Spark drops it where it is not needed.
+
+def of_sets(name: str, apply: Callable[..., Iterator[pa.Array]], sets: list[Column], *others: Column) -> Column:
+    """A binary column. `apply` takes an Arrow array for each of `sets`, and then a pandas batch for each of `others`.
+
+    Before Spark 4.3, one null element turns a batch of array<bigint> into floats on its way to pandas, which rounds
+    large values. The only test for nulls that ML vectors also pass is a slow cast to text. So a first pass gives an
+    empty result where values were rounded, and only those rows go again, as JSON. Spark drops the unused branch.
     """
-    sets = as_column(column)
-    at_risk = F.version().rlike(_BEFORE_SPARK_4_3) & (F.typeof(sets) == "array<bigint>")
-    has_null = at_risk & sets.cast("string").rlike(r"(\[|, ?)(null)?(,|\])")
-    return F.when(has_null, None).otherwise(sets), F.when(has_null, F.to_json(F.array(sets)))
+    count, is_long = len(sets), [F.typeof(one) == "array<bigint>" for one in sets]
+
+    def at_once(*batches: Any) -> Iterator[pa.Array]:
+        return apply(*map(set_batch, batches[:count]), *batches[count:])
+
+    def first_pass(*batches: Any) -> Iterator[pa.Array]:
+        try:
+            given = [set_batch(batch) for batch in batches[:count]]
+        except _RoundedError:
+            return iter([pa.repeat(b"", len(batches[0]))])
+        return apply(*given, *batches[count:])
+
+    def second_pass(*batches: Any) -> Iterator[pa.Array]:
+        return apply(*map(_from_json, batches[:count], batches[count : 2 * count]), *batches[2 * count :])
+
+    first = iterator_udf(name, BinaryType(), first_pass)(*sets, *others)
+    rounded = F.length(first) == 0
+    second = iterator_udf(name, BinaryType(), second_pass)(
+        *(F.when(rounded & ~long, one) for long, one in zip(is_long, sets)),
+        *(F.when(rounded & long, F.to_json(F.array(one))) for long, one in zip(is_long, sets)),
+        *(F.when(rounded, one) for one in others),
+    )
+    at_risk = F.version().rlike(_BEFORE_SPARK_4_3) & functools.reduce(operator.or_, is_long)
+    in_one_pass = iterator_udf(name, BinaryType(), at_once)(*sets, *others)
+    return F.when(at_risk, F.when(rounded, second).otherwise(first)).otherwise(in_one_pass)
 
 
-def set_batch(sets: Union[pd.Series, pd.DataFrame], spelled_out: Optional[pd.Series] = None) -> pa.Array:
+def set_batch(sets: Union[pd.Series, pd.DataFrame]) -> pa.Array:
     if isinstance(sets, pd.DataFrame):
         return _vectors(sets)
-    if spelled_out is not None and spelled_out.notna().any():
-        sets = sets.to_numpy(object, copy=True)  # a Series would store an array of one element as a scalar
-        for row in np.flatnonzero(spelled_out.notna()):
-            values = json.loads(spelled_out.iat[row])[0]
-            sets[row] = np.array([value for value in values if value is not None], np.int64)
     lists = pa.array(sets, from_pandas=True)
     if pa.types.is_list(lists.type) and pa.types.is_floating(lists.type.value_type):
         return _integers_again(lists)
     return lists
+
+
+def _from_json(others: Union[pd.Series, pd.DataFrame], spelled_out: pd.Series) -> pa.Array:
+    if spelled_out.isna().all():
+        return set_batch(others)
+    return pa.array([json.loads(row)[0] if isinstance(row, str) else None for row in spelled_out], pa.list_(pa.int64()))
 
 
 def _integers_again(lists: pa.Array) -> pa.Array:
@@ -70,7 +106,9 @@ def _integers_again(lists: pa.Array) -> pa.Array:
         try:
             return lists.cast(pa.list_(pa.int32()))
         except pa.ArrowInvalid:
-            raise InputError("found null elements among fractions or huge numbers; apply array_compact first") from None
+            raise _RoundedError(
+                "found null elements among fractions or huge numbers; apply array_compact first"
+            ) from None
     return lists
 
 

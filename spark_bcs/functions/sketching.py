@@ -16,8 +16,8 @@ from spark_bcs.functions.batches import (
     ColumnOrName,
     as_column,
     iterator_udf,
-    set_arguments,
-    set_batch,
+    label,
+    of_sets,
     typed_batch,
     validity,
 )
@@ -27,6 +27,7 @@ from spark_bcs.kernels.ragged import Ragged, within_budget
 
 DEFAULT_BITS = 1024
 _RESULT_BYTES = 1 << 25
+_SHINGLED = "_spark_bcs_shingled"
 
 
 class Sketcher(NamedTuple):
@@ -44,15 +45,32 @@ class Sketcher(NamedTuple):
         return sets.distinct(sets.elements(column))
 
     def encoded(self, column: pa.Array) -> Iterator[pa.Array]:
-        valid, rows = validity(column), self.sets_of(column)
+        return self._encoded(self.sets_of(column), validity(column))
+
+    def _of_texts(self, batch: pd.Series, shingle: sets.Shingle) -> Iterator[pa.Array]:
+        texts, start = _texts(batch), 0
+        valid = validity(texts)
+        pieces: list[pa.Array] = []
+        for chunk in sets.text_sets(texts, shingle) if len(texts) else ():
+            pieces += self._encoded(chunk, valid[start : start + chunk.rows])
+            start += chunk.rows
+            if start == len(texts) or sum(piece.nbytes for piece in pieces) > _RESULT_BYTES:
+                yield pa.concat_arrays(pieces)
+                pieces = []
+
+    def _encoded(self, rows: Ragged, valid: np.ndarray) -> Iterator[pa.Array]:
         for start, stop in within_budget(np.arange(rows.rows + 1) * (self.num_bits // 8), _RESULT_BYTES):
             chunk = rows.cut(start, stop)
             stored = layout.encode(self.words(chunk), chunk.lengths, self.num_bits, self.identity)
             yield stored.to_binary(valid[start:stop])
 
     def column(self, col: ColumnOrName) -> Column:
-        udf = iterator_udf(self.name, BinaryType(), lambda *batches: self.encoded(set_batch(*batches)))
-        return udf(*set_arguments(col))
+        """Straight from `shingles`, the sets never leave Python."""
+        if isinstance(col, str) or _SHINGLED not in vars(col):
+            return of_sets(self.name, self.encoded, [as_column(col)]).alias(f"{self.name}({label(col)})")
+        texts, shingle = vars(col)[_SHINGLED]
+        made = iterator_udf(self.name, BinaryType(), lambda batch: self._of_texts(batch, shingle))(as_column(texts))
+        return made.alias(f"{self.name}(shingles({label(texts)}))")
 
 
 def parity_sketcher(
@@ -89,8 +107,12 @@ def parity_sketcher(
     return by_table
 
 
+def _texts(batch: pd.Series) -> pa.Array:
+    return typed_batch(batch, pa.string(), "a string column to shingle")
+
+
 def shingle_batch(batch: pd.Series, shingle: sets.Shingle) -> Iterator[pa.Array]:
-    texts = typed_batch(batch, pa.string(), "a string column to shingle")
+    texts = _texts(batch)
     if len(texts):
         yield Ragged.joined(list(sets.text_sets(texts, shingle))).to_list(validity(texts))
 
@@ -107,7 +129,9 @@ def shingles(col: ColumnOrName, *, shingle: str = "word:5") -> Column:
     +--------+
     """
     parsed = sets.Shingle.parse(shingle)
-    return iterator_udf("shingles", ArrayType(LongType()), lambda batch: shingle_batch(batch, parsed))(as_column(col))
+    made = iterator_udf("shingles", ArrayType(LongType()), lambda batch: shingle_batch(batch, parsed))(as_column(col))
+    vars(made)[_SHINGLED] = col, parsed
+    return made
 
 
 def compress(

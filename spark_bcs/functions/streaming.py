@@ -9,10 +9,9 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import Column
 from pyspark.sql import functions as F
-from pyspark.sql.types import BinaryType
 
 from spark_bcs.errors import InputError
-from spark_bcs.functions.batches import ColumnOrName, as_column, iterator_udf, set_arguments, set_batch, validity
+from spark_bcs.functions.batches import ColumnOrName, as_column, label, of_sets, validity
 from spark_bcs.functions.bucket_map import BucketMap
 from spark_bcs.functions.comparing import sketch_batch
 from spark_bcs.functions.sketching import DEFAULT_BITS, compress, parity_sketcher
@@ -44,11 +43,11 @@ def update_sketch(
     """
     with_length = parity_sketcher(seed, bucket_map)
 
-    def apply(batch: pd.Series, *changes: pd.Series) -> Iterator[pa.Array]:
+    def apply(plus: pa.Array, minus: pa.Array, batch: pd.Series) -> Iterator[pa.Array]:
         stored = sketch_batch(batch)
         valid = validity(stored)
         old = layout.decode(Ragged.from_binary(stored.drop_null()))
-        plus, minus = (set_batch(*changes[at : at + 2]).filter(stored.is_valid()) for at in (0, 2))
+        plus, minus = plus.filter(stored.is_valid()), minus.filter(stored.is_valid())
         updated = np.full(len(valid), None, object)
         for num_bits in np.unique(old.num_bits).tolist():
             rows, sketcher = np.flatnonzero(old.num_bits == num_bits), with_length(num_bits)
@@ -64,8 +63,8 @@ def update_sketch(
         yield pa.array(updated, pa.binary())
 
     nothing = F.lit(None).cast("array<int>")
-    changes = [part for change in (added, removed) for part in set_arguments(nothing if change is None else change)]
-    return iterator_udf("update_sketch", BinaryType(), apply)(as_column(sketch), *changes)
+    changes = [nothing if change is None else as_column(change) for change in (added, removed)]
+    return of_sets("update_sketch", apply, changes, as_column(sketch)).alias(f"update_sketch({label(sketch)})")
 
 
 def compress_agg(

@@ -67,6 +67,31 @@ def test_shingles_are_the_documented_hashes(spark):
     assert [one % 2**64 for one in found] == [brute.shingle_hash(pair) for pair in ("ab", "ba", "bc")]
 
 
+def test_one_batch_with_a_null_element_among_many(spark):
+    sets = [[2**62 + row, row, *[None] * (row == 5)] if row % 4 else None for row in range(12)]
+    sketch = bcs.compress("v", num_bits=64)
+    with configured(spark, execution_arrow_maxRecordsPerBatch=3):
+        found = values(spark, sets, "array<long>", sketch)
+        assert found == values(spark, [row and row[:2] for row in sets], "array<long>", sketch)
+        empty = bcs.compress(F.array().cast("array<int>"), num_bits=64)
+        grown = bcs.update_sketch(F.when(F.col("v").isNotNull(), empty), added="v")
+        assert values(spark, sets, "array<long>", grown) == found
+
+
+@pytest.mark.parametrize("sketch", [bcs.compress, bcs.minhash])
+def test_shingles_give_one_sketch_whether_stored_or_passed_straight_on(spark, sketch):
+    df = texts(spark, [None, "", "🙂", *(" ".join(brute.words(40_000, tag)) for tag in "abc"), "a b"]).coalesce(1)
+    stored = df.select(bcs.shingles("text", shingle="word:2").alias("items")).localCheckpoint()
+    straight = df.select(sketch(bcs.shingles("text", shingle="word:2")))
+    assert straight.collect() == stored.select(sketch("items")).collect()
+    assert straight.columns == [f"{sketch.__name__}(shingles(text))"]
+
+
+def test_the_default_name_is_short(spark):
+    df = spark.createDataFrame([([1],)], "items array<long>")
+    assert df.select(bcs.compress("items"), bcs.compress(F.col("items"))).columns == ["compress(items)"] * 2
+
+
 def test_a_random_map_gives_the_bits_of_its_seed(spark):
     table = bcs.BucketMap.random(100, 50, seed=4)
     columns = [bcs.compress("v", bucket_map=table), bcs.compress("v", num_bits=50, seed=4)]
