@@ -51,7 +51,7 @@ dist: $(VENV)/.installed
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 	$(BIN)/python tools/make_zip.py dist/spark_bcs.zip
 
-PEERS = daft datatrove curator datasketch kernels
+PEERS = daft datatrove curator datasketch kernels spark35
 
 bench: $(VENV)/.installed-bench $(PEERS:%=.venv-peers/%/.installed)
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -7,7 +7,7 @@ import sys
 
 from benchmarks import peers
 
-NAMES = ("speed", "tools", "startup", "kernels", "skew", "scale", "ranking")
+NAMES = ("speed", "kinds", "skew", "scale", "compress", "tools", "startup", "kernels", "ranking")
 
 
 def main(*names: str) -> None:
@@ -17,6 +17,8 @@ def main(*names: str) -> None:
         print(f"## {name}\n", flush=True)
         command = peers.command(name, name) if name == "kernels" else [sys.executable, "-m", f"benchmarks.{name}"]
         subprocess.run(command, check=True, env=peers.variables())
+        if name == "compress":
+            subprocess.run(peers.command("spark35", name), check=True, env=peers.variables())
 
 
 if __name__ == "__main__":

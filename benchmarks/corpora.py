@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -49,9 +49,26 @@ def _with_near_duplicates(random: np.random.Generator, rows: int, mean_words: in
     lengths = np.maximum(random.lognormal(np.log(mean_words) - 0.18, 0.6, originals), 6).astype(np.int64)
     texts = Ragged.of(lengths, _words(random, lengths.sum()))
     copies = texts.take(random.integers(0, originals, rows - originals))
+    return Ragged.joined([texts, _edited(random, copies)]).take(random.permutation(rows))
+
+
+def _edited(random: np.random.Generator, copies: Ragged) -> Ragged:
     changed = random.random(len(copies.values)) < np.repeat(random.random(copies.rows) * 0.03, copies.lengths)
     copies.values[changed] = _words(random, changed.sum())
-    return Ragged.joined([texts, copies]).take(random.permutation(rows))
+    return copies
+
+
+def _crawl(rows: int) -> Iterator[Ragged]:
+    """Three rows in ten are pages of their own. The others copy one, by Zipf's law. Every row is a little edited."""
+    random, pages = np.random.default_rng(3), rows * 3 // 10
+    lengths = random.lognormal(5.4, 0.9, pages).astype(np.int64).clip(8, 20_000)
+    lengths[:3] = 1200, 70, 300  # the most copied pages decide the cost
+    texts = Ragged.of(lengths, np.concatenate([_words(random, some.sum()) for some in np.array_split(lengths, 64)]))
+    popularity = np.cumsum(np.arange(1, pages + 1) ** -0.8)
+    copied = np.searchsorted(popularity, random.random(rows - pages) * popularity[-1])
+    origins = random.permutation(np.concatenate([np.arange(pages), copied]))
+    for start in range(0, rows, _FILE_ROWS):
+        yield _edited(random, texts.take(origins[start : start + _FILE_ROWS]))
 
 
 def _pages(random: np.random.Generator, rows: int, template: int, own: int) -> np.ndarray:
@@ -75,26 +92,32 @@ KINDS: dict[str, Generate] = {
 }
 
 
+def _files(kind: str, rows: int) -> Iterator[Ragged]:
+    """Rows are dealt over sixteen files at a time, so copies lie apart."""
+    file_rows = _FILE_ROWS * (25 if kind == "short" else 1)
+    for start in range(0, rows, 16 * file_rows):
+        count = min(16 * file_rows, rows - start)
+        documents = KINDS[kind](np.random.default_rng([2, start]), count)
+        yield from (documents.cut(first, min(first + file_rows, count)) for first in range(0, count, file_rows))
+
+
 def corpus(
     kind: str = "standard", rows: int = STANDARD_ROWS, *, accented: bool = False, string_ids: bool = False
 ) -> Path:
-    """A folder of Parquet files with `id` and `text`. Rows are dealt over all files, so copies lie apart."""
+    """A folder of Parquet files with `id` and `text`. `kind` is "crawl" or one of KINDS."""
     folder = DATA / f"{kind}-{rows}{'-accented' * accented}{'-string-ids' * string_ids}"
     if folder.exists():
         return folder
     unfinished = folder.with_name(folder.name + ".unfinished")
     shutil.rmtree(unfinished, ignore_errors=True)
     unfinished.mkdir(parents=True)
-    file_rows = _FILE_ROWS * (25 if kind == "short" else 1)
-    for start in range(0, rows, 16 * file_rows):
-        count = min(16 * file_rows, rows - start)
-        documents = KINDS[kind](np.random.default_rng([2, start]), count)
-        for first in range(0, count, file_rows):
-            piece = documents.cut(first, min(first + file_rows, count))
-            words = pa.ListArray.from_arrays(piece.offsets, _vocabulary(accented).take(piece.values))
-            ids = pa.array(np.arange(piece.rows) + start + first)
-            if string_ids:
-                ids = pc.binary_join_element_wise("https://example.org/page/", ids.cast(pa.string()), "")
-            table = pa.table({"id": ids, "text": pc.binary_join(words, " ")})
-            pq.write_table(table, unfinished / f"{start + first:010}.parquet", use_dictionary=False)
+    first = 0
+    for piece in _crawl(rows) if kind == "crawl" else _files(kind, rows):
+        words = pa.ListArray.from_arrays(piece.offsets, _vocabulary(accented).take(piece.values))
+        ids = pa.array(np.arange(piece.rows) + first)
+        if string_ids:
+            ids = pc.binary_join_element_wise("https://example.org/page/", ids.cast(pa.string()), "")
+        table = pa.table({"id": ids, "text": pc.binary_join(words, " ")})
+        pq.write_table(table, unfinished / f"{first:010}.parquet", use_dictionary=False)
+        first += piece.rows
     return unfinished.rename(folder)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import statistics
 import sys
@@ -10,12 +11,14 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import psutil
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
+from benchmarks.peers.on_spark import shuffled_bytes
 from spark_bcs.cli.session import local_conf
 
 _FORMATS = {float: ",.2f", int: ","}
@@ -46,6 +49,10 @@ def floor(df: DataFrame) -> None:
     df.mapInArrow(idle, "id long").collect()
 
 
+def text_bytes(df: DataFrame) -> int:
+    return df.agg(F.sum(F.octet_length("text"))).collect()[0][0]
+
+
 def seconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
@@ -66,10 +73,42 @@ def in_turn(works: dict[str, Callable[[], object]], runs: int = 3, warm_ups: int
     return {name: statistics.median(times) for name, times in laps.items()}
 
 
+class Cost(NamedTuple):
+    seconds: float
+    shuffled: int  # bytes
+    worker: int  # the resident bytes of the largest Python worker
+
+
+def costs(
+    spark: SparkSession, works: dict[str, Callable[[], object]], runs: int = 3, warm_ups: int = 1
+) -> dict[str, Cost]:
+    """As `in_turn`, with each work's shuffle and its peak over all runs."""
+    shuffled, worker = {}, dict.fromkeys(works, 0)
+
+    def watched(name: str) -> None:
+        before = shuffled_bytes(spark)
+        for process in _workers():
+            with contextlib.suppress(OSError):
+                Path(f"/proc/{process.pid}/clear_refs").write_text("5")  # forgets its peak
+        works[name]()
+        shuffled[name] = shuffled_bytes(spark) - before
+        worker[name] = max([worker[name], *map(_high_water_mark, _workers())])
+
+    times = in_turn({name: functools.partial(watched, name) for name in works}, runs, warm_ups)
+    return {name: Cost(times[name], shuffled[name], worker[name]) for name in works}
+
+
+def _workers() -> Iterator[psutil.Process]:
+    for process in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):  # it has just ended
+            if "pyspark.daemon" in process.cmdline():
+                yield process
+
+
 @contextlib.contextmanager
-def peak_memory(pid: int | None = None) -> Iterator[dict[str, int]]:
-    """Resident bytes of a process and its descendants: in `total`, and in the largest Python `worker`."""
-    peaks, done, root = {"total": 0, "worker": 0}, threading.Event(), psutil.Process(pid)
+def peak_memory(pid: int) -> Iterator[dict[str, int]]:
+    """The resident bytes of a process and its descendants, in `total`."""
+    peaks, done, root = {"total": 0}, threading.Event(), psutil.Process(pid)
 
     def sample() -> None:
         while not done.wait(0.5):
@@ -79,8 +118,6 @@ def peak_memory(pid: int | None = None) -> Iterator[dict[str, int]]:
             for process in family:
                 with contextlib.suppress(psutil.Error):  # it has just ended
                     total += process.memory_info().rss
-                    if "pyspark.daemon" in process.cmdline():
-                        peaks["worker"] = max(peaks["worker"], _high_water_mark(process))
             peaks["total"] = max(peaks["total"], total)
 
     thread = threading.Thread(target=sample)

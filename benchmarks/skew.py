@@ -12,7 +12,7 @@ from benchmarks.corpora import corpus
 BASELINES = {"near-identical": "unrelated-300", "templated": "unrelated-260"}
 
 
-def main(rows: int = 100_000, runs: int = 3) -> None:
+def main(rows: int = 1_000_000, runs: int = 1) -> None:
     spark, removed = harness.session(), {}
 
     def dedup(kind: str, size: int) -> None:
@@ -22,12 +22,12 @@ def main(rows: int = 100_000, runs: int = 3) -> None:
     for kind in kinds:
         corpus(kind, rows)
         dedup(kind, 100_000)
-    times = harness.in_turn({kind: partial(dedup, kind, rows) for kind in kinds}, runs, warm_ups=0)
-    table = [
-        [f"{rows:,} {kind}", f"{removed[kind]:,}", times[kind], times[baseline], times[kind] / times[baseline]]
-        for kind, baseline in BASELINES.items()
-    ]
-    harness.print_table(["Pages", "Removed", "Seconds", "Unrelated, seconds", "Ratio"], table)
+    costs = harness.costs(spark, {kind: partial(dedup, kind, rows) for kind in kinds}, runs, warm_ups=0)
+    table = []
+    for kind, baseline in BASELINES.items():
+        own, unrelated = costs[kind].seconds, costs[baseline].seconds
+        table.append([f"{rows:,} {kind}", removed[kind], own, unrelated, own / unrelated, costs[kind].worker // 10**6])
+    harness.print_table(["Pages", "Removed", "Seconds", "Unrelated, seconds", "Ratio", "Worker, MB"], table)
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def main() -> None:
             ).count(),
         }
         times = harness.in_turn(works)
-    print(f"{df.agg(F.sum(F.octet_length('text'))).collect()[0][0] / 1e6:.0f} MB of text\n")
+    print(f"{harness.text_bytes(df) / 1e6:.0f} MB of text\n")
     rows = [[name, taken, taken / times["the floor"], taken / times["defaults"]] for name, taken in times.items()]
     harness.print_table(["Work", "Seconds", "Times the floor", "Times the defaults"], rows)
 

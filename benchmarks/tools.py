@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
 import spark_bcs as bcs
-from benchmarks import chart, harness, linux, peers
+from benchmarks import chart, debian, harness, peers
 from benchmarks.corpora import DATA, STANDARD_ROWS, corpus
 from benchmarks.peers.on_spark import CONF_VARIABLE, shuffled_bytes
 from spark_bcs.cli.session import local_bytes, local_conf
@@ -27,7 +27,7 @@ CORPORA: dict[str, Callable[[], Path]] = {
     "standard": corpus,
     "accented": lambda: corpus(accented=True),
     "short": lambda: corpus("short", 10_000_000),
-    "linux": linux.corpus,
+    "linux": debian.linux,
 }
 OURS = {"spark-bcs": "bcs", "spark-bcs, MinHash": "minhash"}
 PEERS = {
