@@ -1,4 +1,4 @@
-"""The options of a run, checked once, and the sizes at which it changes strategy."""
+"""The options of a run, checked once."""
 
 from __future__ import annotations
 

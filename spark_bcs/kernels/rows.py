@@ -10,7 +10,7 @@ import pyarrow as pa
 from spark_bcs.kernels import keys, minhash, sets, sketches
 from spark_bcs.kernels.ragged import Ragged
 
-# A sketch travels with each prefix key, and a long set has many, so there its length is capped.
+# A sketch goes to each task that has one of its buckets. By prefixes a long set is in many, so its length is capped.
 _LONGEST_WITH_PREFIXES = 1 << 16
 
 
