@@ -97,10 +97,8 @@ def _to_buckets(parts: int, messages: Messages) -> Messages:
         owners, targets = owners[sent.offsets[:-1]], targets[sent.offsets[:-1]]
         compared = np.bitwise_or.reduceat(sent.values, sent.offsets[:-1]) & buckets.COMPARED != 0
         sketches = table["sketch"].take(pa.array(owners, mask=~compared))
-        rows = table.select(["row", "size"]).take(owners)
-        yield Message(
-            "sent", rows.append_column("sketch", sketches).append_column("buckets", sent.to_binary()), targets
-        )
+        rows = table.select(["row", "size"]).take(owners).append_column("sketch", sketches)
+        yield Message("sent", rows.append_column("buckets", sent.to_binary()), targets)
 
 
 def _forest_by_rare_elements(run: Run, candidates: Table, forest: Table) -> Table:
@@ -113,15 +111,13 @@ def _forest_by_rare_elements(run: Run, candidates: Table, forest: Table) -> Tabl
         documents = lookup.inner_join(store, run.documents(), F.col("id_hash"), wanted, crowded.rows).drop("wanted")
         levels = runtime.share(store.spark, prefixes.levels_of(run, documents, crowded.rows))
 
+        def keyed(rows: pa.Table, sets: Ragged) -> pa.Table:
+            rare = keys.prefix_keys(sets, settings.threshold, levels.value, settings.seed).to_binary()
+            return table_of(row=rows["row"], reference=rows["reference"], size=sets.lengths, keys=rare)
+
         def send(batches: Batches) -> Messages:
             for batch in batches:
-                pieces = [
-                    rows.append_column("size", pa.array(chunk.lengths)).append_column(
-                        "keys", keys.prefix_keys(chunk, settings.threshold, levels.value, settings.seed).to_binary()
-                    )
-                    for rows, chunk in sets_in(batch, settings.shingling)
-                ]
-                table = pa.concat_tables(pieces).select(["row", "reference", "size", "keys"])
+                table = pa.concat_tables(keyed(*some) for some in sets_in(batch, settings.shingling))
                 yield from by_page("keys", table.take(np.argsort(numbers(table, "row"))))
 
         return flow.from_rows(for_python(documents), send)
@@ -130,7 +126,7 @@ def _forest_by_rare_elements(run: Run, candidates: Table, forest: Table) -> Tabl
     if rare.stats["keys"] < crowded.rows:
         raise InputError(INPUT_CHANGED)
     parts = store.parts(rare.stats["keys bytes"] + candidates.stats["sets bytes"], 2)
-    found = in_buckets(run, parts, flow.read(rare, "keys"), flow.read(candidates, "sets"), True, False, first=False)
+    found = in_buckets(run, parts, flow.read(rare, "keys"), True, False, flow.read(candidates, "sets"))
     table = _forest(run, parts, found, may_rekey=False)
     store.release(crowded, rare)
     return table

@@ -38,16 +38,14 @@ class Pass:
 
     def targets(self, table: pa.Table) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the first part that it goes to, and to how many in a row."""
-        slices, active = np.minimum(numbers(table, "slices").astype(np.int64), self.parts), numbers(table, "active")
+        slices, active = np.minimum(numbers(table, "slices"), self.parts), numbers(table, "active")
         first = numbers(table, "home") // self.passes + ~active * hashing.spread(numbers(table, "set") + 1, slices)
         return first % self.parts, np.where(active, slices, 1)
 
 
 def passes_for(run: Run, placed: Table) -> list[Pass]:
-    passes = max(math.ceil(placed.stats["read"] * lookup.BYTES_A_ROW / run.store.limits.lookup_bytes), 1)
-    passes = min(
-        passes, max(run.store.cores, placed.stats["read"] >> 20)
-    )  # a tiny limit must not cost a read for each row
+    most = max(run.store.cores, placed.stats["read"] >> 20)  # a tiny limit must not cost a read for each row
+    passes = min(math.ceil(placed.stats["read"] * lookup.BYTES_A_ROW / run.store.limits.lookup_bytes) or 1, most)
     return [Pass(number, passes, run.store.shares(placed.stats["set bytes"] / passes)) for number in range(passes)]
 
 
@@ -68,19 +66,15 @@ def _to_pages(one: Pass, messages: Messages) -> Messages:
         yield Message("wanted", table, page_address(numbers(table, "set")))
 
 
-def _fanned_out(kind: str, table: pa.Table, first: np.ndarray, counts: np.ndarray) -> Message:
-    return Message(
-        kind,
-        table.take(np.repeat(np.arange(len(table)), counts)) if (counts > 1).any() else table,
-        ranges(first, counts),
-    )
+def _fanned_out(table: pa.Table, first: np.ndarray, counts: np.ndarray) -> tuple[pa.Table, np.ndarray]:
+    return table.take(np.repeat(np.arange(len(table)), counts)) if (counts > 1).any() else table, ranges(first, counts)
 
 
 def _with_sketches(one: Pass, inbox: Inbox) -> Messages:
     if "wanted" in inbox:
         wanted = inbox["wanted"]
         sets = inbox["sets"].take(graph.places(numbers(inbox["sets"], "row"), numbers(wanted, "set")))
-        yield _fanned_out("sets", sets.append_column("read", wanted["read"]), *one.targets(wanted))
+        yield Message("sets", *_fanned_out(sets.append_column("read", wanted["read"]), *one.targets(wanted)))
 
 
 def _to_slices(one: Pass, messages: Messages) -> Messages:
@@ -88,16 +82,10 @@ def _to_slices(one: Pass, messages: Messages) -> Messages:
     for table in map(one.own, flow.tables(messages)):
         first, counts = one.targets(table)
         sliced = np.minimum(numbers(table, "slices"), one.parts) > 1
-        table = (
-            table.drop(["home", "slices", "active"])
-            .append_column("sliced", pa.array(sliced))
-            .append_column("active", pa.array(numbers(table, "active") | ~sliced))
-        )
-        message = _fanned_out("placed", table, first, counts)
-        assert message.table is not None
-        yield message._replace(
-            table=message.table.append_column("reports", pa.array(message.to == np.repeat(first, counts)))
-        )
+        active = pa.array(numbers(table, "active") | ~sliced)
+        table = table.drop(["home", "slices", "active"]).append_column("active", active)
+        rows, to = _fanned_out(table.append_column("sliced", pa.array(sliced)), first, counts)
+        yield Message("placed", rows.append_column("reports", pa.array(to == np.repeat(first, counts))), to)
 
 
 def _values(run: Run, placed: Table, one: Pass) -> DataFrame:

@@ -23,7 +23,7 @@ from spark_bcs.dedup.run import Goal, Run, id_hash
 from spark_bcs.dedup.sketch import page_address, to_pages
 from spark_bcs.engine import columns, flow, lookup
 from spark_bcs.engine.components import EDGES, stars
-from spark_bcs.engine.flow import Batches, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.store import Table
 from spark_bcs.kernels import graph, hashing
 from spark_bcs.kernels.ragged import offsets_of, runs
@@ -64,14 +64,10 @@ def gather(run: Run, components: Components) -> Placed | None:
     if store.parts(candidates.stats["members bytes"], _WORKING_COPIES) > 1:
         edges = flow.read(forests, "edges").rows(flow.tables, EDGES)
         found = stars(store, edges, components.edges)
-        forests = [flow.stored(store, "components", lambda: flow.from_rows(found.stored, _as_edges), "edges")]
+        forests = [flow.stored(store, "components", lambda: flow.of_kind("edges", found.stored), "edges")]
         store.release(found)
     priorities = _priorities(run, candidates) if run.source.order else None
     return place(run, candidates, Placed(candidates, forests, priorities), None)
-
-
-def _as_edges(batches: Batches) -> Messages:
-    return (Message("edges", pa.Table.from_batches([batch])) for batch in batches)
 
 
 def _priorities(run: Run, candidates: Table) -> Table:
@@ -79,13 +75,7 @@ def _priorities(run: Run, candidates: Table) -> Table:
     source, store, count = run.source, run.store, candidates.stats["members"]
 
     def own(messages: Messages) -> Iterator[pa.Table]:
-        return (
-            table.filter(~numbers(table, "reference")).select(["id_hash", "row"]) for table in flow.tables(messages)
-        )
-
-    def send(batches: Batches) -> Messages:
-        for batch in batches:
-            yield Message("priorities", pa.Table.from_batches([batch]))
+        return (one.filter(~numbers(one, "reference")).select(["id_hash", "row"]) for one in flow.tables(messages))
 
     def build() -> DataFrame:
         wanted, row = columns.helper_name("wanted"), columns.helper_name("row")
@@ -94,7 +84,7 @@ def _priorities(run: Run, candidates: Table) -> Table:
         order, parts = [*source.order, source.id], store.parts(256 * count)
         rows = rows.repartitionByRange(parts, *order) if parts > 1 else rows.repartition(1)
         priority = F.monotonically_increasing_id().alias("priority")
-        return flow.from_rows(rows.sortWithinPartitions(*order).select(F.col(row).alias("row"), priority), send)
+        return flow.of_kind("priorities", rows.sortWithinPartitions(*order).select(F.col(row).alias("row"), priority))
 
     return flow.stored(store, "keep order", build, "priorities")
 
@@ -107,9 +97,8 @@ def place(run: Run, candidates: Table, known: Placed, survivors: DataFrame | Non
     most = store.limits.component_bytes if slicing else math.inf
     rule = _Rule(run.request.within, run.settings.exact, run.reference_exact, most, survivors is not None)
 
-    def to_components(batches: Batches) -> Messages:
-        for batch in batches:
-            yield Message("survivors", pa.Table.from_batches([batch]), _component_address(numbers(batch, "component")))
+    def to_components(messages: Messages) -> Messages:
+        return (one._replace(to=_component_address(numbers(one.table, "component"))) for one in messages)
 
     def build() -> DataFrame:
         by_page = [flow.read(known.forests, "edges").map(_roots), flow.read(candidates, "members")]
@@ -117,7 +106,7 @@ def place(run: Run, candidates: Table, known: Placed, survivors: DataFrame | Non
             by_page.append(flow.read(known.priorities, "priorities").map(to_pages))
         by_component = [flow.exchange(parts, _with_components, *by_page)]
         if survivors is not None:
-            by_component.append(flow.read(flow.from_rows(survivors, to_components, parts), "survivors"))
+            by_component.append(flow.read(flow.of_kind("survivors", survivors), "survivors").map(to_components))
         return flow.exchange(parts, functools.partial(_place, rule), *by_component).messages()
 
     kinds = ("placed", "wanted", "read", "read of index", "set bytes")
@@ -141,13 +130,10 @@ def _component_address(roots: np.ndarray) -> np.ndarray:
 def _with_components(inbox: Inbox) -> Messages:
     if "roots" not in inbox:
         return
-    members = inbox["members"]
-    rooted = numbers(inbox["roots"], "row")
+    members, rooted = inbox["members"], numbers(inbox["roots"], "row")
     places = graph.places(rooted, numbers(members, "row"))
-    members, roots = (
-        members.filter(places < len(rooted)),
-        numbers(inbox["roots"], "component")[places[places < len(rooted)]],
-    )
+    joined = places < len(rooted)
+    members, roots = members.filter(joined), numbers(inbox["roots"], "component")[places[joined]]
     priorities = np.zeros(len(members), np.int64)
     if "priorities" in inbox:
         ordered = numbers(inbox["priorities"], "row")
@@ -162,9 +148,7 @@ def _in_keep_order(members: pa.Table) -> pa.Table:
     order += [("length", "descending")] * ("length" in members.column_names)
     order += [("priority", "ascending")] * bool(numbers(members, "priority").any())
     order.append(("id", "ascending"))
-    by_keep = (
-        pc.sort_indices(members.select([name for name, _ in order]).combine_chunks(), order).to_numpy().view(np.int64)
-    )
+    by_keep = pc.sort_indices(members.select(list(dict(order))).combine_chunks(), order).to_numpy().view(np.int64)
     return members.take(by_keep[graph.groups(numbers(members, "component")[by_keep])[0]])
 
 
@@ -172,9 +156,7 @@ def _place(rule: _Rule, inbox: Inbox) -> Messages:
     if "members" not in inbox or (rule.slices_again and "survivors" not in inbox):
         return
     members = _in_keep_order(inbox.pop("members"))
-    roots, rows, originals, reference = (
-        numbers(members, name) for name in ("component", "row", "original", "reference")
-    )
+    roots, rows, originals, reference = (numbers(members, one) for one in ("component", "row", "original", "reference"))
     offsets = runs(roots)
     sizes = np.diff(offsets)
 
@@ -182,52 +164,26 @@ def _place(rule: _Rule, inbox: Inbox) -> Messages:
         """For each row, the sum over its component."""
         return np.repeat(np.diff(offsets_of(values)[offsets]), sizes)
 
-    is_set, counts = rows == originals, np.repeat(sizes, sizes)
-    live = (total(reference) < counts) & (rule.within | (total(reference) > 0))
-    read = is_set & (total(is_set) > 1) & np.where(reference, rule.reference_exact, rule.exact)
+    is_set, counts, references = rows == originals, np.repeat(sizes, sizes), total(reference)
+    live, several_sets = (references < counts) & (rule.within | (references > 0)), total(is_set) > 1
+    read = is_set & several_sets & np.where(reference, rule.reference_exact, rule.exact)
     set_bytes = (8 * rule.exact + 1) * numbers(members, "size") + _BYTES_A_ROW
-    weights = np.where(is_set & (total(is_set) > 1), set_bytes, _BYTES_A_ROW)
+    weights = np.where(is_set & several_sets, set_bytes, _BYTES_A_ROW)
 
-    own_bytes = offsets_of(set_bytes * ~reference)
-    active = reference | (
-        own_bytes[:-1] - np.repeat(own_bytes[offsets[:-1]], sizes) <= rule.component_bytes / _HEAD_SHARE
-    )
+    before = offsets_of(set_bytes * ~reference)
+    active = reference | (before[:-1] - np.repeat(before[offsets[:-1]], sizes) <= rule.component_bytes / _HEAD_SHARE)
     if rule.slices_again:
         survived = np.isin(rows, numbers(inbox["survivors"], "row"))
         live, active = total(survived) > 0, active | survived
-    set_active = np.isin(rows, originals[active])
-    whole = (
-        (total(weights) <= rule.component_bytes)
-        | (2 * total(weights * set_active) > total(weights))
-        | (total(is_set) < 2)
-    )
-    slices = np.where(whole, 1, np.minimum(np.ceil(2 * total(weights) / rule.component_bytes), 1 << SLICE_BITS)).astype(
-        np.int16
-    )
+    set_active, weight = np.isin(rows, originals[active]), total(weights)
+    whole = (weight <= rule.component_bytes) | (2 * total(weights * set_active) > weight) | ~several_sets
+    slices = np.where(whole, 1, np.minimum(np.ceil(2 * weight / rule.component_bytes), 1 << SLICE_BITS)).astype(int)
 
-    route = {"home": _component_address(roots).astype(np.int32), "slices": slices}
-    placed = table_of(
-        component=roots,
-        position=np.arange(len(rows)),
-        id=members["id"],
-        row=rows,
-        set=originals,
-        reference=reference,
-        active=active | whole,
-        **route,
-    )
-    yield Message("placed", placed.filter(live))
-    place = {"place": members["place"]} if "place" in members.column_names else {}
-    wanted = table_of(
-        set=rows,
-        id_hash=members["id_hash"],
-        reference=reference,
-        read=read,
-        active=set_active | whole,
-        **route,
-        **place,
-    )
-    yield Message("wanted", wanted.filter(live & is_set))
+    both = {"home": _component_address(roots), "slices": slices, "reference": reference, "set": originals}
+    order = {"component": roots, "position": np.arange(len(rows))}
+    yield Message("placed", table_of(id=members["id"], row=rows, active=active | whole, **order, **both).filter(live))
+    where = {name: members[name] for name in ("id_hash", "place") if name in members.column_names}
+    yield Message("wanted", table_of(read=read, active=set_active | whole, **where, **both).filter(live & is_set))
     counted = {"read": read, "read of index": read & reference, "set bytes": weights * np.where(set_active, slices, 1)}
     yield from (Message(kind, None, counted=int(values[live].sum())) for kind, values in counted.items())
     yield Message("largest", None, counted=int(counts[live].max(initial=0)))

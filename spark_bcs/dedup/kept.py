@@ -26,11 +26,8 @@ class Rows:
 
     @classmethod
     def of(cls, store: Store, source: Source, removals: Table) -> Rows:
-        limits = store.limits
-        if (
-            removals.bytes <= limits.broadcast_bytes
-            or removals.rows * lookup.BYTES_A_ROW > _LARGEST_LOOKUP * limits.lookup_bytes
-        ):
+        too_many = removals.rows * lookup.BYTES_A_ROW > _LARGEST_LOOKUP * store.limits.lookup_bytes
+        if removals.bytes <= store.limits.broadcast_bytes or too_many:
             return cls(source, removals)
         ids = removals.stored.select("id")
         built = lookup.of_hashes(store, ids.select(_hashed(F.col("id"))), removals.rows)
@@ -44,10 +41,8 @@ class Rows:
 
     @property
     def needs(self) -> list[DataFrame]:
-        return [
-            self.source.frame,
-            *([self.suspected.table, self.innocent] if self.suspected and self.innocent is not None else []),
-        ]
+        table = None if self.suspected is None else self.suspected.table
+        return [df for df in (self.source.frame, table, self.innocent) if df is not None]
 
     def kept(self) -> DataFrame:
         if self.suspected is None:

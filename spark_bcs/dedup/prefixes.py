@@ -28,9 +28,8 @@ def levels_of(run: Run, documents: DataFrame, rows: int | None = None) -> np.nda
     def count(batches: Batches) -> Iterator[Message]:
         for batch in batches:
             for _, chunk in sets_in(batch, shingle):
-                yield Message(
-                    "cells", table_of(cell=keys.frequency_cells(chunk.values[:_SAMPLED_A_CHUNK], seed).astype(np.int32))
-                )
+                cells = keys.frequency_cells(chunk.values[:_SAMPLED_A_CHUNK], seed)
+                yield Message("cells", table_of(cell=cells.astype(np.int32)))
 
     def add(messages: Messages) -> Iterator[pa.Table]:
         counts, waiting = np.zeros(keys.FREQUENCY_CELLS, np.int64), [np.empty(0, np.int32)]

@@ -73,12 +73,9 @@ def _in_passes(run: Run, candidates: Table, placed: Table) -> list[Table]:
 
     def build(one: delivery.Pass) -> DataFrame:
         found = delivery.deliver(run, candidates, placed, one).mapInArrow(task.run, schema)
-        narrower = run.source.id_type.simpleString() not in ("string", "bigint")
-        return (
-            found.withColumns({name: F.col(name).cast(run.source.id_type) for name in _MATCHES[:2]})
-            if narrower
-            else found
-        )
+        if run.source.id_type.simpleString() in ("string", "bigint"):
+            return found
+        return found.withColumns({name: F.col(name).cast(run.source.id_type) for name in _MATCHES[:2]})
 
     return [
         run.store.stage("resolve", functools.partial(build, one), survivors="count_if(jaccard is null)")
@@ -170,9 +167,8 @@ def _sets(described: pa.Table, components: np.ndarray, arrived: np.ndarray, stor
     words = Ragged.from_binary(described["buckets"], np.int64)
     names = words.values >> buckets.FLAG_BITS ^ np.repeat(hashing.mix(components).view(np.int64), words.lengths)
     of_set = Ragged(words.offsets, graph.numbered(names)[1])
-    return resolving.Sets(
-        numbers(described, "size"), *Ragged.from_binary(described["sketch"], np.uint64), *of_set, starts
-    )
+    sketches = Ragged.from_binary(described["sketch"], np.uint64)
+    return resolving.Sets(numbers(described, "size"), *sketches, *of_set, starts)
 
 
 def _matches(rows: pa.Table, later: np.ndarray, earlier: np.ndarray, scores: np.ndarray | None) -> pa.Table:

@@ -56,9 +56,8 @@ class Run:
         for source in sources:
             whole = all_columns and source is self.source
             read_once = not (self.settings.exact or whole or source.order or request.work_dir)
-            source.freeze(
-                store, wanted=False if read_once and request.snapshot is None else request.snapshot, all_columns=whole
-            )
+            wanted = False if read_once and request.snapshot is None else request.snapshot
+            source.freeze(store, wanted=wanted, all_columns=whole)
         if isinstance(store, FolderStore):
             with store.step("identify input"):
                 inputs = [*(source.content_identity() for source in sources), self.index and self.index.identity]

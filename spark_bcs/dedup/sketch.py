@@ -1,6 +1,6 @@
 """Stage 1: one pass over the values gives each row a number, its set's size and fingerprint, a sketch, and keys.
 
-The stage stores two kinds of message, each of one page: "keys", for finding buckets, and "sketches".
+The stage stores three kinds of message, each of one page: "identities", for finding copies; "keys"; and "sketches".
 """
 
 from __future__ import annotations
@@ -23,11 +23,12 @@ from spark_bcs.engine import flow
 from spark_bcs.engine.flow import Batches, Message, Messages, numbers
 from spark_bcs.engine.store import Table
 from spark_bcs.errors import InputError
-from spark_bcs.kernels import backend, key_filter, sets
+from spark_bcs.kernels import backend, graph, hashing, key_filter, sets
 from spark_bcs.kernels.buckets import PAGE_BITS
 from spark_bcs.kernels.ragged import Ragged, offsets_of, runs
 
-_KEYS = ["row", "id_hash", "reference", "size", "fingerprint", "fingerprint_2", "keys"]
+_KINDS = ("identities", "keys", "sketches")
+_IDENTITIES = ["row", "id_hash", "reference", "size", "fingerprint", "fingerprint_2"]
 _SKETCHES = ["row", "id", "id_hash", "reference", "size", "fingerprint", "sketch"]
 _ROWS_A_TASK = 1 << 33
 _FIRST_OF_INDEX = 1 << 62
@@ -51,21 +52,16 @@ def sketch(run: Run) -> list[Table]:
                 rows = {**_columns(batch), **recipe.describe(values, levels and levels.value)}
                 rows.update(row=np.arange(first, first + len(batch)), place=np.zeros(len(batch), np.int64))
                 if "length" in extra:  # Spark counts characters almost as slowly as Python sketches them
-                    rows["length"] = own * (
-                        pc.utf8_length(values).fill_null(0).to_numpy() if sets.is_text(values.type) else rows["size"]
-                    )
+                    is_text = sets.is_text(values.type)
+                    rows["length"] = own * (pc.utf8_length(values).fill_null(0).to_numpy() if is_text else rows["size"])
                 yield from _messages(rows, extra)
-                counts = {
-                    "own": own.sum(),
-                    "empty": (own & (rows["size"] == 0)).sum(),
-                    "null ids": batch.column("id").null_count,
-                }
+                counts = {"own": own.sum(), "empty": (own & (rows["size"] == 0)).sum(), backend().NAME: len(batch)}
+                counts["null ids"] = batch.column("id").null_count
                 yield from (Message(kind, None, counted=int(count)) for kind, count in counts.items() if count)
-                yield Message(backend().NAME, None, counted=len(batch))
 
         return flow.from_rows(documents, send)
 
-    table = flow.stored(run.store, "sketch", build, "keys", "sketches", "own", "empty", "null ids", "numba", "numpy")
+    table = flow.stored(run.store, "sketch", build, *_KINDS, "own", "empty", "null ids", "numba", "numpy")
     if table.stats["null ids"]:
         source.refuse_null_ids()
         (run.reference or source).refuse_null_ids(" of the reference")
@@ -98,12 +94,8 @@ def _look_up(run: Run, own: Table) -> Table:
 
         def sharing_a_key(batches: Batches) -> Batches:
             for batch in batches:
-                theirs = Ragged.from_binary(batch.column("keys"), np.uint64)
-                hits = (
-                    theirs.offsets
-                    if wanted is None
-                    else offsets_of(backend().may_contain(wanted.value, theirs.values))[theirs.offsets]
-                )
+                offsets, theirs = Ragged.from_binary(batch.column("keys"), np.uint64)
+                hits = offsets if wanted is None else offsets_of(backend().may_contain(wanted.value, theirs))[offsets]
                 yield batch.filter(np.diff(hits) > 0)
 
         def send(batches: Batches) -> Messages:
@@ -113,7 +105,7 @@ def _look_up(run: Run, own: Table) -> Table:
 
         return flow.from_rows(rows, send)
 
-    return flow.stored(run.store, "look up", build, "keys", "sketches")
+    return flow.stored(run.store, "look up", build, *_KINDS)
 
 
 def numbered(batches: Iterable[pa.RecordBatch], first: int = 0) -> Iterator[tuple[int, pa.RecordBatch]]:
@@ -158,9 +150,8 @@ def _with_side(rows: DataFrame, *, reference: bool) -> DataFrame:
 
 def _extra_columns(run: Run) -> list[str]:
     """`length` is what keep="longest" goes by, and `place` where an index has a row's set."""
-    return ["length"] * run.source.longest_first + ["place"] * (
-        run.index is not None and "place" in run.index.rows.columns
-    )
+    has_places = run.index is not None and "place" in run.index.rows.columns
+    return ["length"] * run.source.longest_first + ["place"] * has_places
 
 
 def _columns(batch: pa.RecordBatch) -> dict[str, Any]:
@@ -171,5 +162,11 @@ def _columns(batch: pa.RecordBatch) -> dict[str, Any]:
 
 
 def _messages(rows: dict[str, Any], extra: list[str]) -> Iterator[Message]:
-    for kind, names in (("keys", _KEYS), ("sketches", _SKETCHES + extra)):
-        yield from by_page(kind, pa.table({name: rows[name] for name in names}))
+    """Within a batch, only the first copy of a set gives its keys."""
+    table = pa.table({name: rows[name] for name in {*_IDENTITIES, *_SKETCHES, *extra, "keys"}})
+    first, second, reference = (numbers(table, name) for name in ("fingerprint", "fingerprint_2", "reference"))
+    new = graph.is_first(first ^ reference ^ hashing.mix(second).view(np.int64))
+    keys = table.select(["row", "reference", "size", "keys"])
+    yield from by_page("identities", table.select(_IDENTITIES))
+    yield from by_page("keys", keys if new.all() else keys.filter(new))
+    yield from by_page("sketches", table.select(_SKETCHES + extra))

@@ -89,11 +89,8 @@ def without_null_arrays(column: Column, kind: DataType) -> Column:
 
 def for_python(df: DataFrame) -> DataFrame:
     nested = [field for field in df.schema if isinstance(field.dataType, (ArrayType, StructType))]
-    return (
-        df.withColumns({one.name: without_null_arrays(quoted(one.name), one.dataType) for one in nested})
-        if nested
-        else df
-    )
+    filled = {one.name: without_null_arrays(quoted(one.name), one.dataType) for one in nested}
+    return df.withColumns(filled) if filled else df
 
 
 def sort_columns(df: DataFrame, keep: Keep) -> list[Column]:

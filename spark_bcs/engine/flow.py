@@ -16,6 +16,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from spark_bcs.engine import wire
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.kernels import backend
 from spark_bcs.kernels.ragged import runs
@@ -103,7 +104,7 @@ def tables(messages: Messages) -> Iterator[pa.Table]:
 
 def collect(stage: Table, kind: str) -> list[pa.Table]:
     rows = stage.df.where(_is_one_of([kind])).select("content").collect()
-    return [pa.ipc.open_stream(bytes(row[0])).read_all() for row in rows]
+    return [wire.unpacked(bytes(row[0])) for row in rows]
 
 
 def joined_up(batches: Batches, rows: int = 2048) -> Batches:
@@ -116,8 +117,13 @@ def joined_up(batches: Batches, rows: int = 2048) -> Batches:
             waiting = []
 
 
-def from_rows(df: DataFrame, send: Callable[[Batches], Messages], parts: int = 1) -> DataFrame:
-    return df.mapInArrow(lambda batches: _encoded(send(filter(len, batches)), parts), _SCHEMA)
+def from_rows(df: DataFrame, send: Callable[[Batches], Messages]) -> DataFrame:
+    return df.mapInArrow(lambda batches: _encoded(send(filter(len, batches)), 1), _SCHEMA)
+
+
+def of_kind(kind: str, df: DataFrame) -> DataFrame:
+    """The rows as they are, in messages."""
+    return from_rows(df, lambda batches: (Message(kind, pa.Table.from_batches([batch])) for batch in batches))
 
 
 def exchange(parts: int, receive: Callable[[Inbox], Messages], *flows: Flow) -> Flow:
@@ -195,7 +201,7 @@ def decoded(batches: Batches) -> Iterator[Message]:
         kinds, addresses = (batch.column(name).to_pylist() for name in ("kind", "to"))
         for kind, to, content in zip(kinds, addresses, batch.column("content")):
             if content.is_valid:
-                yield Message(kind, pa.ipc.open_stream(content.as_py()).read_all(), to)
+                yield Message(kind, wire.unpacked(content.as_py()), to)
 
 
 def _encoded(messages: Messages, parts: int) -> Batches:
@@ -203,10 +209,9 @@ def _encoded(messages: Messages, parts: int) -> Batches:
     size = 0
     for kind, table, to, counted in _addressed_whole(messages, parts):
         for piece in [None] if table is None else _pieces(table):
-            rows.append(
-                (kind, int(to), counted, None) if piece is None else (kind, int(to), len(piece), _serialised(piece))
-            )
-            size += len(rows[-1][3] or b"")
+            content = None if piece is None else wire.packed(piece)
+            rows.append((kind, int(to), counted if piece is None else len(piece), content))
+            size += len(content or b"")
             if size >= _BATCH_BYTES:
                 yield _batch(rows)
                 rows, size = [], 0
@@ -250,13 +255,6 @@ def _dealt(messages: list[Message], parts: int) -> Iterator[Message]:
     edges = runs(targets)
     for start, stop in zip(edges, edges[1:]):
         yield Message(messages[0].kind, table.slice(start, stop - start), int(targets[start]))
-
-
-def _serialised(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table if table.column(0).num_chunks == 1 else table.combine_chunks())
-    return sink.getvalue().to_pybytes()
 
 
 def in_batches(tables: Iterable[pa.Table]) -> Batches:

@@ -6,7 +6,6 @@ in 60 million through.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +14,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.engine import columns, flow
-from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers
 from spark_bcs.engine.store import Store, broadcast_if
 from spark_bcs.kernels.ragged import runs
 
@@ -36,9 +35,8 @@ class Lookup:
         """With the column `name`: the value for each row's hash, or null."""
         block, tags, values, own = (columns.helper_name(role) for role in ("block", "tags", "values", "hash"))
         table = self.table.toDF(block, tags, values).hint("broadcast")
-        df = df.withColumn(own, hashed).join(
-            table, F.expr(f"{block} = pmod({own} & {_LOW_HALF}, {self.blocks})"), "left"
-        )
+        its_block = F.expr(f"{block} = pmod({own} & {_LOW_HALF}, {self.blocks})")
+        df = df.withColumn(own, hashed).join(table, its_block, "left")
         value = f"get({values}, int(array_position({tags}, int(shiftright({own}, 32)))) - 1) as {name}"
         return df.selectExpr("*", value).drop(block, tags, values, own)
 
@@ -64,10 +62,8 @@ def build(store: Store, wanted: Flow, rows: int) -> Lookup:
             starts = runs(places)[:-1]
             least, most = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
             places, values = places[starts], np.where(least == most, least, np.int32(AMBIGUOUS))
-            offsets = runs(places >> 32)
-            lists = (
-                pa.ListArray.from_arrays(offsets.astype(np.int32), one) for one in (places.astype(np.int32), values)
-            )
+            offsets = runs(places >> 32).astype(np.int32)
+            lists = (pa.ListArray.from_arrays(offsets, one.astype(np.int32)) for one in (places, values))
             yield Message("blocks", pa.table([places[offsets[:-1]] >> 32, *lists], ["block", "tags", "values"]))
 
     packed = flow.exchange(parts, pack, wanted.map(by_block))
@@ -75,11 +71,8 @@ def build(store: Store, wanted: Flow, rows: int) -> Lookup:
 
 
 def of_hashes(store: Store, hashes: DataFrame, rows: int) -> Lookup:
-    def send(batches: flow.Batches) -> Iterator[Message]:
-        for batch in batches:
-            yield Message("wanted", table_of(hash=batch.column(0), value=np.zeros(len(batch), np.int32)))
-
-    return build(store, flow.read(flow.from_rows(hashes, send), "wanted"), rows)
+    wanted = flow.of_kind("wanted", hashes.toDF("hash").withColumn("value", F.lit(0)))
+    return build(store, flow.read(wanted, "wanted"), rows)
 
 
 def inner_join(store: Store, df: DataFrame, hashed: Column, wanted: DataFrame, rows: int) -> DataFrame:

@@ -91,11 +91,7 @@ class Store:
 
     def parts(self, size: float, copies: int = 1) -> int:
         """Tasks for light work on `size` bytes, of which a task makes so many `copies`. One spares every shuffle."""
-        return (
-            1
-            if size * copies <= 2 * self.limits.one_task_bytes and size <= self.limits.one_task_bytes
-            else max(self.shares(size * copies), 2)
-        )
+        return 1 if size * max(copies / 2, 1) <= self.limits.one_task_bytes else max(self.shares(size * copies), 2)
 
     def shares(self, size: float) -> int:
         """Tasks for heavy work on `size` bytes: enough to bound each one's memory, in whole waves of the cores."""

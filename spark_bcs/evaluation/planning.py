@@ -88,8 +88,8 @@ def _shingle_warnings(sample: Ragged, settings: Settings) -> list[str]:
             f"{'word' if shingle.unit == 'word' else 'character'} takes them below {threshold}; try {finer}"
         )
     left = np.arange(min(sample.rows - 1, 1000))
-    shared = backend().intersections(*sample, left, left + 1)
-    unrelated = np.median(shared / (sample.lengths[left] + sample.lengths[left + 1] - shared)) if len(left) else 0
+    union = np.array([len(np.unique(sample.cut(row, row + 2).values)) for row in range(len(left))])
+    unrelated = np.median((sample.lengths[left] + sample.lengths[left + 1]) / union - 1) if len(left) else 0
     if unrelated > threshold / 4:
         warnings.append(
             f"warning: under {shingle}, two texts picked at random already have Jaccard {unrelated:.2f}; "

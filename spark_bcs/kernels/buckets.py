@@ -15,7 +15,7 @@ from spark_bcs.kernels import backend, graph, hashing, keys
 from spark_bcs.kernels.ragged import Ragged
 
 PAGE_BITS = 13
-_ON_PAGE = (1 << PAGE_BITS) - 1
+ON_PAGE = (1 << PAGE_BITS) - 1
 _ENTRY_LEADS, _ENTRY_REFERENCE = 1 << PAGE_BITS, 2 << PAGE_BITS
 _KEY_SHIFT = PAGE_BITS + 2
 
@@ -35,9 +35,8 @@ def leading_keys(row_keys: Ragged, sizes: np.ndarray, threshold: float) -> np.nd
 def entries(rows: np.ndarray, row_keys: Ragged, reference: np.ndarray, leads: np.ndarray | None) -> np.ndarray:
     packed = hashing.mix(row_keys.values).view(np.int64)
     packed &= -1 << _KEY_SHIFT
-    packed |= np.repeat(
-        rows & _ON_PAGE | reference * _ENTRY_REFERENCE | (leads is None) * _ENTRY_LEADS, row_keys.lengths
-    )
+    of_row = rows & ON_PAGE | reference * _ENTRY_REFERENCE | (leads is None) * _ENTRY_LEADS
+    packed |= np.repeat(of_row, row_keys.lengths)
     return packed if leads is None else packed | leads * _ENTRY_LEADS
 
 
@@ -54,7 +53,7 @@ def find(blocks: Ragged, pages: np.ndarray, within: bool, most_compared: int) ->
     found = blocks.values[shared]
     if not len(found):
         return found, found
-    rows = np.repeat(pages << PAGE_BITS, np.diff(np.searchsorted(shared, blocks.offsets))) | found & _ON_PAGE
+    rows = np.repeat(pages << PAGE_BITS, np.diff(np.searchsorted(shared, blocks.offsets))) | found & ON_PAGE
     order, offsets = graph.groups(found >> _KEY_SHIFT)
     rows, found, starts = rows[order], found[order], offsets[:-1]
     leads = found >> PAGE_BITS & 1

@@ -47,19 +47,16 @@ class Forest:
         compared = members.lengths > 1
         compared[whole] = compared[large[crowded]] = False
         chosen = np.repeat(compared, members.lengths)
-        self._compare(
-            Ragged.of(members.lengths[compared], members.values[chosen]), flags.values[chosen] & buckets.LEADS != 0
-        )
+        leads = flags.values[chosen] & buckets.LEADS != 0
+        self._compare(Ragged.of(members.lengths[compared], members.values[chosen]), leads)
         return members.take(large[crowded]).values
 
     def _share_of_strangers(self, members: Ragged, flags: Ragged) -> np.ndarray:
         """For each bucket: the share of a sample's rows that are like no other in the sample."""
         sampled = flags.values & buckets.COMPARED != 0
         sample = Ragged(offsets_of(sampled)[members.offsets], members.values[sampled])
-        sample = Ragged.of(
-            np.minimum(sample.lengths, 2 * buckets.SAMPLE_ROWS),
-            sample.values[sample.positions() < 2 * buckets.SAMPLE_ROWS],
-        )
+        most = 2 * buckets.SAMPLE_ROWS
+        sample = Ragged.of(np.minimum(sample.lengths, most), sample.values[sample.positions() < most])
         jobs = np.stack([sample.offsets[:-1], sample.offsets[1:], sample.offsets[1:]], axis=1)[sample.lengths > 1]
         alone = np.repeat(sample.lengths > 1, sample.lengths)
         for start in range(0, len(jobs), 1024):

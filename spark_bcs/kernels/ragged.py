@@ -123,8 +123,3 @@ def within_budget(offsets: np.ndarray, budget: int) -> Iterator[tuple[int, int]]
         stop = max(start + 1, int(np.searchsorted(offsets, offsets[start] + budget, "right")) - 1)
         yield start, stop
         start = stop
-
-
-def sorted_distinct(values: np.ndarray) -> np.ndarray:
-    ordered = np.sort(values)  # np.unique hashes from NumPy 2.3 on, which is slower here
-    return ordered[runs(ordered)[:-1]]

@@ -48,11 +48,8 @@ def stretches(sizes: np.ndarray) -> Iterator[tuple[int, int]]:
 
 def cluster_roots(sets: Sets, elements: Elements, scoring: Scoring, roles: np.ndarray) -> np.ndarray:
     """For each set, the first of those that matches link it to."""
-    found = [np.empty((2, 0), np.int64)]
-    found += [
-        np.stack([earlier, later]) for earlier, later, _ in backend().matches(sets, elements, scoring, roles, True)
-    ]
-    return backend().component_roots(len(roles), *np.concatenate(found, axis=1))
+    found = [np.stack(match[:2]) for match in backend().matches(sets, elements, scoring, roles, True)]
+    return backend().component_roots(len(roles), *np.concatenate([np.empty((2, 0), np.int64), *found], axis=1))
 
 
 def scores(sets: Sets, elements: Elements, scoring: Scoring, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -70,9 +67,7 @@ def row_pairs(rows_of: Ragged, first: np.ndarray, second: np.ndarray) -> Iterato
         numbers = np.arange(start, min(start + _PAIRS_AT_ONCE, offsets[-1]))
         pair = np.searchsorted(offsets, numbers, "right") - 1
         down, across = np.divmod(numbers - offsets[pair], widths[pair])
-        one, other = (
-            rows_of.values[rows_of.offsets[first[pair]] + down],
-            rows_of.values[rows_of.offsets[second[pair]] + across],
-        )
+        one = rows_of.values[rows_of.offsets[first[pair]] + down]
+        other = rows_of.values[rows_of.offsets[second[pair]] + across]
         once = (first[pair] != second[pair]) | (one < other)
         yield np.minimum(one, other)[once], np.maximum(one, other)[once], pair[once]

@@ -10,9 +10,12 @@ from pyspark.sql import functions as F
 
 import spark_bcs as bcs
 from spark_bcs.dedup import kept
+from spark_bcs.dedup.copies import find_copies
 from spark_bcs.dedup.pipeline import find_clusters, find_pairs, find_removals
 from spark_bcs.dedup.request import Request
+from spark_bcs.dedup.run import Goal, Run
 from spark_bcs.dedup.settings import Settings
+from spark_bcs.dedup.sketch import sketch
 from spark_bcs.engine import components, flow, lookup
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.store import Store
@@ -53,11 +56,24 @@ def test_every_limit_at_once(spark, find, truth):
     assert run(find, baskets(spark, sets), limits, threshold=0.6, recall=1.0)[0] == truth(sets, 0.6)
 
 
+def test_copies_in_other_tasks_send_no_keys(spark):
+    once = brute.tangled_sets(9, families=10)
+    sets = {row + 10_000 * copy: one for copy in range(3) for row, one in once.items()}
+    df = baskets(spark, sets).repartitionByRange(3, "id").localCheckpoint()
+    limits = dataclasses.replace(SPREAD, broadcast_bytes=1 << 20)
+    request = Request(df, "items", "id", Settings(recall=1.0), limits=limits)
+    started = Run(request, request.new_store(), Goal.REMOVALS)
+    keys = find_copies(started, sketch(started), in_one_task=False)[1]
+    sent = keys.rows(lambda messages: (one.select(["row"]) for one in flow.tables(messages)), "row long").count()
+    assert sent == len({frozenset(one) for one in once.values()})
+    assert run(find_removals, df, limits, recall=1.0)[0] == brute.removals(sets, 0.8)
+
+
 def test_the_size_of_buckets_changes_no_result(spark):
     template = set(range(1000, 1200))
-    df = baskets(
-        spark, {row: one | template for row, one in brute.tangled_sets(8, families=30).items() if len(one) > 20}
-    )
+    sets = {row: one for row, one in brute.tangled_sets(8, families=30).items() if len(one) > 20}
+    sets |= {10**6 + row: set(range(10**6 + 30 * row, 10**6 + 30 * row + 30)) for row in range(400)}  # like no other
+    df = baskets(spark, {row: one | template for row, one in sets.items()})
     found, stages = run(find_removals, df, CROWDED, threshold=0.9, recall=0.5)
     assert found == run(find_removals, df, Limits(), threshold=0.9, recall=0.5)[0]
     assert "rare keys" in stages

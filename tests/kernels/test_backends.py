@@ -82,11 +82,10 @@ def test_every_character_alone_and_with_marks():
 def test_sketches_and_keys(rows, num_bits, num_hashes, banding):
     recipe = Recipe(sets.Shingle("word", 5), 3, 0.7, banding and keys.Banding(*banding), num_bits, num_hashes, True)
     described = recipe.describe(ragged(rows).to_list(), (np.arange(64) % 5 // 3).astype(np.uint8))
-    words, pairs = Ragged.from_binary(described["sketch"], np.uint64), np.triu_indices(len(rows))
+    words = Ragged.from_binary(described["sketch"], np.uint64)
     assert num_hashes or (compiled.set_bits(*words) <= described["size"]).all()
     indices = ragged([{one % 9 for one in row} for row in rows])
     assert sketches.by_table(indices, np.arange(9, dtype=np.uint32) * 11, 99).rows == len(rows)
-    assert (compiled.intersections(*ragged(rows), *pairs) <= described["size"][pairs[0]]).all()
 
 
 @given(any_sets, st.sampled_from(minhash.VALUE_BITS), st.sampled_from([0.0, 0.3]))
@@ -117,7 +116,6 @@ def test_matching_buckets_and_graphs(seed):
     forest.add(np.arange(rows.rows), names, 10**6, True, True)
     assert len(graph.stars(forest.roots, np.arange(rows.rows))[0]) > 100
     left = chance.integers(0, rows.rows, 99)
-    assert compiled.intersections(*rows, left, left[::-1]).sum() > 0
     assert compiled.differing_bits(*sketches.by_hash(rows, 128, 0), left, left[::-1]).sum() > 0
 
 

@@ -1,4 +1,4 @@
-"""Finding equal 64-bit values: within a set, between two sets, and in a whole column."""
+"""Finding equal 64-bit values: within a set, and in a whole column."""
 
 from __future__ import annotations
 
@@ -104,33 +104,6 @@ def repeated_entries(entries: np.ndarray, shift: int) -> np.ndarray:
         kept += dealt[u64(starts[lane_of])] > 1
         starts[lane_of] += 1
     return indices[:kept]
-
-
-@kernel
-def intersections(offsets: np.ndarray, values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """How many elements each pair of sets shares. Fastest with equal `left` rows side by side."""
-    shared = np.zeros(len(left), np.int64)
-    table = np.empty(1 << table_bits(longest_row(offsets)), np.int32)
-    bits = 0
-    for pair in range(len(left)):
-        members = values[offsets[left[pair]] : offsets[left[pair] + 1]]
-        if pair == 0 or left[pair] != left[pair - 1]:
-            bits = table_bits(len(members))
-            table[: 1 << bits] = EMPTY
-            for index in range(len(members)):
-                table[probe(table, bits, members, 0, members[index])] = index
-        # Near-duplicates list their elements in much the same order, so first try the one after the last match.
-        count = following = 0
-        for index in range(offsets[right[pair]], offsets[right[pair] + 1]):
-            value = values[u64(index)]
-            if following < len(members) and members[u64(following)] == value:
-                count, following = count + 1, following + 1
-                continue
-            place = table[probe(table, bits, members, 0, value)]
-            if place != EMPTY:
-                count, following = count + 1, place + 1
-        shared[pair] = count
-    return shared
 
 
 @kernel

@@ -16,6 +16,7 @@ from spark_bcs.kernels.resolving import PASSIVE, REFERENCE, Elements, Scoring, S
 
 Arrays = tuple[np.ndarray, ...]
 Rule = tuple[float, int, int]
+Prepared = tuple[Arrays, Rule, Arrays, Arrays]
 _MATCHES_A_CALL = 1 << 20
 
 
@@ -96,7 +97,7 @@ def _enter(sets: Arrays, lists: Arrays, one: int, item: int) -> None:
         ends[bucket] += 1
 
 
-def _prepared(sets: Sets, scoring: Scoring) -> tuple[Arrays, Rule, Arrays, Arrays]:
+def _prepared(sets: Sets, scoring: Scoring) -> Prepared:
     """With an empty list for each bucket, and scratch space for `_jaccard`."""
     starts = offsets_of(np.bincount(sets.buckets))
     lists = np.empty(len(sets.buckets), np.int32), starts, starts.copy()
@@ -106,17 +107,8 @@ def _prepared(sets: Sets, scoring: Scoring) -> tuple[Arrays, Rule, Arrays, Array
 
 
 @kernel
-def _keep(
-    sets: Arrays,
-    elements: np.ndarray,
-    rule: Rule,
-    lists: Arrays,
-    scratch: Arrays,
-    rows: Arrays,
-    state: Arrays,
-    start: int,
-    stop: int,
-) -> None:
+def _keep(prepared: Prepared, elements: np.ndarray, rows: Arrays, state: Arrays, start: int, stop: int) -> None:
+    sets, rule, lists, scratch = prepared
     set_of, roles, keepers, scores = rows
     seen, last_row, candidates, bounds = state
     items, starts, ends = lists
@@ -130,9 +122,8 @@ def _keep(
         elif before >= 0 and roles[before] != PASSIVE:
             keeper, best = before, 1.0
         count = top = 0
-        for index in range(
-            sets[3][own], sets[3][own + 1] if roles[row] != REFERENCE and (keeper < 0 or best < 1) else 0
-        ):
+        may_improve = roles[row] != REFERENCE and (keeper < 0 or best < 1)
+        for index in range(sets[3][own], sets[3][own + 1] if may_improve else 0):
             bucket = sets[4][index]
             for place in range(ends[bucket] - 1, starts[bucket] - 1, -1):
                 other = items[u64(place)]
@@ -162,38 +153,21 @@ def best_kept(
     sets: Sets, elements: Elements, scoring: Scoring, set_of: np.ndarray, roles: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Direct linkage: for each row, the kept row that matches it best, or -1; and their score."""
-    arrays, rule, lists, scratch = _prepared(sets, scoring)
-    count = len(set_of)
+    prepared, count = _prepared(sets, scoring), len(set_of)
     keepers, scores = np.empty(count, np.int64), np.empty(count)
     state = np.full(count, -1, np.int32), np.full(len(sets.sizes), -1), np.empty(count, np.int64), np.zeros(count)
     for start, stop in stretches(sets.sizes[set_of]):
-        _keep(
-            arrays,
-            elements(),
-            rule,
-            lists,
-            scratch,
-            (frozen(set_of), frozen(roles), keepers, scores),
-            state,
-            start,
-            stop,
-        )
+        _keep(prepared, elements(), (frozen(set_of), frozen(roles), keepers, scores), state, start, stop)
     removed = (keepers >= 0) & (roles != REFERENCE)
     return np.where(removed, keepers, -1), np.where(removed, scores, 0)
 
 
 @kernel
 def _match(
-    sets: Arrays,
-    elements: np.ndarray,
-    rule: Rule,
-    lists: Arrays,
-    scratch: Arrays,
-    state: Arrays,
-    found: Arrays,
-    span: tuple[int, int, bool],
+    prepared: Prepared, elements: np.ndarray, state: Arrays, found: Arrays, span: tuple[int, int, bool]
 ) -> tuple[int, int]:
     """Returns the set at which it stopped, and how many matches it has put in `found`."""
+    sets, rule, lists, scratch = prepared
     roles, seen, parents, skips = state
     items, starts, ends = lists
     start, stop, spanning = span
@@ -236,20 +210,18 @@ def matches(
     sets: Sets, elements: Elements, scoring: Scoring, roles: np.ndarray, spanning: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The earlier set, the later one and the score, of every match; with `spanning`, of enough to link the sets."""
-    arrays, rule, lists, scratch = _prepared(sets, scoring)
-    count = len(roles)
+    prepared, count = _prepared(sets, scoring), len(roles)
     state = frozen(roles), np.full(count, -1), np.arange(count), np.arange(len(sets.buckets)) - 1
     found = tuple(np.empty(_MATCHES_A_CALL + count, kind) for kind in (np.int64, np.int64, np.float64))
     for start, stop in stretches(sets.sizes):
         while start < stop:
-            start, filled = _match(arrays, elements(), rule, lists, scratch, state, found, (start, stop, spanning))
+            start, filled = _match(prepared, elements(), state, found, (start, stop, spanning))
             yield found[0][:filled].copy(), found[1][:filled].copy(), found[2][:filled].copy()
 
 
 @kernel
-def _score_pairs(
-    sets: Arrays, elements: np.ndarray, rule: Rule, scratch: Arrays, left: np.ndarray, right: np.ndarray
-) -> np.ndarray:
+def _score_pairs(prepared: Prepared, elements: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    sets, rule, _, scratch = prepared
     scores = np.empty(len(left))
     for pair in range(len(left)):
         if _is_exact(sets, left[pair], right[pair]):
@@ -261,5 +233,4 @@ def _score_pairs(
 
 def pair_scores(sets: Sets, elements: np.ndarray, scoring: Scoring, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Fastest with equal `left` sets side by side."""
-    arrays, rule, _, scratch = _prepared(sets._replace(buckets=sets.buckets[:0]), scoring)
-    return _score_pairs(arrays, elements, rule, scratch, left, right)
+    return _score_pairs(_prepared(sets._replace(buckets=sets.buckets[:0]), scoring), elements, left, right)

@@ -2,14 +2,7 @@
 
 from spark_bcs.kernels.plain.folding import fold_text
 from spark_bcs.kernels.plain.graph import component_roots
-from spark_bcs.kernels.plain.grouping import (
-    distinct,
-    first_seen,
-    intersections,
-    may_contain,
-    order_by_part,
-    repeated_entries,
-)
+from spark_bcs.kernels.plain.grouping import distinct, first_seen, may_contain, order_by_part, repeated_entries
 from spark_bcs.kernels.plain.keys import band_keys, prefix_keys
 from spark_bcs.kernels.plain.minhash import minimum_hashes, pack_values
 from spark_bcs.kernels.plain.popcount import differing_bits, plausible_pairs, set_bits
@@ -31,7 +24,6 @@ __all__ = [
     "first_seen",
     "fold_text",
     "hash_strings",
-    "intersections",
     "matches",
     "may_contain",
     "minimum_hashes",

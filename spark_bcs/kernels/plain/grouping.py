@@ -6,9 +6,7 @@ import numpy as np
 
 from spark_bcs.kernels import key_filter
 from spark_bcs.kernels.hashing import GOLDEN
-from spark_bcs.kernels.ragged import Ragged, offsets_of, runs, within_budget
-
-_ELEMENTS_AT_ONCE = 1 << 16
+from spark_bcs.kernels.ragged import Ragged, runs
 
 
 def sorted_with_places(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,15 +55,6 @@ def repeated_entries(entries: np.ndarray, shift: int) -> np.ndarray:
     for indices in _repeats((entries >> shift).view(np.uint64)):
         shared[indices] = True
     return np.flatnonzero(shared)
-
-
-def intersections(offsets: np.ndarray, values: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    sets, lengths, shared = Ragged(offsets, values), np.diff(offsets), np.zeros(len(left), np.int64)
-    for start, stop in within_budget(offsets_of(lengths[left] + lengths[right]), _ELEMENTS_AT_ONCE):
-        both = sets.take(np.stack([left[start:stop], right[start:stop]], axis=1).reshape(-1))
-        pairs = Ragged(both.offsets[::2], both.values).owners()
-        shared[start:stop] = np.bincount(pairs[_repeats(both.values, pairs)[0]], minlength=stop - start)
-    return shared
 
 
 def order_by_part(parts: np.ndarray, part_count: int) -> np.ndarray:

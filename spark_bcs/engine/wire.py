@@ -1,0 +1,33 @@
+"""An Arrow table as bytes. Row numbers and sizes lie close together, so they go as small steps from their least."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+_WORTH_NARROWING = 256  # rows
+
+
+def packed(table: pa.Table) -> bytes:
+    table = table.combine_chunks()
+    for at, field in enumerate(table.schema if len(table) >= _WORTH_NARROWING else ()):
+        if field.type == pa.int64() and not table[at].null_count:
+            values = table[at].to_numpy()
+            least = int(values.min())
+            narrow = np.min_scalar_type(int(values.max()) - least)
+            if narrow.itemsize < 8:
+                field = pa.field(field.name, pa.from_numpy_dtype(narrow), metadata={"least": str(least)})
+                table = table.set_column(at, field, pa.array((values - least).astype(narrow)))
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue().to_pybytes()
+
+
+def unpacked(content: bytes) -> pa.Table:
+    table = pa.ipc.open_stream(content).read_all()
+    for at, field in enumerate(table.schema):
+        if field.metadata:
+            values = np.add(table[at].to_numpy(), int(field.metadata[b"least"]), dtype=np.int64)
+            table = table.set_column(at, field.name, pa.array(values))
+    return table
