@@ -9,7 +9,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Optional
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +24,8 @@ from spark_bcs.kernels.ragged import runs
 Batches = Iterator[pa.RecordBatch]
 Inbox = dict[str, pa.Table]  # all that a task received, by kind
 
-_SCHEMA = "kind string, to long, count long, content binary"
+_SCHEMA = "kind string, to long, count long, bytes long, content binary"
+_Row = tuple[str, int, int, int, Optional[bytes]]
 _MESSAGE_BYTES, _BATCH_BYTES, _WAITING_BYTES = 2 << 20, 1 << 18, 16 << 20
 
 
@@ -190,9 +191,9 @@ def _murmur3(values: np.ndarray) -> np.ndarray:
 
 
 def stored(store: Store, name: str, build: Callable[[], DataFrame], *kinds: str, **stats: str) -> Table:
-    """A stage of messages. Its stats have the rows of each of `kinds`, and their bytes as `KIND bytes`."""
+    """A stage of messages. Its stats have the rows of each of `kinds`, and their bytes in memory as `KIND bytes`."""
     stats |= {kind: f"sum(if(kind = '{kind}', count, 0))" for kind in kinds}
-    stats |= {f"{kind} bytes": f"sum(if(kind = '{kind}', bigint(octet_length(content)), 0))" for kind in kinds}
+    stats |= {f"{kind} bytes": f"sum(if(kind = '{kind}', bytes, 0))" for kind in kinds}
     return store.stage(name, build, **stats)
 
 
@@ -205,13 +206,15 @@ def decoded(batches: Batches) -> Iterator[Message]:
 
 
 def _encoded(messages: Messages, parts: int) -> Batches:
-    rows: list[tuple[str, int, int, bytes | None]] = []
+    rows: list[_Row] = []
     size = 0
     for kind, table, to, counted in _addressed_whole(messages, parts):
         for piece in [None] if table is None else _pieces(table):
-            content = None if piece is None else wire.packed(piece)
-            rows.append((kind, int(to), counted if piece is None else len(piece), content))
-            size += len(content or b"")
+            if piece is None:
+                rows.append((kind, int(to), counted, 0, None))
+            else:
+                rows.append((kind, int(to), len(piece), piece.nbytes, wire.packed(piece)))
+            size += rows[-1][3]
             if size >= _BATCH_BYTES:
                 yield _batch(rows)
                 rows, size = [], 0
@@ -219,9 +222,9 @@ def _encoded(messages: Messages, parts: int) -> Batches:
         yield _batch(rows)
 
 
-def _batch(rows: list[tuple[str, int, int, bytes | None]]) -> pa.RecordBatch:
-    types = pa.string(), pa.int64(), pa.int64(), pa.binary()
-    return pa.RecordBatch.from_arrays([*map(pa.array, zip(*rows), types)], ["kind", "to", "count", "content"])
+def _batch(rows: list[_Row]) -> pa.RecordBatch:
+    types = pa.string(), pa.int64(), pa.int64(), pa.int64(), pa.binary()
+    return pa.RecordBatch.from_arrays([*map(pa.array, zip(*rows), types)], ["kind", "to", "count", "bytes", "content"])
 
 
 def _pieces(table: pa.Table) -> list[pa.Table]:

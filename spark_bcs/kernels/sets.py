@@ -15,7 +15,7 @@ from spark_bcs.kernels import backend, hashing, unicode
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, within_budget
 
 # Small enough that a chunk's tokens, shingles and hash table stay in the CPU's cache.
-CHUNK_BYTES = 1 << 19
+CHUNK_BYTES = 1 << 20
 _ROW_BYTES = 64
 _FINGERPRINT_KEYS = hashing.stream(hashing.seed_key(0, hashing.FINGERPRINT), 2)
 MAX_SHINGLE_WIDTH = 1000
