@@ -23,7 +23,7 @@ from spark_bcs.engine.store import Table
 from spark_bcs.kernels import backend, buckets, graph
 from spark_bcs.kernels.ragged import Ragged
 
-KINDS = ("members", "sets", "edges", "buckets", "repeated ids")
+KINDS = ("members", "sets", "edges", "buckets", "elements", "repeated ids")
 _SET_COLUMNS = ["row", "id_hash", "size", "fingerprint", "sketch"]
 _WORKING_COPIES = 2  # of the keys, in a task that matches them
 
@@ -96,6 +96,7 @@ def _attach(inbox: Inbox) -> Messages:
     of_set = Ragged.of(of_row.lengths[chosen], of_row.values).to_binary()
     yield from by_page("sets", table.select(_SET_COLUMNS).filter(chosen).append_column("buckets", of_set))
     yield Message("buckets", None, counted=len(of_row.values))
+    yield Message("elements", None, counted=int(numbers(table, "size")[chosen].sum()))
     if "sketches" in inbox:
         members = table.drop(["sketch", "fingerprint"]).append_column("original", pa.array(originals))
         yield from by_page("members", members.filter(involved))

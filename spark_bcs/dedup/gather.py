@@ -11,6 +11,7 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +23,7 @@ from spark_bcs.dedup.connect import Components
 from spark_bcs.dedup.run import Goal, Run, id_hash
 from spark_bcs.dedup.sketch import page_address, to_pages
 from spark_bcs.engine import columns, flow, lookup
-from spark_bcs.engine.components import EDGES, stars
+from spark_bcs.engine.components import stars
 from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.store import Table
 from spark_bcs.kernels import graph, hashing
@@ -51,7 +52,8 @@ class _Rule:
     within: bool
     exact: bool
     reference_exact: bool
-    component_bytes: float
+    whole_bytes: float
+    component_bytes: int
     slices_again: bool
 
 
@@ -61,11 +63,9 @@ def gather(run: Run, components: Components) -> Placed | None:
     if not components.edges:
         return None
     forests = components.forests
-    if store.parts(candidates.stats["members bytes"], _WORKING_COPIES) > 1:
-        edges = flow.read(forests, "edges").rows(flow.tables, EDGES)
-        found = stars(store, edges, components.edges)
-        forests = [flow.stored(store, "components", lambda: flow.of_kind("edges", found.stored), "edges")]
-        store.release(found)
+    many_edges = components.edges > store.limits.one_task_edges / 2
+    if many_edges or store.parts(candidates.stats["members bytes"], _WORKING_COPIES) > 1:
+        forests = [stars(store, flow.read(forests, "edges"), components.edges, candidates.stats["members"])]
     priorities = _priorities(run, candidates) if run.source.order else None
     return place(run, candidates, Placed(candidates, forests, priorities), None)
 
@@ -94,8 +94,17 @@ def place(run: Run, candidates: Table, known: Placed, survivors: DataFrame | Non
     store = run.store
     parts = store.parts(candidates.stats["members bytes"], _WORKING_COPIES)
     slicing = run.goal is Goal.REMOVALS or (run.goal is Goal.CLUSTERS and survivors is None)
-    most = store.limits.component_bytes if slicing else math.inf
-    rule = _Rule(run.request.within, run.settings.exact, run.reference_exact, most, survivors is not None)
+    # Slices may cost a second pass, so a component that would hold up no core stays whole.
+    work = _set_bytes(run.settings.exact, candidates.stats["elements"], candidates.stats["members"])
+    whole = max(store.limits.component_bytes, work / (2 * store.cores)) if slicing else math.inf
+    rule = _Rule(
+        run.request.within,
+        run.settings.exact,
+        run.reference_exact,
+        whole,
+        store.limits.component_bytes,
+        survivors is not None,
+    )
 
     def to_components(messages: Messages) -> Messages:
         return (one._replace(to=_component_address(numbers(one.table, "component"))) for one in messages)
@@ -112,6 +121,10 @@ def place(run: Run, candidates: Table, known: Placed, survivors: DataFrame | Non
     kinds = ("placed", "wanted", "read", "read of index", "set bytes")
     table = flow.stored(store, "gather", build, *kinds, largest="max(if(kind = 'largest', count, 0))")
     return Placed(table, known.forests, known.priorities)
+
+
+def _set_bytes(exact: bool, elements: Any, rows: int) -> Any:
+    return (8 * exact + 1) * elements + _BYTES_A_ROW * rows
 
 
 def _roots(messages: Messages) -> Messages:
@@ -167,7 +180,7 @@ def _place(rule: _Rule, inbox: Inbox) -> Messages:
     is_set, counts, references = rows == originals, np.repeat(sizes, sizes), total(reference)
     live, several_sets = (references < counts) & (rule.within | (references > 0)), total(is_set) > 1
     read = is_set & several_sets & np.where(reference, rule.reference_exact, rule.exact)
-    set_bytes = (8 * rule.exact + 1) * numbers(members, "size") + _BYTES_A_ROW
+    set_bytes = _set_bytes(rule.exact, numbers(members, "size"), 1)
     weights = np.where(is_set & several_sets, set_bytes, _BYTES_A_ROW)
 
     before = offsets_of(set_bytes * ~reference)
@@ -176,7 +189,7 @@ def _place(rule: _Rule, inbox: Inbox) -> Messages:
         survived = np.isin(rows, numbers(inbox["survivors"], "row"))
         live, active = total(survived) > 0, active | survived
     set_active, weight = np.isin(rows, originals[active]), total(weights)
-    whole = (weight <= rule.component_bytes) | (2 * total(weights * set_active) > weight) | ~several_sets
+    whole = (weight <= rule.whole_bytes) | (2 * total(weights * set_active) > weight) | ~several_sets
     slices = np.where(whole, 1, np.minimum(np.ceil(2 * weight / rule.component_bytes), 1 << SLICE_BITS)).astype(int)
 
     both = {"home": _component_address(roots), "slices": slices, "reference": reference, "set": originals}

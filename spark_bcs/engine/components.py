@@ -1,42 +1,60 @@
-"""Connected components of more edges than one task holds, by large-star/small-star (Kiveris et al.)."""
+"""Connected components: in one task, or past what that holds, by large-star/small-star (Kiveris et al.)."""
 
 from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.engine import flow
-from spark_bcs.engine.flow import Batches, numbers, table_of
+from spark_bcs.engine.flow import Batches, Flow, Message, numbers, table_of
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.kernels import graph
 
 EDGES = "low long, high long"
 # In theory O(log^2 n) rounds, and in practice fewer than log n.
 _MOST_ROUNDS = 200
+_EDGES_A_FOLD = 1 << 20
+
+
+def _as_stars(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Edges are folded in as they come, so memory follows the nodes."""
+    waiting: list[pa.Table] = []
+    new = 0
+    for table in itertools.chain(tables, [None]):
+        if table is not None:
+            waiting, new = [*waiting, table], new + len(table)
+        if new and (table is None or new >= _EDGES_A_FOLD):
+            edges = pa.concat_tables(waiting)
+            roots, others = graph.stars(numbers(edges, "low"), numbers(edges, "high"))
+            waiting, new = [table_of(low=roots, high=others)], 0
+    return (table for table in waiting if len(table))
 
 
 def _local_stars(batches: Batches) -> Batches:
-    filled = list(filter(len, batches))
-    if filled:
-        table = pa.Table.from_batches(filled)
-        roots, others = graph.stars(numbers(table, "low"), numbers(table, "high"))
-        yield from flow.in_batches([table_of(low=roots, high=others)])
+    return flow.in_batches(_as_stars(table_of(low=batch["low"], high=batch["high"]) for batch in batches))
 
 
-def stars(store: Store, edges: DataFrame, count: int) -> Table:
-    """EDGES: one to each node from the smallest node of its component, which itself has none."""
-    most = store.limits.one_task_edges
-    if count <= most:
-        return store.stage("components", lambda: edges.repartition(1).mapInArrow(_local_stars, EDGES))
-    parts = max(store.parts(32 * count), 2)
-    current = store.stage("components", lambda: edges.repartition(parts, "high").mapInArrow(_local_stars, EDGES))
+def stars(store: Store, edges: Flow, count: int, nodes: int) -> Table:
+    """From `count` edges, one to each node from the smallest node of its component, which itself has none."""
+    if min(count, nodes) <= store.limits.one_task_edges:
+        found = edges.in_one_task().map(lambda some: (Message("edges", one) for one in _as_stars(flow.tables(some))))
+        return flow.stored(store, "components", found.messages, "edges")
+    parts, rows = max(store.parts(32 * count), 2), edges.rows(flow.tables, EDGES)
+    current = store.stage("components", lambda: rows.repartition(parts, "high").mapInArrow(_local_stars, EDGES))
     for _ in range(_MOST_ROUNDS):
-        if _all_stars(current.stored):
-            return current
-        previous = current
-        current = store.stage("components", lambda: _round(previous.stored, parts))  # noqa: B023
+        previous, done = current, _all_stars(current.stored)
+        if done:
+            current = flow.stored(store, "components", partial(flow.of_kind, "edges", previous.stored), "edges")
+        else:
+            current = store.stage("components", partial(_round, previous.stored, parts))
         store.release(previous)
+        if done:
+            return current
     raise RuntimeError(f"connected components did not converge in {_MOST_ROUNDS} rounds")
 
 

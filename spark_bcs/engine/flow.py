@@ -74,6 +74,9 @@ class Flow:
         before = self.step or iter
         return Flow(self.sources, lambda messages: step(before(messages)))  # type: ignore[operator]
 
+    def in_one_task(self) -> Flow:
+        return _InOneTask(self.sources, self.step)
+
     def messages(self, parts: int = 1) -> DataFrame:
         """`parts` is that of the shuffle to come, if rows are addressed one by one."""
         df, step = self._read(), self.step

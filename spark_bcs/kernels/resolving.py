@@ -18,6 +18,7 @@ ACTIVE = 1  # compared with earlier rows, and later ones with it
 PASSIVE = 2  # compared with earlier rows only
 
 _ELEMENTS_A_CALL = 1 << 22
+_ELEMENTS_A_ROW = 2048  # the system maps the pages around those that are read
 _PAIRS_AT_ONCE = 1 << 20
 
 
@@ -43,7 +44,7 @@ Elements = Callable[[], np.ndarray]
 
 def stretches(sizes: np.ndarray) -> Iterator[tuple[int, int]]:
     """The elements may be a mapped file. Mapping it anew for each stretch keeps its pages out of resident memory."""
-    return within_budget(offsets_of(sizes + 64), _ELEMENTS_A_CALL)
+    return within_budget(offsets_of(sizes + _ELEMENTS_A_ROW), _ELEMENTS_A_CALL)
 
 
 def cluster_roots(sets: Sets, elements: Elements, scoring: Scoring, roles: np.ndarray) -> np.ndarray:

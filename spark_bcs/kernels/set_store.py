@@ -10,6 +10,7 @@ import numpy as np
 
 from spark_bcs.kernels.ragged import Ragged, offsets_of
 
+_ELEMENTS_A_WRITE = 1 << 13  # Linux later maps as much at a time as was written at a time
 _spare_arenas: dict[int, mmap.mmap] = {}
 
 
@@ -34,13 +35,19 @@ class SetStore:
         end = self._used + len(sets.values)
         if end > len(self._memory) and not self._spilled:
             self._file.rollover()
-            self._file.write(self._memory[: self._used].data)
+            self._write(self._memory[: self._used])
             self._memory, self._spilled = np.empty(0, np.uint64), True
+            with contextlib.suppress(AttributeError, OSError):
+                self._arena.madvise(mmap.MADV_DONTNEED)
         if self._spilled:
-            self._file.write(sets.values.data)
+            self._write(sets.values)
         else:
             self._memory[self._used : end] = sets.values
         self._used = end
+
+    def _write(self, values: np.ndarray) -> None:
+        for start in range(0, len(values), _ELEMENTS_A_WRITE):
+            self._file.write(values[start : start + _ELEMENTS_A_WRITE].data)
 
     def starts(self) -> np.ndarray:
         """Where each set stands in `elements`, in the order that they were added."""

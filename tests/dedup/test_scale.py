@@ -191,7 +191,9 @@ def test_a_document_past_the_limit_is_named(spark):
 
 def stars(spark, edges, one_task_edges):
     store = Store(spark, Limits(one_task_edges=one_task_edges), lambda name: None)
-    return rows(components.stars(store, spark.createDataFrame(edges, components.EDGES), len(edges)).df)
+    given = flow.read(flow.of_kind("edges", spark.createDataFrame(edges, components.EDGES)), "edges")
+    found = components.stars(store, given, len(edges), len({node for edge in edges for node in edge}))
+    return rows(flow.read(found, "edges").rows(flow.tables, components.EDGES))
 
 
 def test_components_in_rounds_on_a_shuffled_chain(spark):
@@ -199,6 +201,16 @@ def test_components_in_rounds_on_a_shuffled_chain(spark):
     edges = [sorted(pair) for pair in zip(nodes, nodes[1:]) if nodes[30] not in pair]
     expected = {(root, node) for node, root in brute.components(nodes, edges).items() if root != node}
     assert stars(spark, edges, 20) == stars(spark, edges, 100) == expected
+
+
+def test_edges_that_are_folded_in_a_few_at_a_time_give_the_same_components(monkeypatch):
+    monkeypatch.setattr(components, "_EDGES_A_FOLD", 20)
+    chance = random.Random(0)
+    edges = [sorted(chance.sample(range(300), 2)) for _ in range(200)]
+    pieces = [pa.table(list(zip(*edges[at : at + 7])), ["low", "high"]) for at in range(0, len(edges), 7)]
+    (found,) = components._as_stars(pieces)
+    roots = brute.components(range(300), edges)
+    assert set(zip(*found.to_pydict().values())) == {(root, node) for node, root in roots.items() if root != node}
 
 
 def test_components_fail_loudly_rather_than_stop_early(spark, monkeypatch):
