@@ -29,7 +29,7 @@ class Limits:
     one_task_bytes: int = 192 << 20  # of sketches and keys, for a stage with no shuffle
     broadcast_bytes: int = 96 << 20
     lookup_bytes: int = 768 << 20  # below Spark's default for what the driver may collect
-    one_task_edges: int = 4_000_000
+    one_task_edges: int = 4_000_000  # or nodes, for one task to find their components
     component_bytes: int = 128 << 20  # of sets, for one task to resolve
     bucket_rows: int = 1024  # compared pair by pair
     prefix_bucket_rows: int = 65_536  # likewise, where there are no better keys
