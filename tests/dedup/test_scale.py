@@ -148,11 +148,10 @@ def near_identical_pages(count):
 
 
 @pytest.mark.slow
-def test_200_000_identical_pages(spark):
+def test_200_000_identical_pages_are_read_once(spark, monkeypatch):
+    monkeypatch.setattr(Run, "documents", lambda *_: pytest.fail("the values were read again"))
     df = spark.range(200_000).select("id", F.lit(" ".join(words(300, "w"))).alias("text"))
-    found, stages = run(find_removals, df, Limits())
-    assert found == {(row, 0, 1.0) for row in range(1, 200_000)}
-    assert "connect" not in stages
+    assert run(find_removals, df, Limits())[0] == {(row, 0, 1.0) for row in range(1, 200_000)}
 
 
 @pytest.mark.slow
