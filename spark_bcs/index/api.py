@@ -30,6 +30,7 @@ from spark_bcs.kernels.keys import Banding
 
 FORMAT = "spark_bcs index"
 FORMAT_VERSION = 2
+_ROW_GROUP = 8 << 20  # bytes; small, so that all cores share the look-up in one file
 _FIXED = ("shingle", "seed", "num_bits", "method")
 
 
@@ -200,7 +201,7 @@ class SketchIndex(HasSketches):
             written = rows.unpacked(sketches, "sketches", fields, first_place)
             # Hashes do not repeat, so a dictionary would only cost time.
             writer = Writing().writer(written, size if size < FILE_BYTES else None)
-            writer.option("parquet.enable.dictionary", False).save(folder)
+            writer.option("parquet.enable.dictionary", False).option("parquet.block.size", _ROW_GROUP).save(folder)
             names = [file for file in self._files.names_in(folder) if file.endswith(".parquet")]
             stored = self._folders.read((f"{folder}/{file}" for file in names), self._schema())
             sharing.require_readable(stored, count, "the new batch of the index")
