@@ -69,12 +69,13 @@ class BatchFolders:
         paths = [self.path_of(folder, file) for folder, receipt in batches.items() for file in receipt["files"]]
         return self.read(paths, schema)
 
-    def read(self, paths: Iterable[str], schema: str) -> DataFrame:
+    def read(self, paths: Iterable[str], schema: str, **options: str) -> DataFrame:
         paths = list(paths)
         if not paths:
             return self.spark.createDataFrame([], schema)
+        reader = sharing.strict_reader(self.spark).options(**options).schema(schema)
         try:
-            rows = sharing.strict_reader(self.spark).schema(schema).parquet(*map(literal_path, paths))
+            rows = reader.parquet(*map(literal_path, paths))
             return rows.select(rows.columns)  # Spark Connect looks for the files only when asked something
         except AnalysisException:
             for path in paths:

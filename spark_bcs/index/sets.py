@@ -25,6 +25,8 @@ _PLACES_A_SCAN = 256  # a longer filter is slow to compile
 _MOST_SCANS = 16
 _BYTES_A_PLACE = 4 << 20  # reading this much of a file in one go takes as long as picking out one set
 _PLACES_A_LIST = 10  # for a longer IN list, Parquet skips no page between its ends
+# A vectored read helps with scattered pages. On a whole file it only makes one huge buffer.
+_WHOLE_FILES = {"parquet.hadoop.vectored.io.enabled": "false"}
 
 
 def write(batch: Table, id_type: str, first_place: int, folders: BatchFolders, folder: str) -> dict[str, list[int]]:
@@ -60,7 +62,7 @@ class PagedSets(StoredSets):
         self.most_places = min(4 * worthwhile, _PLACES_A_SCAN * _MOST_SCANS)
 
     def every(self) -> DataFrame:
-        return self._folders.read(self._ranges, self._schema).drop("place")
+        return self._folders.read(self._ranges, self._schema, **_WHOLE_FILES).drop("place")
 
     def at(self, places: np.ndarray) -> DataFrame:
         scans: list[tuple[list[str], list[int]]] = []
@@ -77,7 +79,7 @@ class PagedSets(StoredSets):
                 scans[-1][0].append(path)
                 scans[-1][1].extend(some)
         parts = [self._folders.read(paths, self._schema).where(_one_of(wanted)) for paths, wanted in scans]
-        parts += [self._folders.read(whole, self._schema)] * bool(whole or not parts)
+        parts += [self._folders.read(whole, self._schema, **_WHOLE_FILES)] * bool(whole or not parts)
         return functools.reduce(lambda first, second: first.union(second), parts).drop("place")
 
 
