@@ -53,6 +53,9 @@ def spark(tmp_path_factory):
         "spark.sql.codegen.cache.maxEntries": "2000",
         "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
         "spark.python.sql.dataFrameDebugging.enabled": "false",
+        # Many tests fail a job. If its other task outlasts this, Spark 3.5 closes a worker that is back in the
+        # pool, and the next test draws it (SPARK-54217).
+        "spark.python.task.killTimeout": "2min",
     }
     for name in ("ansi", "adaptive"):
         if chosen := os.environ.get(f"SPARK_BCS_TEST_{name.upper()}"):
