@@ -16,7 +16,7 @@ from pathlib import Path
 
 from pyspark.sql import SparkSession
 
-from spark_bcs import runtime
+from spark_bcs import environment, runtime
 from spark_bcs.cli import jars, machine
 from spark_bcs.engine.limits import SCALE
 from spark_bcs.engine.sail import scratch, server
@@ -148,10 +148,6 @@ def has_java() -> bool:
     return True
 
 
-def _set_variable(name: str, value: str | None) -> None:
-    os.environ.pop(name, None) if value is None else os.environ.update({name: value})
-
-
 class Spark:
     """A context manager for the command's session. `log` has Spark's messages, if they are kept aside."""
 
@@ -241,8 +237,7 @@ class Spark:
             conf.setdefault("spark.hadoop.fs.s3.impl", "org.apache.hadoop.fs.s3a.S3AFileSystem")
         if found and is_local:
             paths = [*filter(None, [os.environ.get(_CLASS_PATH)]), *found]
-            self._cleanup.callback(_set_variable, _CLASS_PATH, os.environ.get(_CLASS_PATH))
-            _set_variable(_CLASS_PATH, os.pathsep.join(paths))
+            self._cleanup.enter_context(environment.variables({_CLASS_PATH: os.pathsep.join(paths)}))
         elif found:
             conf["spark.jars"] = ",".join(
                 filter(None, [given.get("spark.jars"), *(Path(one).as_uri() for one in found)])

@@ -17,7 +17,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from spark_bcs import runtime
-from spark_bcs.engine import steps, wire
+from spark_bcs.engine import batching, steps, wire
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.kernels import backend
 from spark_bcs.kernels.ragged import runs
@@ -124,12 +124,7 @@ def received(messages: DataFrame) -> Inbox:
 
 def joined_up(batches: Batches, rows: int = 2048) -> Batches:
     """For batches that a filter has left nearly empty."""
-    waiting: list[pa.RecordBatch] = []
-    for batch in itertools.chain((batch for batch in batches if len(batch)), [None]):
-        waiting += [batch] * (batch is not None)
-        if waiting and (batch is None or sum(map(len, waiting)) >= rows):
-            yield from pa.Table.from_batches(waiting).combine_chunks().to_batches()
-            waiting = []
+    return (one for table in batching.gathered(batches, rows, len) for one in table.combine_chunks().to_batches())
 
 
 def from_rows(df: DataFrame, send: Callable[[Batches], Messages]) -> DataFrame:

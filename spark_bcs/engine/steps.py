@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import itertools
 import os
-import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -18,7 +17,7 @@ from pyspark.sql.types import LongType, StringType, StructType
 
 from spark_bcs import runtime
 from spark_bcs.engine import columns, partitioning
-from spark_bcs.engine.files import literal_path, local_path
+from spark_bcs.engine.files import has_scheme, literal_path, local_path
 from spark_bcs.engine.sail import joining, parquet, scratch
 from spark_bcs.errors import NeedsSparkError
 from spark_bcs.kernels.ragged import runs
@@ -136,7 +135,7 @@ def require_spark(spark: SparkSession, reason: str) -> None:
 
 def require_local(path: str) -> str:
     """For Sail: the path on this machine."""
-    found = local_path(path) if re.match(r"[A-Za-z][\w+.-]+:/", path) else path
+    found = local_path(path) if has_scheme(path) else path
     if found is None:
         raise NeedsSparkError(f'"{path}" is not on a local disk')
     return found

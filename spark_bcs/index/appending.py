@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.source import Source, repeated_id, require_roles
 from spark_bcs.engine import sharing, steps
+from spark_bcs.engine.batching import FILE_BYTES
 from spark_bcs.engine.groups import GROUP
 from spark_bcs.engine.store import FolderStore, Store, Table
 from spark_bcs.errors import InputError
@@ -18,7 +19,7 @@ from spark_bcs.index import rows, segments
 from spark_bcs.index.contents import Contents, Segment
 from spark_bcs.index.manifest import Manifest, grouping_of, has_paged_sets, roles_of
 from spark_bcs.index.storage import UNFINISHED, Storage, digests_of
-from spark_bcs.io.output_formats import FILE_BYTES, Writing
+from spark_bcs.io.output_formats import Writing
 
 
 def source_of(request: Request) -> Source:

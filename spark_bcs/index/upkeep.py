@@ -18,6 +18,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql.types import IntegralType
 
 from spark_bcs.engine import ids
+from spark_bcs.engine.batching import FILE_BYTES
 from spark_bcs.engine.files.operations import side_by_side
 from spark_bcs.engine.groups import GROUP
 from spark_bcs.errors import InputError
@@ -25,7 +26,6 @@ from spark_bcs.index import segments
 from spark_bcs.index.contents import BATCH_KEY, STAMP, Contents, Segment, new_stamp
 from spark_bcs.index.sets import PagedSets
 from spark_bcs.index.storage import UNFINISHED, Storage
-from spark_bcs.io.output_formats import FILE_BYTES
 
 _Answer = TypeVar("_Answer")
 _ATTEMPTS = 5

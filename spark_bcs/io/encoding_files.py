@@ -19,7 +19,7 @@ from pyspark.sql import DataFrame, DataFrameWriter
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_bcs.engine import columns
+from spark_bcs.engine import batching, columns
 from spark_bcs.engine.flow import Batches
 from spark_bcs.io.parsing import arrow_types
 from spark_bcs.kernels.ragged import Ragged, runs
@@ -68,20 +68,22 @@ def arrow_schema(given: T.StructType, types: dict[str, pa.DataType]) -> pa.Schem
     return pa.schema([(one.name, one.type if one.name in types else arrow_types.plain(one.type)) for one in schema])
 
 
+def row_groups(batches: Batches, schema: pa.Schema, size: int) -> Iterator[pa.Table]:
+    converted = (
+        pa.record_batch([*map(arrow_types.converted, one.columns, schema.types)], schema=schema) for one in batches
+    )
+    return batching.gathered(converted, size)
+
+
 def parquet(given: T.StructType, types: dict[str, pa.DataType], compression: str | None) -> Encoder:
     schema = arrow_schema(given, types)
 
     def encode(batches: Batches) -> Iterator[bytes]:
-        sink, waiting = _Sink(), []
+        sink = _Sink()
         with pq.ParquetWriter(sink, schema, compression=compression or "snappy") as writer:
-            for batch in itertools.chain(batches, [None]):
-                if batch is not None:
-                    arrays = list(map(arrow_types.converted, batch.columns, schema.types))
-                    waiting.append(pa.RecordBatch.from_arrays(arrays, schema=schema))
-                if waiting and (batch is None or sum(one.nbytes for one in waiting) >= _ROW_GROUP_BYTES):
-                    writer.write_table(pa.Table.from_batches(waiting))
-                    waiting = []
-                    yield sink.taken()
+            for table in row_groups(batches, schema, _ROW_GROUP_BYTES):
+                writer.write_table(table)
+                yield sink.taken()
         yield sink.taken()
 
     return Encoder(b"1", encode)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import bz2
-import contextlib
 import functools
 import itertools
 import json
 import os
 import re
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import pyarrow as pa
@@ -19,15 +18,14 @@ import pyarrow.parquet as pq
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.engine import columns, steps
+from spark_bcs.engine import batching, columns, steps
 from spark_bcs.engine.files import NULL_PARTITION
 from spark_bcs.engine.flow import Batches
 from spark_bcs.engine.sail import scratch
 from spark_bcs.errors import NeedsSparkError
 from spark_bcs.io import encoding_files, value_texts
 from spark_bcs.io.origin import JSON_LINE
-from spark_bcs.io.output_formats import FILE_BYTES, Writing
-from spark_bcs.io.parsing import arrow_types
+from spark_bcs.io.output_formats import Writing
 from spark_bcs.kernels.ragged import Ragged
 
 _ROW_GROUP_BYTES = 32 << 20
@@ -49,7 +47,7 @@ def write(how: Writing, df: DataFrame, folder: str, folders: list[str], *, whole
 
     def to_files(subfolder: str, task: int, batches: Batches) -> Batches:
         os.makedirs(os.path.join(root, subfolder), exist_ok=True)
-        for number, some in enumerate([batches] if whole else _in_files(batches)):
+        for number, some in enumerate([batches] if whole else batching.stretches(batches, batching.FILE_BYTES)):
             name = f"{subfolder}part-{task:05}-{run}-c{number:03}{ending}"
             writer(os.path.join(root, name), (batch.select(range(width)) for batch in some))
             yield pa.record_batch([[name], [_count(how, os.path.join(root, name))]], ["name", "rows"])
@@ -93,17 +91,6 @@ def _subfolder(names: list[str], values: list[str | None]) -> str:
     )
 
 
-def _in_files(batches: Batches) -> Iterator[Batches]:
-    def up_to_a_file(first: pa.RecordBatch) -> Batches:
-        size = 0
-        for batch in itertools.chain([first], batches):
-            yield batch
-            if (size := size + batch.nbytes) >= FILE_BYTES:
-                return
-
-    return map(up_to_a_file, batches)
-
-
 def _writer(how: Writing, df: DataFrame) -> Writer:
     if how.format == "parquet":
         return functools.partial(
@@ -137,26 +124,14 @@ def _opened(path: str, compression: str | None, mode: str) -> Any:
 
 
 def _write_parquet(schema: pa.Schema, compression: str | None, path: str, batches: Batches) -> None:
-    waiting: list[pa.RecordBatch] = []
-    with contextlib.ExitStack() as closing:
-        writer = None
-        for batch in itertools.chain(batches, [None]):
-            if batch is not None:
-                waiting.append(
-                    pa.record_batch([*map(arrow_types.converted, batch.columns, schema.types)], schema=schema)
-                )
-            if batch is None or sum(one.nbytes for one in waiting) >= _ROW_GROUP_BYTES:
-                table, waiting = pa.Table.from_batches(waiting, schema), []
-                if writer is None:
-                    short = [name for name in schema.names if table[name].nbytes <= _LONG_VALUE * len(table)]
-                    options = {
-                        "compression": compression or "snappy",
-                        "use_dictionary": short,
-                        "write_statistics": short,
-                    }
-                    writer = closing.enter_context(pq.ParquetWriter(path, schema, **options))
-                if len(table):
-                    writer.write_table(table)
+    groups = encoding_files.row_groups(batches, schema, _ROW_GROUP_BYTES)
+    table = next(groups, schema.empty_table())
+    short = [name for name in schema.names if table[name].nbytes <= _LONG_VALUE * len(table)]
+    options = {"compression": compression or "snappy", "use_dictionary": short, "write_statistics": short}
+    with pq.ParquetWriter(path, schema, **options) as writer:
+        while table:
+            writer.write_table(table)
+            table = next(groups, None)
 
 
 def _count(how: Writing, path: str) -> int:

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs import runtime
 from spark_bcs.engine import columns, sharing
+from spark_bcs.engine.batching import FILE_BYTES
 from spark_bcs.engine.files import Files, literal_path
 from spark_bcs.engine.files.operations import side_by_side
 from spark_bcs.engine.flow import Batches
@@ -21,7 +22,7 @@ from spark_bcs.io import encoding_files, hidden, local_files
 from spark_bcs.io.encoding_files import Encoder
 from spark_bcs.io.listing import ENDINGS, Listing, format_of, without_codec
 from spark_bcs.io.origin import FILE, JSON_LINE, PLACE
-from spark_bcs.io.output_formats import FILE_BYTES, JSON_OPTIONS, Writing
+from spark_bcs.io.output_formats import JSON_OPTIONS, Writing
 from spark_bcs.io.parsing import unpacking
 from spark_bcs.io.parsing.records import Block
 from spark_bcs.io.sources import Sources

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_bcs.engine import sharing
+from spark_bcs.engine.batching import FILE_BYTES
 from spark_bcs.engine.columns import NUMBER, backticked, quoted, row_hash
 from spark_bcs.engine.files import NULL_PARTITION, literal_path
 from spark_bcs.errors import InputError
@@ -20,7 +21,6 @@ from spark_bcs.names import matching_name
 
 FORMATS = ("parquet", "orc", "jsonl", "csv", "delta", "iceberg")
 COMPRESSIONS = ("gzip", "zstd")
-FILE_BYTES = 256 << 20
 # Spark's own patterns stop at milliseconds, and cut the seconds off an old time zone's offset.
 _TIMES = {
     "timestampFormat": "yyyy-MM-dd'T'HH:mm:ss.SSSSSSXXXXX",

@@ -9,25 +9,18 @@ import importlib
 import os
 import threading
 import warnings
-from collections.abc import Iterator
 from types import ModuleType
 
 import numpy as np
+
+from spark_bcs import environment
 
 _CHOICE = "SPARK_BCS_KERNELS"
 _loading = threading.RLock()
 
 
-@contextlib.contextmanager
-def without_compiling() -> Iterator[None]:
-    """For this process and those that it starts."""
-    before = os.environ.get(_CHOICE)
-    os.environ.setdefault(_CHOICE, "numpy")
-    try:
-        yield
-    finally:
-        if before is None:
-            del os.environ[_CHOICE]
+def without_compiling() -> contextlib.AbstractContextManager[None]:
+    return environment.variables({_CHOICE: os.environ.get(_CHOICE, "numpy")})
 
 
 def is_told_not_to_compile() -> bool:

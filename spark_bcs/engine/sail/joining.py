@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType, StructField, StructType
 
 from spark_bcs import runtime
+from spark_bcs.engine import columns
 from spark_bcs.engine.sail import scratch
 from spark_bcs.kernels.ragged import ranges
 
@@ -28,7 +29,7 @@ def _with_key(df: DataFrame, keys: list[Column]) -> DataFrame:
 def with_small(large: DataFrame, keys: list[Column], small: DataFrame, how: str) -> DataFrame:
     """See `engine.steps.with_small`. The small table is computed now."""
     count, width, adds = len(keys), len(large.columns), how in ("left", "inner")
-    small_keys = [F.col("`" + name.replace("`", "``") + "`") for name in small.columns[:count]]
+    small_keys = list(map(columns.quoted, small.columns[:count]))
     table = runtime.to_arrow(_with_key(small, small_keys)).sort_by("hash").combine_chunks()
     shared, added = runtime.share(large.sparkSession, table), range(count, len(small.columns) * adds)
     fields = [*large.schema.fields, *(small.schema.fields[at] for at in added)]

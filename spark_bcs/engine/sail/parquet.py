@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import pyarrow as pa
@@ -14,13 +13,12 @@ import pyarrow.parquet as pq
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
-from spark_bcs.engine import columns
+from spark_bcs.engine import batching, columns
 from spark_bcs.engine.sail import scratch
 from spark_bcs.engine.sail.scratch import Batches
 
 _BATCH_BYTES = 4 << 20
 _GROUP_BYTES = 1 << 20  # a reader here can skip row groups, but not pages
-_FILE_BYTES = 256 << 20
 
 
 def write(df: DataFrame, folder: str, compression: str) -> None:
@@ -29,16 +27,11 @@ def write(df: DataFrame, folder: str, compression: str) -> None:
     schema = columns.arrow_schema(df.schema)
 
     def run(batches: Batches) -> Batches:
-        groups = _in_groups(batches, schema)
-        for first in groups:
-            with pq.ParquetWriter(
-                _new_name(folder), schema, compression=compression, use_dictionary=["batch"]
-            ) as writer:
-                size = 0
-                for table in itertools.chain([first], groups):
-                    writer.write_table(table, max(len(table) * _GROUP_BYTES // max(table.nbytes, 1), 1))
-                    if (size := size + table.nbytes) >= _FILE_BYTES:
-                        break
+        for of_file in batching.stretches(batches, batching.FILE_BYTES):
+            name = _new_name(folder)
+            with pq.ParquetWriter(name, schema, compression=compression, use_dictionary=["batch"]) as writer:
+                for table in batching.gathered(of_file, _BATCH_BYTES):
+                    writer.write_table(table.cast(schema), max(len(table) * _GROUP_BYTES // max(table.nbytes, 1), 1))
         return iter(())
 
     df.mapInArrow(run, "unused long").collect()
@@ -48,15 +41,6 @@ def write(df: DataFrame, folder: str, compression: str) -> None:
 
 def _new_name(folder: str) -> str:
     return os.path.join(folder, f"part-{uuid.uuid4().hex}.parquet")
-
-
-def _in_groups(batches: Batches, schema: pa.Schema) -> Iterator[pa.Table]:
-    waiting: list[pa.RecordBatch] = []
-    for batch in itertools.chain((batch for batch in batches if len(batch)), [None]):
-        waiting += [] if batch is None else [batch]
-        if waiting and (batch is None or sum(one.nbytes for one in waiting) >= _BATCH_BYTES):
-            yield pa.Table.from_batches(waiting).cast(schema)
-            waiting = []
 
 
 def read(

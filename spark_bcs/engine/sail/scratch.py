@@ -6,7 +6,6 @@ import atexit
 import contextlib
 import errno
 import functools
-import itertools
 import os
 import shutil
 import tempfile
@@ -25,6 +24,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from spark_bcs import runtime
+from spark_bcs.engine import batching
 from spark_bcs.kernels.ragged import offsets_of, runs
 
 Batches = Iterator[pa.RecordBatch]
@@ -103,14 +103,10 @@ def spill(df: DataFrame, key: Column | None = None) -> Spilled:
     keyed = df.select("*", F.lit("") if key is None else key, F.spark_partition_id()).toDF(*names, "key", "task")
 
     def write(batches: Batches) -> Batches:
-        pieces, waiting, size = [], [], 0
-        for batch in itertools.chain((batch for batch in batches if len(batch)), [None]):
-            if batch is not None:
-                waiting.append(batch)
-                size += batch.nbytes
-            if waiting and (batch is None or size >= _FILE_BYTES):
-                pieces += _write_file(f"{folder}/{uuid.uuid4().hex}", waiting, key is not None)
-                waiting, size = [], 0
+        tables = batching.gathered(batches, _FILE_BYTES)
+        pieces = [
+            one for table in tables for one in _write_file(f"{folder}/{uuid.uuid4().hex}", table, key is not None)
+        ]
         if pieces:
             yield pa.record_batch([*map(pa.array, zip(*pieces))], [one.split()[0] for one in _PIECES.split(", ")])
 
@@ -122,9 +118,9 @@ def spill(df: DataFrame, key: Column | None = None) -> Spilled:
     return Spilled(folder, sorted(pieces, key=lambda piece: piece.task))
 
 
-def _write_file(path: str, batches: list[pa.RecordBatch], keyed: bool) -> list[Piece]:
-    table, task = pa.Table.from_batches(batches), batches[0].column("task")[0].as_py()
-    rows, groups = table.drop(["key", "task"]), {"": table.drop(["key", "task"])}
+def _write_file(path: str, table: pa.Table, keyed: bool) -> list[Piece]:
+    rows, task = table.drop(["key", "task"]), table["task"][0].as_py()
+    groups = {"": rows}
     if keyed:
         keys = table["key"].combine_chunks().dictionary_encode()
         order = np.argsort(keys.indices.to_numpy(), kind="stable")

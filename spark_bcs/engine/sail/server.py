@@ -12,6 +12,8 @@ import weakref
 import pyspark
 from pyspark.sql import SparkSession
 
+from spark_bcs import environment
+
 INSTALL = 'pip install ".[embedded]"'
 _NO_PROXY = "no_grpc_proxy"  # or gRPC would send the data to a proxy that the environment names
 CONNECT_MARK = "SPARK_CONNECT_MODE_ENABLED"
@@ -35,16 +37,11 @@ def _address(cores: int, checkpoints: str) -> str:
     own = {**_DEFAULTS, "EXECUTION__DEFAULT_PARALLELISM": str(cores), "EXECUTION__CHECKPOINT__PATH": checkpoints}
     wanted = {f"SAIL_{name}": os.environ.get(f"SAIL_{name}", value) for name, value in own.items()}
     wanted |= {f"SAIL_{name}": value for name, value in _FIXED.items()} | {"RUST_LOG": os.getenv("RUST_LOG", "off")}
-    before = {name: os.environ.get(name) for name in wanted}
-    os.environ.update(wanted)
-    try:
+    with environment.variables(wanted):
         from pysail.spark import SparkConnectServer
 
         server = SparkConnectServer("127.0.0.1", 0)
         server.start()
-    finally:
-        for name, value in before.items():
-            os.environ.pop(name) if value is None else os.environ.update({name: value})
     atexit.register(server.stop)
     atexit.register(gc.freeze)  # or Python would walk all of numba's and pandas' objects as it exits
     assert server.listening_address is not None
