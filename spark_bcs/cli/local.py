@@ -8,8 +8,8 @@ import sys
 from pyspark.sql import SparkSession
 
 from spark_bcs import runtime
-from spark_bcs.cli import machine
 from spark_bcs.cli.session import ENGINES, local_conf, require_java, sail_session
+from spark_bcs.engine import machine
 from spark_bcs.engine.sail import server
 from spark_bcs.errors import InputError, one_of
 

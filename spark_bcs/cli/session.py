@@ -17,7 +17,8 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 from spark_bcs import environment, runtime
-from spark_bcs.cli import jars, machine
+from spark_bcs.cli import jars
+from spark_bcs.engine import machine
 from spark_bcs.engine.limits import SCALE
 from spark_bcs.engine.sail import scratch, server
 from spark_bcs.errors import InputError

@@ -80,8 +80,6 @@ def started_job(arguments: Arguments, progress: Progress) -> Iterator[Job]:
                 needed.add(missing.connector)
                 jvm.end_jvm()
         progress.watch(spark)
-        if where.on_sail:
-            kernels.load_meanwhile()
         yield job
 
 

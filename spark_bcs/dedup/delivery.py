@@ -16,7 +16,6 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.dedup.gather import SLICE_BITS
 from spark_bcs.dedup.run import Run
 from spark_bcs.dedup.sketch import page_address
 from spark_bcs.engine import flow, lookup, steps
@@ -93,13 +92,11 @@ def _values(run: Run, placed: Table, one: Pass) -> DataFrame:
         for table in map(one.own, flow.tables(messages)):
             table = table.filter(table["read"])
             first, counts = one.targets(table)
-            yield Message("routes", table_of(hash=table["id_hash"], value=first << SLICE_BITS | counts - 1))
+            yield Message("routes", table_of(hash=table["id_hash"], first=first, count=counts))
 
-    table = lookup.build(run.store, flow.read(placed, "wanted").map(routes), placed.stats["read"] // one.passes)
-    found = table.joined(run.documents(_places(run, placed)), F.col("id_hash"), "route").where("route is not null")
-    first, last = f"shiftright(route, {SLICE_BITS})", f"(route & {(1 << SLICE_BITS) - 1})"
-    to = f"if(route = {lookup.AMBIGUOUS}, sequence(0, {one.parts - 1}), sequence({first}, {first} + {last}))"
-    return found.withColumn("to", F.explode(F.expr(to))).drop("route")
+    documents, wanted = run.documents(_places(run, placed)), flow.read(placed, "wanted").map(routes)
+    count = placed.stats["read"] // one.passes
+    return lookup.addressed(run.store, documents, F.col("id_hash"), wanted, count, one.parts)
 
 
 def _places(run: Run, placed: Table) -> np.ndarray | None:

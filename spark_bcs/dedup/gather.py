@@ -29,8 +29,7 @@ from spark_bcs.engine.store import Table
 from spark_bcs.kernels import graph, hashing
 from spark_bcs.kernels.ragged import offsets_of, runs
 
-SLICE_BITS = 8
-HOMES = 1 << 31 - SLICE_BITS
+HOMES = 1 << 31 - lookup.COUNT_BITS
 _HEAD_SHARE = 32  # a slice's active rows take this share of what one task resolves
 _BYTES_A_ROW = 160
 _WORKING_COPIES = 4  # of the members, in a task that orders them
@@ -195,7 +194,9 @@ def _place(rule: _Rule, inbox: Inbox) -> Messages:
         live, active = total(survived) > 0, active | survived
     set_active, weight = np.isin(rows, originals[active]), total(weights)
     whole = (weight <= rule.whole_bytes) | (2 * total(weights * set_active) > weight) | ~several_sets
-    slices = np.where(whole, 1, np.minimum(np.ceil(2 * weight / rule.component_bytes), 1 << SLICE_BITS)).astype(int)
+    slices = np.where(whole, 1, np.minimum(np.ceil(2 * weight / rule.component_bytes), 1 << lookup.COUNT_BITS)).astype(
+        int
+    )
 
     both = {"home": _component_address(roots), "slices": slices, "reference": reference, "set": originals}
     order = {"component": roots, "position": np.arange(len(rows))}

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs import runtime
 from spark_bcs.dedup.source import INPUT_CHANGED, Source
-from spark_bcs.engine import columns, lookup, steps
+from spark_bcs.engine import columns, lookup, steps, traits
 from spark_bcs.engine.lookup import Lookup
 from spark_bcs.engine.store import FolderStore, Store, Table
 from spark_bcs.errors import InputError
@@ -29,7 +28,7 @@ class Rows:
     @classmethod
     def of(cls, store: Store, source: Source, removals: Table) -> Rows:
         too_many = removals.rows * lookup.BYTES_A_ROW > _LARGEST_LOOKUP * store.limits.lookup_bytes
-        if removals.fits or too_many or runtime.is_sail(store.spark):
+        if removals.fits or too_many or not traits.of(store.spark).shuffles_large_joins:
             return cls(source, removals)
         ids = removals.stored.select("id")
         built = lookup.of_hashes(store, ids.select(_hashed(F.col("id"))), removals.rows)

@@ -6,7 +6,6 @@ Spark's cost is mostly for each row and little for each byte, so a Spark row her
 from __future__ import annotations
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -20,13 +19,13 @@ from spark_bcs import runtime
 from spark_bcs.engine import batching, steps, wire
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.kernels import backend
-from spark_bcs.kernels.ragged import runs
+from spark_bcs.kernels.ragged import Ragged, runs
 
 Batches = Iterator[pa.RecordBatch]
 Inbox = dict[str, pa.Table]  # all that a task received, by kind
 
 _SCHEMA = "kind string, to long, count long, bytes long, content binary"
-_Row = tuple[str, int, int, int, Optional[bytes]]
+_Row = tuple[str, int, int, int, Optional[pa.Buffer]]
 _MESSAGE_BYTES, _BATCH_BYTES, _WAITING_BYTES = 2 << 20, 1 << 18, 16 << 20
 
 
@@ -68,7 +67,7 @@ def inbox_of(messages: Messages) -> Inbox:
 class Flow:
     """What each task makes of its messages of some `kinds`, from the DataFrames in `sources`."""
 
-    sources: tuple[tuple[DataFrame, frozenset[str] | None], ...]
+    sources: tuple[steps.OfKinds, ...]
     step: Step | None = None
     parts: int | None = None  # by default, a task for each partition of the sources
 
@@ -83,7 +82,7 @@ class Flow:
         """`parts` is that of the shuffle to come, if rows are addressed one by one."""
         step = self.step
         if step is None:
-            return self._read()
+            return steps.of_kinds(self.sources)
         return self._mapped(lambda batches: _encoded(step(decoded(batches)), parts), _SCHEMA)
 
     def rows(self, make: Callable[[Messages], Iterable[pa.Table]], schema: str) -> DataFrame:
@@ -92,12 +91,8 @@ class Flow:
 
     def _mapped(self, work: Callable[[Batches], Batches], schema: str) -> DataFrame:
         if self.parts is not None and self.parts > 1:
-            return steps.by_part(self._read(), self.parts, work, schema)
-        return (self._read().coalesce(1) if self.parts else self._read()).mapInArrow(work, schema)
-
-    def _read(self) -> DataFrame:
-        frames = [df if kinds is None else steps.of_kinds(df, kinds) for df, kinds in self.sources]
-        return functools.reduce(lambda first, second: first.union(second), frames)
+            return steps.by_part(steps.of_kinds(self.sources), self.parts, work, schema)
+        return steps.on_messages(self.sources, work, schema, in_one_task=self.parts is not None)
 
 
 def read(stages: Table | DataFrame | list[Table], *kinds: str) -> Flow:
@@ -110,7 +105,9 @@ def tables(messages: Messages) -> Iterator[pa.Table]:
 
 
 def collect(stage: Table | DataFrame, kind: str) -> list[pa.Table]:
-    return list(tables(collected(steps.of_kinds(stage.df if isinstance(stage, Table) else stage, [kind]))))
+    return list(
+        tables(collected(steps.of_kinds([(stage.df if isinstance(stage, Table) else stage, frozenset([kind]))])))
+    )
 
 
 def collected(messages: DataFrame) -> Iterator[Message]:
@@ -139,8 +136,9 @@ def of_kind(kind: str, df: DataFrame) -> DataFrame:
 def exchange(parts: int, receive: Callable[[Inbox], Messages], *flows: Flow) -> Flow:
     """One call of `receive` for each part, with all that the flows address to it."""
     if parts > 1:
-        sent = functools.reduce(lambda first, second: first.union(second), (flow.messages(parts) for flow in flows))
-        return Flow(((sent, None),), lambda messages: receive(inbox_of(messages)), parts)
+        return Flow(
+            tuple((flow.messages(parts), None) for flow in flows), lambda messages: receive(inbox_of(messages)), parts
+        )
     sources: dict[int, tuple[DataFrame, frozenset[str]]] = {}
     for df, kinds in itertools.chain.from_iterable(flow.sources for flow in flows):
         assert kinds is not None, "all shuffles of a stage have the same number of parts"
@@ -169,7 +167,7 @@ def decoded(batches: Batches) -> Iterator[Message]:
         kinds, addresses = (batch.column(name).to_pylist() for name in ("kind", "to"))
         for kind, to, content in zip(kinds, addresses, batch.column("content")):
             if content.is_valid:
-                yield Message(kind, wire.unpacked(content.as_py()), to)
+                yield Message(kind, wire.unpacked(content.as_buffer()), to)
 
 
 def _encoded(messages: Messages, parts: int) -> Batches:
@@ -190,8 +188,12 @@ def _encoded(messages: Messages, parts: int) -> Batches:
 
 
 def _batch(rows: list[_Row]) -> pa.RecordBatch:
-    types = pa.string(), pa.int64(), pa.int64(), pa.int64(), pa.binary()
-    return pa.RecordBatch.from_arrays([*map(pa.array, zip(*rows), types)], ["kind", "to", "count", "bytes", "content"])
+    kinds, *numeric, contents = zip(*rows)
+    pieces = [np.frombuffer(b"" if one is None else one, np.uint8) for one in contents]
+    sizes = np.array([*map(len, pieces)])
+    content = Ragged.of(sizes, np.concatenate(pieces) if len(pieces) > 1 else pieces[0]).to_binary(sizes > 0)
+    columns = [pa.array(kinds, pa.string()), *(pa.array(one, pa.int64()) for one in numeric), content]
+    return pa.RecordBatch.from_arrays(columns, ["kind", "to", "count", "bytes", "content"])
 
 
 def _pieces(table: pa.Table) -> list[pa.Table]:

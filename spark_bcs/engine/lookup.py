@@ -6,6 +6,7 @@ in 60 million through.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,14 +14,14 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs import runtime
-from spark_bcs.engine import columns, flow, steps
-from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers
+from spark_bcs.engine import columns, flow, steps, traits
+from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.store import Store
-from spark_bcs.kernels.ragged import runs
+from spark_bcs.kernels.ragged import ranges, runs
 
 BYTES_A_ROW = 10
 AMBIGUOUS = -1  # the value where two hashes look alike to the table, and have different values
+COUNT_BITS = 8  # so one row goes to at most 256 parts
 _ROWS_A_BLOCK = 64
 _LOW_HALF = 0xFFFFFFFF
 
@@ -30,12 +31,10 @@ class Lookup:
     """A hash's lower half picks a block of the table, and its upper half is a tag in that block."""
 
     table: DataFrame
-    blocks: int | None  # None for a plain table of hashes and values, which costs Sail no more
+    blocks: int
 
     def joined(self, df: DataFrame, hashed: Column, name: str) -> DataFrame:
         """With the column `name`: the value for each row's hash, or null."""
-        if self.blocks is None:
-            return steps.with_small(df, hashed, self.table.toDF("hash", name), "left")
         tags, values, own = (columns.helper_name(role) for role in ("tags", "values", "hash"))
         its_block = F.expr(f"pmod({own} & {_LOW_HALF}, {self.blocks})")
         df = steps.with_small(df.withColumn(own, hashed), its_block, self.table.toDF("block", tags, values), "left")
@@ -49,9 +48,6 @@ class Lookup:
 
 def build(store: Store, wanted: Flow, rows: int) -> Lookup:
     """`wanted` gives about `rows` rows of `hash` and `value`, a 32-bit number from 0."""
-    if runtime.is_sail(store.spark):
-        value = f"int(if(min(value) = max(value), min(value), {AMBIGUOUS}))"
-        return Lookup(wanted.rows(flow.tables, "hash long, value long").groupBy("hash").agg(F.expr(value)), None)
     blocks, parts = rows // _ROWS_A_BLOCK + 1, store.parts(64 * rows)
 
     def by_block(messages: Messages) -> Messages:
@@ -75,6 +71,30 @@ def build(store: Store, wanted: Flow, rows: int) -> Lookup:
     return Lookup(packed.rows(flow.tables, "block long, tags array<int>, values array<int>"), blocks)
 
 
+def addressed(store: Store, df: DataFrame, hashed: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
+    """The wanted rows, once for each part that they go `to`.
+
+    `routes` gives about `rows` rows of `hash`, the `first` part, and the `count` of parts in a row.
+    """
+
+    def one_for_each_part(messages: Messages) -> Iterator[pa.Table]:
+        for table in flow.tables(messages):
+            counts = numbers(table, "count")
+            yield table_of(hash=np.repeat(numbers(table, "hash"), counts), to=ranges(numbers(table, "first"), counts))
+
+    def in_one_value(messages: Messages) -> Messages:
+        for table in flow.tables(messages):
+            value = numbers(table, "first") << COUNT_BITS | numbers(table, "count") - 1
+            yield Message("routes", table_of(hash=table["hash"], value=value))
+
+    if not traits.of(store.spark).shuffles_large_joins:
+        return steps.with_small(df, hashed, routes.rows(one_for_each_part, "hash long, to long"), "inner")
+    found = build(store, routes.map(in_one_value), rows).joined(df, hashed, "route").where("route is not null")
+    first, last = f"shiftright(route, {COUNT_BITS})", f"(route & {(1 << COUNT_BITS) - 1})"
+    to = f"if(route = {AMBIGUOUS}, sequence(0, {parts - 1}), sequence({first}, {first} + {last}))"
+    return found.withColumn("to", F.explode(F.expr(to))).drop("route")
+
+
 def of_hashes(store: Store, hashes: DataFrame, rows: int) -> Lookup:
     wanted = flow.of_kind("wanted", hashes.toDF("hash").withColumn("value", F.lit(0).cast("long")))
     return build(store, flow.read(wanted, "wanted"), rows)
@@ -83,6 +103,7 @@ def of_hashes(store: Store, hashes: DataFrame, rows: int) -> Lookup:
 def inner_join(store: Store, df: DataFrame, hashed: Column, wanted: DataFrame, rows: int) -> DataFrame:
     """On `hashed` and `wanted`'s first column. Past what Spark can broadcast, only the rows that match are shuffled."""
     key, size = wanted.columns[0], 64 * rows
-    if size > store.limits.broadcast_bytes and rows * BYTES_A_ROW <= store.limits.lookup_bytes:
+    would_shuffle = size > store.limits.broadcast_bytes and traits.of(store.spark).shuffles_large_joins
+    if would_shuffle and rows * BYTES_A_ROW <= store.limits.lookup_bytes:
         df = of_hashes(store, wanted.select(key), rows).matching(df, hashed)
     return steps.with_small(df, hashed, wanted, "inner", fits=size <= store.limits.broadcast_bytes)

@@ -6,10 +6,10 @@ import functools
 import itertools
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, Optional
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark import TaskContext
 from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
@@ -18,21 +18,22 @@ from pyspark.sql.types import LongType, StringType, StructType
 from spark_bcs import runtime
 from spark_bcs.engine import columns, partitioning
 from spark_bcs.engine.files import has_scheme, literal_path, local_path
-from spark_bcs.engine.sail import joining, parquet, scratch
+from spark_bcs.engine.sail import chains, joining, parquet, stages
 from spark_bcs.errors import NeedsSparkError
 from spark_bcs.kernels.ragged import runs
 
 Batches = Iterator[pa.RecordBatch]
+OfKinds = tuple[DataFrame, Optional[frozenset[str]]]  # messages, and the kinds to take of them; None for all
 _MOST_TASKS = 1 << 28
 _tasks_begun = itertools.count()
 
 
 def hold(df: DataFrame) -> DataFrame:
-    return scratch.hold(df) if runtime.is_sail(df.sparkSession) else runtime.checkpoint(df)
+    return stages.hold(df) if runtime.is_sail(df.sparkSession) else runtime.checkpoint(df)
 
 
 def release(held: DataFrame) -> None:
-    scratch.release(held) if runtime.is_sail(held.sparkSession) else runtime.release(held)
+    stages.release(held) if runtime.is_sail(held.sparkSession) else runtime.release(held)
 
 
 def task_number() -> int:
@@ -44,7 +45,7 @@ def task_number() -> int:
 def tasks(spark: SparkSession, work: Callable[[int], Batches], costs: Sequence[float], schema: Any) -> DataFrame:
     """What `work` gives for each number below `len(costs)`."""
     if runtime.is_sail(spark):
-        return scratch.in_shares(spark, work, costs, schema)
+        return chains.Chain.of_shares(spark, work, costs).frame(spark, schema)
 
     def run(batches: Batches) -> Batches:
         for batch in batches:
@@ -57,7 +58,7 @@ def tasks(spark: SparkSession, work: Callable[[int], Batches], costs: Sequence[f
 def by_part(df: DataFrame, parts: int, work: Callable[[Batches], Batches], schema: Any) -> DataFrame:
     """Rows whose column `to` is the same, modulo `parts`, meet in one call of `work`."""
     if runtime.is_sail(df.sparkSession):
-        return scratch.by_part(df, F.pmod(F.col("to"), F.lit(parts)), work, schema)
+        return stages.by_part(df, parts, work, schema)
     return partitioning.to_parts(df, parts).mapInArrow(work, schema)
 
 
@@ -81,18 +82,45 @@ def union_by_name(*frames: DataFrame) -> DataFrame:
     return union(filled(df, df.columns) for df in frames)
 
 
-def of_kinds(messages: DataFrame, kinds: Collection[str]) -> DataFrame:
-    """Sail's own filter would gather thousands of messages in one batch."""
-    if not runtime.is_sail(messages.sparkSession):
+def of_kinds(sources: Sequence[OfKinds]) -> DataFrame:
+    """Their union."""
+    first, kinds = sources[0]
+    if len(sources) == 1 and kinds is None:
+        return first
+    chained = _chained(sources, iter, first.schema, False)
+    return _united(sources) if chained is None else chained
+
+
+def on_messages(sources: Sequence[OfKinds], work: chains.Work, schema: Any, *, in_one_task: bool) -> DataFrame:
+    chained = _chained(sources, work, schema, in_one_task)
+    if chained is not None:
+        return chained
+    return (_united(sources).coalesce(1) if in_one_task else _united(sources)).mapInArrow(work, schema)
+
+
+def _chained(sources: Sequence[OfKinds], work: Any, schema: Any, in_one_task: bool) -> DataFrame | None:
+    if not runtime.is_sail(sources[0][0].sparkSession):
+        return None
+    own = [(df, functools.partial(_sliced_to_kinds, kinds)) for df, kinds in sources]
+    return chains.mapped(own, work, schema, in_one_task=in_one_task)
+
+
+def _united(sources: Sequence[OfKinds]) -> DataFrame:
+    def chosen(messages: DataFrame, kinds: frozenset[str] | None) -> DataFrame:
+        if kinds is None:
+            return messages
+        if runtime.is_sail(messages.sparkSession):  # its own filter would gather thousands of messages in one batch
+            return messages.mapInArrow(functools.partial(_sliced_to_kinds, kinds), messages.schema)
         return messages.where(f"kind in ({', '.join(map(repr, sorted(kinds)))})")
 
-    def run(batches: Batches) -> Batches:
-        for batch in batches:
-            chosen = pc.is_in(batch.column("kind"), pa.array(sorted(kinds))).to_numpy(zero_copy_only=False)
-            edges = runs(chosen)
-            yield from (batch.slice(low, high - low) for low, high in zip(edges, edges[1:]) if chosen[low])
+    return functools.reduce(lambda first, second: first.union(second), itertools.starmap(chosen, sources))
 
-    return messages.mapInArrow(run, messages.schema)
+
+def _sliced_to_kinds(kinds: frozenset[str] | None, batches: Batches) -> Batches:
+    for batch in batches:
+        chosen = np.array([kinds is None or kind in kinds for kind in batch.column("kind").to_pylist()], bool)
+        edges = runs(chosen)
+        yield from (batch.slice(low, high - low) for low, high in zip(edges, edges[1:]) if chosen[low])
 
 
 def with_small(

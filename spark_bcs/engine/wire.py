@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import pyarrow as pa
 
 _WORTH_NARROWING = 256  # rows
 
 
-def packed(table: pa.Table) -> bytes:
+def packed(table: pa.Table) -> pa.Buffer:
     table = table.combine_chunks()
     for at, field in enumerate(table.schema if len(table) >= _WORTH_NARROWING else ()):
         if field.type == pa.int64() and not table[at].null_count:
@@ -18,13 +20,24 @@ def packed(table: pa.Table) -> bytes:
             if narrow.itemsize < 8:
                 field = pa.field(field.name, pa.from_numpy_dtype(narrow), metadata={"least": str(least)})
                 table = table.set_column(at, field, pa.array((values - least).astype(narrow)))
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return sink.getvalue().to_pybytes()
+
+    def write_to(sink: pa.NativeFile) -> None:
+        with pa.ipc.new_stream(sink, table.schema) as writer:
+            writer.write_table(table)
+
+    content = pa.allocate_buffer(size_written_by(write_to))
+    write_to(pa.FixedSizeBufferWriter(content))
+    return content
 
 
-def unpacked(content: bytes) -> pa.Table:
+def size_written_by(write_to: Callable[[pa.NativeFile], None]) -> int:
+    """This copies nothing, and a buffer that grows would copy twice."""
+    counting = pa.MockOutputStream()
+    write_to(counting)
+    return counting.size()
+
+
+def unpacked(content: pa.Buffer) -> pa.Table:
     table = pa.ipc.open_stream(content).read_all()
     for at, field in enumerate(table.schema):
         if b"least" in (field.metadata or {}):

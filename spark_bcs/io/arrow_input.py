@@ -8,8 +8,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs import runtime
-from spark_bcs.engine import flow, steps
+from spark_bcs.engine import flow, steps, traits
 from spark_bcs.engine.files import local_path
 from spark_bcs.engine.flow import Batches
 from spark_bcs.engine.store import Store
@@ -39,7 +38,8 @@ def types_to_restore(schema: pa.Schema) -> dict[str, pa.DataType]:
 
 
 def read(store: Store, listing: Listing) -> Parsed:
-    sources, kind, is_sail = Sources(store, listing), listing.format, runtime.is_sail(store.spark)
+    sources, kind = Sources(store, listing), listing.format
+    for_engine = kind == "parquet" and not traits.of(store.spark).handles_files  # in place of its own reader
 
     def survey(name: str, file: pa.NativeFile, *_: object) -> Batches:
         schema = arrow_files.schema_of(file, name, kind).serialize().to_pybytes()
@@ -56,12 +56,12 @@ def read(store: Store, listing: Listing) -> Parsed:
                 parsed.batch_of(name, one) for one in arrow_files.rows_of(file, name, kind, schema, start, stop)
             )
         except InputError as error:
-            if is_sail and kind == "parquet" and "Invalid UTF8" in str(error):  # Spark's own reader passes those on
+            if for_engine and "Invalid UTF8" in str(error):  # Spark's own reader passes those on
                 raise NeedsSparkError(f"{name} has a string that is not UTF-8") from None
             raise
 
     carried = parsed.schema_of([pa.int64(), *map(_carried, schema)])
-    if is_sail and kind == "parquet":
+    if for_engine:
         for names, _ in (one for one in schemas if arrow_files.ONLY_FOR_SPARK in (one[1].metadata or {})):
             raise NeedsSparkError(f"{names[0]} has one of Spark's own types or calendars")
         records = Sources(store, listing, split=True).files(work, carried)

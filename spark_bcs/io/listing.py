@@ -14,7 +14,7 @@ from pyspark.sql import Column, DataFrameReader, SparkSession
 from pyspark.sql import functions as F
 
 from spark_bcs import runtime
-from spark_bcs.engine import steps
+from spark_bcs.engine import steps, traits
 from spark_bcs.engine.files import NULL_PARTITION, Files, holds, literal_path, local_path
 from spark_bcs.errors import InputError
 from spark_bcs.io import hidden, journal, saved_datasets, store_listing
@@ -174,7 +174,7 @@ def _seen_by_spark(
     spark: SparkSession, files: Files, path: str, pattern: str, root: str
 ) -> tuple[list[str], int | None]:
     """The names under `root`; and their bytes, where a server's disk might be taken for the client's."""
-    if runtime.is_sail(spark):
+    if not traits.of(spark).handles_files:
         steps.require_local(root)
         if not matches(files, path):
             raise missing_input(path, None)
@@ -284,7 +284,7 @@ def _left_out(names: Collection[str], why: str) -> list[str]:
 
 
 def missing_input(path: str, spark: SparkSession | None) -> InputError:
-    if spark is not None and runtime.is_connect(spark) and not runtime.is_sail(spark):
+    if spark is not None and runtime.is_connect(spark) and not runtime.is_one_process(spark):
         return InputError(
             f'input "{path}" not found; give table:NAME, or a path that both this client and the Connect server reach'
         )

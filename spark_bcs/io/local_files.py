@@ -21,7 +21,8 @@ from pyspark.sql import functions as F
 from spark_bcs.engine import batching, columns, steps
 from spark_bcs.engine.files import NULL_PARTITION
 from spark_bcs.engine.flow import Batches
-from spark_bcs.engine.sail import scratch
+from spark_bcs.engine.sail import stages
+from spark_bcs.engine.sail.chains import Chain
 from spark_bcs.errors import NeedsSparkError
 from spark_bcs.io import encoding_files, value_texts
 from spark_bcs.io.origin import JSON_LINE
@@ -60,18 +61,21 @@ def write(how: Writing, df: DataFrame, folder: str, folders: list[str], *, whole
     if not folders:
         numbered = rows.select("*", F.spark_partition_id()).toDF(*(f"c{at}" for at in range(width + 1)))
         return dict(map(tuple, numbered.mapInArrow(of_partition, schema).collect()))
-    spilled = scratch.spill(rows, F.to_json(F.array(*(columns.quoted(name).cast("string") for name in folders))))
+    place = F.to_json(F.array(*(columns.quoted(name).cast("string") for name in folders)))
+    spilled = stages.spill(rows.select(*map(columns.quoted, names), place), lambda table: table[width].combine_chunks())
     parts = [(_subfolder(folders, json.loads(key)), pieces) for key, pieces in spilled.by_key().items()]
-    stored = [f"c{at}" for at in range(len(rows.columns))]
+    stored = [f"c{at}" for at in range(width + 1)]
 
     def of_part(at: int) -> Batches:
-        return to_files(parts[at][0], 0, scratch.read(parts[at][1], stored))
+        return to_files(parts[at][0], 0, stages.read(parts[at][1], stored))
 
     try:
         costs = [sum(piece.bytes for piece in pieces) for _, pieces in parts]
-        return dict(map(tuple, scratch.in_shares(df.sparkSession, of_part, costs, schema).collect()))
+        return dict(
+            map(tuple, Chain.of_shares(df.sparkSession, of_part, costs).frame(df.sparkSession, schema).collect())
+        )
     finally:
-        spilled.delete()
+        spilled.folder.delete()
 
 
 def write_empty(how: Writing, df: DataFrame, path: str) -> None:

@@ -10,8 +10,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs import runtime
-from spark_bcs.engine import columns, sharing
+from spark_bcs.engine import columns, sharing, traits
 from spark_bcs.engine.batching import FILE_BYTES
 from spark_bcs.engine.files import Files, literal_path
 from spark_bcs.engine.files.operations import side_by_side
@@ -65,7 +64,7 @@ class Drafts:
 
     def write(self, how: Writing, df: DataFrame, rows: int, role: str, size: float | None) -> dict[str, str]:
         """Returns the path of each file by the name that it is to get."""
-        if runtime.is_sail(self.store.spark):
+        if not traits.of(self.store.spark).handles_files:
             return self._on_this_disk(how, df, rows, role, size)
         if how.origin.files is not None:
             return self._by_input_file(how, df, rows, role)

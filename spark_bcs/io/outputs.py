@@ -12,8 +12,7 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
-from spark_bcs import runtime
-from spark_bcs.engine import sharing
+from spark_bcs.engine import sharing, traits
 from spark_bcs.engine.files import Files, holds, local_path
 from spark_bcs.engine.files.operations import side_by_side
 from spark_bcs.engine.store import Store
@@ -40,7 +39,7 @@ class Output(abc.ABC):
 
     def save(self, store: Store, how: Writing, df: DataFrame, rows: int, name: str, size: float | None = None) -> None:
         """To the subfolder `name`, or with "" to OUTPUT itself."""
-        if not named_files.is_needed(how) and not runtime.is_sail(store.spark):
+        if not named_files.is_needed(how) and traits.of(store.spark).handles_files:
             return self._save(how, df, rows, name, size)
         drafts = named_files.Drafts(store, self._files, f"{self.scratch}/drafts-{name}")
         written = drafts.write(how, df, rows, self._role(name), size)

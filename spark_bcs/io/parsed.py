@@ -13,8 +13,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type
 
-from spark_bcs import runtime
-from spark_bcs.engine import partitioning
+from spark_bcs.engine import partitioning, traits
 from spark_bcs.engine.store import Store
 from spark_bcs.io.parsing.records import Block
 
@@ -53,9 +52,9 @@ def batch_of(name: str, columns: list[pa.Array]) -> pa.RecordBatch:
 
 
 def is_lopsided(store: Store, blocks: list[Block]) -> bool:
-    """As with one large packed file, which only one task can read. What Sail holds is spread already."""
+    """As with one large packed file, which only one task can read."""
     is_large = sum(block.bytes for block in blocks) > store.limits.small_table_bytes
-    return len(blocks) < store.cores and is_large and not runtime.is_sail(store.spark)
+    return len(blocks) < store.cores and is_large and traits.of(store.spark).holds_lazily
 
 
 def spread(store: Store, records: DataFrame, blocks: list[Block]) -> DataFrame:
@@ -72,6 +71,6 @@ def spread(store: Store, records: DataFrame, blocks: list[Block]) -> DataFrame:
 
 def held(store: Store, records: DataFrame) -> DataFrame:
     records = store.hold(records)
-    if not runtime.is_sail(store.spark):  # Spark holds rows from their first use on
+    if traits.of(store.spark).holds_lazily:
         records.count()
     return records

@@ -9,8 +9,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
-from spark_bcs import runtime
-from spark_bcs.engine import columns, ids, steps, values
+from spark_bcs.engine import columns, ids, steps, traits, values
 from spark_bcs.engine.files import Files
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError, NeedsSparkError, input_error_behind, spark_reason
@@ -80,7 +79,7 @@ def read_rows(store: Store, files: Files, path: str, reading: Reading) -> Corpus
 
 
 def _from_files(store: Store, listing: Listing, reading: Reading) -> Corpus:
-    if runtime.is_sail(store.spark) and listing.format in COLUMNAR:
+    if not traits.of(store.spark).handles_files and listing.format in COLUMNAR:
         if listing.format == "orc" or reading.options:
             raise NeedsSparkError("--option is given" if reading.options else "the input is ORC")
     elif listing.format in COLUMNAR:

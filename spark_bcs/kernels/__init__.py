@@ -7,6 +7,7 @@ import functools
 import gc
 import importlib
 import os
+import sys
 import threading
 import warnings
 from types import ModuleType
@@ -28,8 +29,8 @@ def is_told_not_to_compile() -> bool:
 
 
 def load_meanwhile() -> None:
-    """Where the tasks run in this process: numba loads while the input is read."""
-    if not is_told_not_to_compile():
+    """Where the tasks run in this process: numba loads while the input is read, which needs no GIL."""
+    if not is_told_not_to_compile() and "numba" not in sys.modules:
         threading.Thread(target=lambda: backend().first_seen(np.zeros(1, np.uint64))).start()
 
 

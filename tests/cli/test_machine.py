@@ -6,9 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from spark_bcs.cli import machine, session
+from spark_bcs.cli import session
 from spark_bcs.cli.entry import build_parser
-from spark_bcs.engine import files
+from spark_bcs.engine import files, machine
 from spark_bcs.engine.files import paths
 from spark_bcs.io import locations
 

@@ -14,8 +14,8 @@ from pyspark.sql.types import IntegralType, StructField, StructType
 
 from spark_bcs import runtime
 from spark_bcs.engine import columns
-from spark_bcs.engine.sail import scratch
-from spark_bcs.kernels.ragged import ranges
+from spark_bcs.engine.sail import chains
+from spark_bcs.kernels.ragged import ranges, runs
 
 
 def _with_key(df: DataFrame, keys: list[Column]) -> DataFrame:
@@ -31,15 +31,15 @@ def with_small(large: DataFrame, keys: list[Column], small: DataFrame, how: str)
     count, width, adds = len(keys), len(large.columns), how in ("left", "inner")
     small_keys = list(map(columns.quoted, small.columns[:count]))
     table = runtime.to_arrow(_with_key(small, small_keys)).sort_by("hash").combine_chunks()
-    shared, added = runtime.share(large.sparkSession, table), range(count, len(small.columns) * adds)
+    shared = runtime.share(large.sparkSession, (table, *_with_repeats(table["hash"].to_numpy())))
+    added = range(count, len(small.columns) * adds)
     fields = [*large.schema.fields, *(small.schema.fields[at] for at in added)]
     schema = StructType([StructField(f"c{at}", field.dataType) for at, field in enumerate(fields)])
 
     def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        known = shared.value
-        hashes = known["hash"].to_numpy()
+        known, hashes, repeats = shared.value
         for batch in batches:
-            rows, found = _pairs(batch, known, hashes, count)
+            rows, found = _pairs(batch, known, hashes, repeats, count)
             matched = np.zeros(len(batch), bool)
             matched[rows] = True
             own: Any = batch.select(range(width))
@@ -57,14 +57,23 @@ def with_small(large: DataFrame, keys: list[Column], small: DataFrame, how: str)
             yield pa.RecordBatch.from_arrays([*own.columns, *more], schema.names)
 
     joined = _with_key(large, keys).mapInArrow(run, schema).toDF(*(field.name for field in fields))
-    return scratch.until_unread(joined, lambda: runtime.unshare(shared))
+    return chains.until_unread(joined, lambda: runtime.unshare(shared))
 
 
-def _pairs(batch: pa.RecordBatch, known: pa.Table, hashes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _with_repeats(hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How often each of the sorted hashes stands there. A last one, which stands no times, ends every search."""
+    lengths = np.diff(runs(hashes))
+    return np.append(hashes, np.iinfo(np.int64).max), np.append(np.repeat(lengths, lengths), 0)
+
+
+def _pairs(
+    batch: pa.RecordBatch, known: pa.Table, hashes: np.ndarray, repeats: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
     own = batch.column("hash").to_numpy()
-    order, starts, lengths = np.argsort(own), np.empty(len(own), np.int64), np.empty(len(own), np.int64)
-    starts[order] = np.searchsorted(hashes, own[order])  # a search is several times faster in order
-    lengths[order] = np.searchsorted(hashes, own[order], "right") - starts[order]
+    order = np.argsort(own)  # a search is several times faster in order
+    starts = np.empty(len(own), np.int64)
+    starts[order] = np.searchsorted(hashes, own[order])
+    lengths = np.where(hashes[starts] == own, repeats[starts], 0)
     rows, found = np.repeat(np.arange(len(own)), lengths), ranges(starts, lengths)
     for name in (f"k{at}" for at in range(count) if len(rows)):
         equal = pc.equal(batch.column(name).take(rows), known[name].take(found)).fill_null(False).to_numpy()

@@ -14,8 +14,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
 from spark_bcs.engine import batching, columns
-from spark_bcs.engine.sail import scratch
-from spark_bcs.engine.sail.scratch import Batches
+from spark_bcs.engine.sail.chains import Batches, Chain
 
 _BATCH_BYTES = 4 << 20
 _GROUP_BYTES = 1 << 20  # a reader here can skip row groups, but not pages
@@ -63,7 +62,7 @@ def read(
                     for batch in file.iter_batches(rows, [group], own, use_threads=False):
                         yield pa.record_batch([_column(batch, field, about) for field in wanted], wanted.names)
 
-    return scratch.in_shares(spark, work, [*map(os.path.getsize, paths)], schema)
+    return Chain.of_shares(spark, work, [*map(os.path.getsize, paths)]).frame(spark, schema)
 
 
 def _column(batch: pa.RecordBatch, field: pa.Field, constants: dict[str, Any]) -> pa.Array:

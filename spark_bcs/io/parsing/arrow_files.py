@@ -18,6 +18,7 @@ from spark_bcs.io.parsing.unpacking import CHUNK_BYTES
 from spark_bcs.kernels.ragged import offsets_of
 
 _PARQUET_ROWS = 8192
+_BATCH_BYTES = 16 << 20  # each batch costs milliseconds in every later step; one of up to twice this is not cut
 ONLY_FOR_SPARK = b"only for Spark"
 _SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 _END_MARK = b"\xff" * 4 + bytes(4)
@@ -55,7 +56,7 @@ def _stretch(parquet: pq.ParquetFile, size: int, start: int, stop: int | None) -
     rows, middles = offsets_of(np.array([one.num_rows for one in groups], np.int64)), np.arange(len(groups)) + 0.5
     low, high = np.searchsorted(middles * size / max(len(groups), 1), [start, size if stop is None else stop])
     most = max((one.total_byte_size // max(one.num_rows, 1) for one in groups[low:high]), default=1)
-    batch_rows = min(max(2 * CHUNK_BYTES // max(most, 1), 1), _PARQUET_ROWS)
+    batch_rows = min(max(_BATCH_BYTES // max(most, 1), 1), _PARQUET_ROWS)
     return rows[low], parquet.iter_batches(batch_rows, [*range(low, high)], use_threads=False) if high > low else iter(
         ()
     )
@@ -126,5 +127,5 @@ def _checked(batches: Iterator[pa.RecordBatch], name: str, kind: str) -> Iterato
     with _naming(name, kind):
         for batch in batches:
             batch.validate(full=True)  # the format has no checksum, and a wrong offset would crash what follows
-            step = max(len(batch) * 4 * CHUNK_BYTES // max(batch.get_total_buffer_size(), 1), 1)
+            step = max(len(batch) * 2 * _BATCH_BYTES // max(batch.get_total_buffer_size(), 1), 1)
             yield from (batch.slice(start, step) for start in range(0, len(batch), step))
