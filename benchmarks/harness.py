@@ -60,17 +60,22 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def in_turn(
-    works: dict[str, Callable[[], object]], runs: int = 3, warm_ups: int = 1, once_above: float = 60
+    works: dict[str, Callable[[], object]],
+    runs: int = 3,
+    warm_ups: int = 1,
+    once_above: float = 60,
+    before: Callable[[str], object] = str,
 ) -> dict[str, float]:
     """Median seconds. The works alternate, so that a slow spell of the machine hits them all.
 
-    One that takes over `once_above` seconds runs once.
+    One that takes over `once_above` seconds runs once. `before` gets each name, and is not timed.
     """
     for work in [*works.values()] * warm_ups:
         work()
     laps: dict[str, list[float]] = {name: [] for name in works}
     for name in [*works] * runs:
         if min(laps[name], default=0) < once_above:
+            before(name)
             laps[name].append(seconds(works[name]))
     return {name: statistics.median(times) for name, times in laps.items()}
 

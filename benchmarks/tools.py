@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -52,8 +53,12 @@ class Run:
     output: Path
     peak_bytes: int = 0
 
-    def __call__(self) -> None:
+    def clear(self) -> None:
+        """Or one tool would pay for flushing another's output to the disk."""
         shutil.rmtree(self.output, ignore_errors=True)
+        os.sync()
+
+    def __call__(self) -> None:
         if self.tool in OURS:
             command = peers.ours(OURS[self.tool], "dedup", self.folder, self.output)
         else:
@@ -102,7 +107,7 @@ def _compare(name: str, scratch: Path) -> None:
         tool: Run(tool, corpus(rows=STANDARD_ROWS // 8) if tool in _ON_AN_EIGHTH else folder, scratch / str(number))
         for number, tool in enumerate(tools)
     }
-    times = harness.in_turn(dict(runs), warm_ups=0, once_above=25)
+    times = harness.in_turn(dict(runs), runs=5, warm_ups=0, once_above=25, before=lambda tool: runs[tool].clear())
     spark = harness.session()
     truths = {one: Truth.of(spark, one) for one in {run.folder for run in runs.values()}}
     rates = {tool: truths[run.folder].text_bytes / 1e6 / times[tool] for tool, run in runs.items()}
@@ -124,7 +129,7 @@ def main(*names: str) -> None:
     DATA.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=DATA) as scratch:
         for tool in OURS:  # compiles the kernels
-            Run(tool, corpus(rows=10_000), Path(scratch, "out"))()
+            Run(tool, corpus(rows=10_000), Path(scratch, tool))()
     for name in names or ("everyone", "crawl"):
         with tempfile.TemporaryDirectory(dir=DATA) as scratch:
             _compare(name, Path(scratch))

@@ -19,7 +19,7 @@ from spark_bcs.cli.arguments import Arguments
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.session import Spark, Where, local_bytes
-from spark_bcs.engine import sharing, steps
+from spark_bcs.engine import machine, sharing, steps
 from spark_bcs.engine.files import Files, files_of, has_scheme, local_path
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.store import new_store
@@ -29,6 +29,7 @@ from spark_bcs.io.connectors import MissingConnectorError, Platform
 from spark_bcs.io.lake import folders
 from spark_bcs.io.lake.deleting import TableChangedError
 from spark_bcs.io.tables import OutputTable
+from spark_bcs.kernels import ahead
 
 _OUT_OF_MEMORY = (
     "Spark ran out of memory; raise --conf spark.driver.memory, or for long documents lower "
@@ -65,6 +66,8 @@ def started_job(arguments: Arguments, progress: Progress) -> Iterator[Job]:
     with contextlib.ExitStack() as ending:
         if size is not None and size < _TOO_SMALL_TO_COMPILE and not where.submitted:
             ending.enter_context(kernels.without_compiling())
+        if where.on_sail and machine.usable_cores() > 1:
+            ending.enter_context(ahead.allowed())
         while True:
             try:
                 with contextlib.ExitStack() as attempt:

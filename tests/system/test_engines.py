@@ -13,6 +13,7 @@ import pytest
 
 import spark_bcs as bcs
 from spark_bcs.cli import main
+from spark_bcs.engine import machine
 from spark_bcs.engine.sail import server
 from tests.helpers import contents, rows
 from tests.io.test_output_formats import every_type  # noqa: F401
@@ -114,6 +115,15 @@ def test_a_killed_run_leaves_nothing_once_the_next_has_run(news, tmp_path):
     assert contents(scratch) and not (tmp_path / "out").exists()
     run([*COMMAND, "dedup", SAMPLE, "out"], tmp_path, SPARK_LOCAL_DIRS=scratch)
     assert removed(tmp_path / "out") == sample_removals() and not list(scratch.iterdir())
+
+
+@pytest.mark.skipif(machine.usable_cores() < 2, reason="needs a second core")
+def test_a_first_run_gets_its_last_kernels_from_a_second_process(tmp_path):
+    cold = {"NUMBA_CACHE_DIR": tmp_path / "cache", "NUMBA_DEBUG_CACHE": 1, "NUMBA_OPT": 0}
+    out, _ = run([*COMMAND, "dedup", SAMPLE, "out"], tmp_path, SPARK_BCS_KERNELS="numba", **NO_JAVA, **cold)
+    assert removed(tmp_path / "out") == sample_removals()
+    assert re.search(r"data saved .*fold_text", out) and re.search(r"data loaded .*resolving\._keep", out)
+    assert not list(tmp_path.rglob("*.2.nbc")), "a kernel was compiled for two sets of types"
 
 
 def test_a_script_listens_on_loopback_only_and_ends_by_itself(tmp_path):

@@ -11,13 +11,17 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 
+from spark_bcs.kernels import ahead
+
 
 class _OptionalCache(FunctionCache):
     """A cache that is full, read-only or damaged costs a compilation and nothing else."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with contextlib.suppress(Exception):
-            return super().load_overload(signature, context)
+            if (compiled := super().load_overload(signature, context)) is not None:
+                return compiled
+        ahead.start()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
