@@ -12,12 +12,15 @@ _PROSE = re.compile(r"(?<=[^\W\d_])-(?=[^\W\d_])|-{2,}|!+(?![\w(=])")
 
 def differ(first: str, second: str) -> bool:
     """At any place where both have the same two words."""
-    one, other = _between_words(first), _between_words(second)
+    texts = [_PROSE.sub(" ", unicodedata.normalize("NFKC", text).casefold()) for text in (first, second)]
+    if not any(map(_is_symbol, set().union(*texts))):
+        return False
+    one, other = map(_between_words, texts)
     return bool(one and other) and any(one[words] != other[words] for words in one.keys() & other.keys())
 
 
 def _between_words(text: str) -> dict[tuple[str, str], set[str]]:
-    pieces = ["", *_WORD.split(_PROSE.sub(" ", unicodedata.normalize("NFKC", text).casefold())), ""]
+    pieces = ["", *_WORD.split(text), ""]
     found: dict[tuple[str, str], set[str]] = {}
     for before, gap, after in zip(pieces[::2], pieces[1::2], pieces[2::2]) if len(pieces) > 3 else ():
         found.setdefault((before, after), set()).add("" if gap == " " else "".join(filter(_is_symbol, gap)))

@@ -119,7 +119,10 @@ def test_a_killed_run_leaves_nothing_once_the_next_has_run(news, tmp_path):
 
 @pytest.mark.skipif(machine.usable_cores() < 2, reason="needs a second core")
 def test_a_first_run_gets_its_last_kernels_from_a_second_process(tmp_path):
-    cold = {"NUMBA_CACHE_DIR": tmp_path / "cache", "NUMBA_DEBUG_CACHE": 1, "NUMBA_OPT": 0}
+    cold = {
+        "NUMBA_CACHE_DIR": tmp_path / "cache",
+        "NUMBA_DEBUG_CACHE": 1,
+    }
     out, _ = run([*COMMAND, "dedup", SAMPLE, "out"], tmp_path, SPARK_BCS_KERNELS="numba", **NO_JAVA, **cold)
     assert removed(tmp_path / "out") == sample_removals()
     assert re.search(r"data saved .*fold_text", out) and re.search(r"data loaded .*resolving\._keep", out)
