@@ -137,6 +137,7 @@ $(VENV)/.installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --upgrade pip
 	$(BIN)/python -m pip install --quiet --editable ".[embedded]"
+	$(BIN)/python -m compileall -q spark_bcs
 	touch $@
 
 $(VENV)/.installed-%: $(VENV)/.installed

@@ -31,8 +31,9 @@ def ours(engine: str, *arguments: object) -> list[str]:
 
 
 def variables(**extra: str) -> dict[str, str]:
-    """A peer must find its own Spark, not the one that this process has started."""
-    own = {name: value for name, value in os.environ.items() if name not in ("SPARK_HOME", "PYSPARK_PYTHON")}
+    """A peer must find its own Spark, not the one that this process has started. Bytecode is kept, as pip does."""
+    dropped = "SPARK_HOME", "PYSPARK_PYTHON", "PYTHONDONTWRITEBYTECODE"
+    own = {name: value for name, value in os.environ.items() if name not in dropped}
     return {**own, **_NO_TELEMETRY, "PYTHONPATH": str(ROOT), "SPARK_LOCAL_IP": "127.0.0.1", **extra}
 
 

@@ -60,6 +60,6 @@ def _loaded(plain: bool) -> ModuleType:
         kernels = importlib.import_module(f"{__name__}.compiled")
     if os.environ.get("SPARK_REUSE_WORKER"):
         # Such a worker collects garbage after every task, and walking numba's objects takes a tenth of a second.
-        kernels.first_seen(np.zeros(1, np.uint64))  # numba loads most of itself on the first call
+        kernels.first_seen(np.zeros(1, np.uint64))  # numba loads more of itself on the first call
         gc.freeze()
     return kernels

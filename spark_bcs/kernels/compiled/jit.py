@@ -10,6 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from spark_bcs.kernels import ahead
 
@@ -18,8 +19,10 @@ class _OptionalCache(FunctionCache):
     """A cache that is full, read-only or damaged costs a compilation and nothing else."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba's own first loads all that compiling needs, which takes as long as importing it."""
         with contextlib.suppress(Exception):
-            if (compiled := super().load_overload(signature, context)) is not None:
+            rtsys.initialize(context)
+            if (compiled := self._load_overload(signature, context)) is not None:
                 return compiled
         ahead.start()
         return None
