@@ -9,18 +9,13 @@ import os
 import sys
 
 _OBJECTS_A_COLLECTION = 100_000  # with Python's 700, a sixth of the start goes to walking what the imports made
-_VARIABLES = {
-    "OPENBLAS_NUM_THREADS": "1",  # its idle threads spin as NumPy loads
-    "MIMALLOC_PURGE_DELAY": "10000",  # milliseconds for which Arrow and Sail keep freed pages
-}
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # glibc's names for its settings
 
 
 def tune() -> None:
     """Before the imports. Memory that is reused is much cheaper than memory that is given back and mapped again."""
     gc.set_threshold(_OBJECTS_A_COLLECTION)
-    for variable, text in _VARIABLES.items():
-        os.environ.setdefault(variable, text)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin as NumPy loads
     if sys.platform == "linux":
         with contextlib.suppress(AttributeError, OSError):  # another C library
             settings = {_TRIM_THRESHOLD: 256 << 20, _MMAP_THRESHOLD: 32 << 20, _ARENA_MAX: os.cpu_count() or 1}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import os
@@ -43,9 +44,10 @@ def task_number() -> int:
 
 
 def tasks(spark: SparkSession, work: Callable[[int], Batches], costs: Sequence[float], schema: Any) -> DataFrame:
-    """What `work` gives for each number below `len(costs)`."""
+    """What `work` gives for each number below `len(costs)`. Its batches are no slices of larger ones that it drops."""
     if runtime.is_sail(spark):
-        return chains.Chain.of_shares(spark, work, costs).frame(spark, schema)
+        chain = dataclasses.replace(chains.Chain.of_shares(spark, work, costs), own_buffers=True)
+        return chains.noted(chain.frame(spark, schema), chain)
 
     def run(batches: Batches) -> Batches:
         for batch in batches:

@@ -9,7 +9,6 @@ import contextlib
 import subprocess
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -17,6 +16,8 @@ from spark_bcs.kernels import backend, graph, keys, resolving, sketches
 from spark_bcs.kernels.forest import Forest
 from spark_bcs.kernels.ragged import Ragged
 
+# With this process's import path, so that it finds this very package.
+_PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__} as ahead; ahead.call_each_kernel()"
 _may_start: list[contextlib.ExitStack] = []  # one, until the process has started
 
 
@@ -32,8 +33,9 @@ def allowed() -> Iterator[None]:
 def start() -> None:
     with contextlib.suppress(IndexError, OSError):
         ending = _may_start.pop()
-        quiet, here = subprocess.DEVNULL, Path(__file__).parents[2]  # so that it imports this very package
-        process = subprocess.Popen([sys.executable, "-m", __name__], cwd=here, stdin=quiet, stdout=quiet, stderr=quiet)
+        quiet = subprocess.DEVNULL
+        command = [sys.executable, "-c", _PROGRAM, *sys.path]
+        process = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
         ending.enter_context(process)
         ending.callback(process.kill)
 
@@ -48,7 +50,3 @@ def call_each_kernel() -> None:
     backend().repeated_entries(both, 0)
     keys.band_keys(sets, keys.Banding(2, 2), 0)
     sketches.by_hash(sets, 64, 0)
-
-
-if __name__ == "__main__":
-    call_each_kernel()

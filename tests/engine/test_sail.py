@@ -65,7 +65,7 @@ def test_held_rows_go_to_disk_once_the_memory_for_them_is_used(spark):
         held = steps.hold(wide)
     assert 0 < scratch.bytes_in_memory() - memory <= 20 << 20
     assert on_disk() - disk > 16 << 20
-    assert held.toArrow().equals(wide.toArrow().cast(held.toArrow().schema))
+    assert rows(held) == {(row, str(row).rjust(1000, "x")) for row in range(40_000)}
     steps.release(held)
     assert (scratch.bytes_in_memory(), on_disk()) == (memory, disk)
 

@@ -26,10 +26,14 @@ _garbage: deque[tuple[weakref.ref[Any], Callable[[], object]]] = deque()
 
 @dataclass(frozen=True)
 class Chain:
-    """Rows that Python makes: `batches` gives those of each task, by its number."""
+    """Rows that Python makes: `batches` gives those of each task, by its number.
+
+    With `own_buffers`, a batch keeps no memory alive but that of the chain's rows.
+    """
 
     tasks: int
     batches: Callable[[int], Batches]
+    own_buffers: bool = False
 
     @classmethod
     def of_shares(cls, spark: SparkSession, work: Callable[[int], Batches], costs: Sequence[float]) -> Chain:

@@ -11,14 +11,14 @@ import shutil
 import tempfile
 import threading
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import pyarrow as pa
 
 from spark_bcs.engine import machine, wire
 
 _SHARE_OF_MEMORY = 8
-_in_memory: dict[str, pa.Buffer] = {}
+_in_memory: dict[str, tuple[int, list[pa.RecordBatch]]] = {}  # by name: bytes and content
 _allotting = threading.Lock()
 
 
@@ -56,8 +56,8 @@ class Folder:
     def __init__(self, room: int) -> None:
         self._path, self._room = tempfile.mkdtemp(dir=root()), min(room, machine.memory() // _SHARE_OF_MEMORY)
 
-    def write(self, schema: pa.Schema, batches: Sequence[pa.RecordBatch]) -> str:
-        """Returns the file's name. In memory too it is a copy, since a batch may keep far more alive than itself."""
+    def write(self, schema: pa.Schema, batches: Sequence[pa.RecordBatch], *, own_buffers: bool) -> str:
+        """Returns the name. Without `own_buffers` it is a copy, as a batch may keep far more alive than itself."""
 
         def write_to(sink: str | pa.NativeFile) -> None:
             with pa.ipc.new_file(sink, schema) as writer:
@@ -65,16 +65,27 @@ class Folder:
                     writer.write_batch(batch)
 
         name, size = f"{self._path}/{uuid.uuid4().hex}", wire.size_written_by(write_to)
+        kept: list[pa.RecordBatch] = []
         with _allotting:
-            fits = bytes_in_memory() + size <= self._room
-            buffer = _in_memory.setdefault(name, pa.allocate_buffer(size)) if fits else None
+            if bytes_in_memory() + size <= self._room:
+                _in_memory[name] = size, kept
+        if name not in _in_memory:
+            self._on_disk(name, write_to)
+        elif own_buffers:
+            kept += batches
+        else:
+            copy = pa.allocate_buffer(size)
+            write_to(pa.FixedSizeBufferWriter(copy))
+            kept += map(pa.ipc.open_file(copy).get_batch, range(len(batches)))
+        return name
+
+    def _on_disk(self, name: str, write_to: Callable[[str], None]) -> None:
         try:
-            write_to(name if buffer is None else pa.FixedSizeBufferWriter(buffer))
+            write_to(name)
         except OSError as error:
             if error.errno != errno.ENOSPC:
                 raise
             raise OSError(f"the disk of {self._path} is full; set TMPDIR to a folder with more room") from None
-        return name
 
     def delete(self) -> None:
         for name in list(_in_memory):
@@ -84,10 +95,10 @@ class Folder:
 
 
 def bytes_in_memory() -> int:
-    return sum(buffer.size for buffer in list(_in_memory.values()))
+    return sum(size for size, _ in list(_in_memory.values()))
 
 
-def opened(name: str) -> pa.ipc.RecordBatchFileReader:
-    """Mapped, so that a column which nothing looks at costs nothing."""
-    buffer = _in_memory.get(name)
-    return pa.ipc.open_file(pa.memory_map(name) if buffer is None else buffer)
+def batches_of(name: str, numbers: range) -> Iterator[pa.RecordBatch]:
+    """A file on disk is mapped, so that a column which nothing looks at costs nothing."""
+    held = _in_memory.get(name)
+    return map(pa.ipc.open_file(pa.memory_map(name)).get_batch if held is None else held[1].__getitem__, numbers)

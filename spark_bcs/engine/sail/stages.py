@@ -64,7 +64,7 @@ def spill(df: DataFrame, key: Key | None = None) -> Spilled:
         pieces = []
         for table in batching.gathered(batches, _FILE_BYTES):
             own = table[width][0].as_py() if task is None else task
-            pieces += _write_file(folder, table.select(range(width)), own, key)
+            pieces += _write_file(folder, table.select(range(width)), own, key, chain is not None and chain.own_buffers)
         if pieces:
             yield pa.record_batch([*map(pa.array, zip(*pieces))], [one.split()[0] for one in _PIECES.split(", ")])
 
@@ -86,9 +86,10 @@ def _neutral_names(width: int) -> list[str]:
     return [f"c{number}" for number in range(width)]
 
 
-def _write_file(folder: scratch.Folder, table: pa.Table, task: int, key: Key | None) -> list[Piece]:
+def _write_file(folder: scratch.Folder, table: pa.Table, task: int, key: Key | None, own_buffers: bool) -> list[Piece]:
     groups = {"": table.to_batches()} if key is None else _grouped(table, key(table).dictionary_encode())
-    file, pieces, first = folder.write(table.schema, [batch for some in groups.values() for batch in some]), [], 0
+    batches = [batch for some in groups.values() for batch in some]
+    file, pieces, first = folder.write(table.schema, batches, own_buffers=own_buffers or key is not None), [], 0
     for name, some in groups.items():
         pieces.append(Piece(task, name, file, first, len(some), sum(map(len, some)), sum(one.nbytes for one in some)))
         first += len(some)
@@ -96,7 +97,7 @@ def _write_file(folder: scratch.Folder, table: pa.Table, task: int, key: Key | N
 
 
 def _grouped(table: pa.Table, keys: pa.DictionaryArray) -> dict[str, list[pa.RecordBatch]]:
-    """Each batch is sorted by itself, which copies least, unless that would leave crumbs."""
+    """In new buffers. Each batch is sorted by itself, which copies least, unless that would leave crumbs."""
     names, numbers = [*map(str, keys.dictionary.to_pylist())], keys.indices.to_numpy()
     batches, start = table.to_batches(), 0
     if min(len(batches) * len(names), len(batches) + len(runs(numbers))) * _SMALLEST_BATCH > table.nbytes:
@@ -104,9 +105,8 @@ def _grouped(table: pa.Table, keys: pa.DictionaryArray) -> dict[str, list[pa.Rec
     groups: dict[str, list[pa.RecordBatch]] = {}
     for batch in batches:
         own, start = numbers[start : start + len(batch)], start + len(batch)
-        if len(runs(own)) - 1 > len(np.unique(own)):
-            order = np.argsort(own, kind="stable")
-            batch, own = batch.take(order), own[order]
+        order = np.argsort(own, kind="stable")
+        batch, own = batch.take(order), own[order]
         edges = runs(own)
         for low, high in zip(edges, edges[1:]):
             groups.setdefault(names[own[low]], []).append(batch.slice(low, high - low))
@@ -115,9 +115,8 @@ def _grouped(table: pa.Table, keys: pa.DictionaryArray) -> dict[str, list[pa.Rec
 
 def read(pieces: Sequence[Piece], names: list[str]) -> Batches:
     for piece in pieces:
-        stored = scratch.opened(piece.file)
-        for number in range(piece.first, piece.first + piece.batches):
-            yield pa.RecordBatch.from_arrays(stored.get_batch(number).columns, names)
+        for batch in scratch.batches_of(piece.file, range(piece.first, piece.first + piece.batches)):
+            yield pa.RecordBatch.from_arrays(batch.columns, names)
 
 
 def hold(df: DataFrame) -> DataFrame:
