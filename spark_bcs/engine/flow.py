@@ -105,9 +105,8 @@ def tables(messages: Messages) -> Iterator[pa.Table]:
 
 
 def collect(stage: Table | DataFrame, kind: str) -> list[pa.Table]:
-    return list(
-        tables(collected(steps.of_kinds([(stage.df if isinstance(stage, Table) else stage, frozenset([kind]))])))
-    )
+    messages = stage.df if isinstance(stage, Table) else stage
+    return list(tables(collected(steps.of_kinds([(messages, frozenset([kind]))]))))
 
 
 def collected(messages: DataFrame) -> Iterator[Message]:
@@ -136,9 +135,8 @@ def of_kind(kind: str, df: DataFrame) -> DataFrame:
 def exchange(parts: int, receive: Callable[[Inbox], Messages], *flows: Flow) -> Flow:
     """One call of `receive` for each part, with all that the flows address to it."""
     if parts > 1:
-        return Flow(
-            tuple((flow.messages(parts), None) for flow in flows), lambda messages: receive(inbox_of(messages)), parts
-        )
+        sent_by_each = tuple((flow.messages(parts), None) for flow in flows)
+        return Flow(sent_by_each, lambda messages: receive(inbox_of(messages)), parts)
     sources: dict[int, tuple[DataFrame, frozenset[str]]] = {}
     for df, kinds in itertools.chain.from_iterable(flow.sources for flow in flows):
         assert kinds is not None, "all shuffles of a stage have the same number of parts"
@@ -165,9 +163,10 @@ def stored(store: Store, name: str, build: Callable[[], DataFrame], *kinds: str,
 def decoded(batches: Batches) -> Iterator[Message]:
     for batch in batches:
         kinds, addresses = (batch.column(name).to_pylist() for name in ("kind", "to"))
+        is_mixed = len(set(kinds)) > 1  # then a copy, or one kind would keep the other's memory alive
         for kind, to, content in zip(kinds, addresses, batch.column("content")):
             if content.is_valid:
-                yield Message(kind, wire.unpacked(content.as_buffer()), to)
+                yield Message(kind, wire.unpacked(content.as_py() if is_mixed else content.as_buffer()), to)
 
 
 def _encoded(messages: Messages, parts: int) -> Batches:

@@ -37,7 +37,7 @@ def size_written_by(write_to: Callable[[pa.NativeFile], None]) -> int:
     return counting.size()
 
 
-def unpacked(content: pa.Buffer) -> pa.Table:
+def unpacked(content: pa.Buffer | bytes) -> pa.Table:
     table = pa.ipc.open_stream(content).read_all()
     for at, field in enumerate(table.schema):
         if b"least" in (field.metadata or {}):

@@ -71,9 +71,8 @@ def write(how: Writing, df: DataFrame, folder: str, folders: list[str], *, whole
 
     try:
         costs = [sum(piece.bytes for piece in pieces) for _, pieces in parts]
-        return dict(
-            map(tuple, Chain.of_shares(df.sparkSession, of_part, costs).frame(df.sparkSession, schema).collect())
-        )
+        written = Chain.of_shares(df.sparkSession, of_part, costs).frame(df.sparkSession, schema)
+        return dict(map(tuple, written.collect()))
     finally:
         spilled.folder.delete()
 

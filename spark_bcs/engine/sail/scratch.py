@@ -64,7 +64,7 @@ class Folder:
                 for batch in batches:
                     writer.write_batch(batch)
 
-        name, size = f"{self._path}/{uuid.uuid4().hex}", wire.size_written_by(write_to)
+        name, size = os.path.join(self._path, uuid.uuid4().hex), wire.size_written_by(write_to)
         kept: list[pa.RecordBatch] = []
         with _allotting:
             if bytes_in_memory() + size <= self._room:
@@ -89,7 +89,7 @@ class Folder:
 
     def delete(self) -> None:
         for name in list(_in_memory):
-            if name.startswith(f"{self._path}/"):
+            if os.path.dirname(name) == self._path:
                 _in_memory.pop(name, None)
         shutil.rmtree(self._path, ignore_errors=True)
 
