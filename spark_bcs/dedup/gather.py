@@ -194,9 +194,8 @@ def _place(rule: _Rule, inbox: Inbox) -> Messages:
         live, active = total(survived) > 0, active | survived
     set_active, weight = np.isin(rows, originals[active]), total(weights)
     whole = (weight <= rule.whole_bytes) | (2 * total(weights * set_active) > weight) | ~several_sets
-    slices = np.where(whole, 1, np.minimum(np.ceil(2 * weight / rule.component_bytes), 1 << lookup.COUNT_BITS)).astype(
-        int
-    )
+    most_slices = 1 << lookup.COUNT_BITS
+    slices = np.where(whole, 1, np.minimum(np.ceil(2 * weight / rule.component_bytes), most_slices)).astype(int)
 
     both = {"home": _component_address(roots), "slices": slices, "reference": reference, "set": originals}
     order = {"component": roots, "position": np.arange(len(rows))}

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
 
 import pyarrow as pa
 
-Rows = TypeVar("Rows", pa.RecordBatch, pa.Table)
 FILE_BYTES = 256 << 20  # of the rows that go to one written file
 
 
-def bytes_in(rows: pa.RecordBatch | pa.Table) -> int:
+def bytes_in(rows: pa.RecordBatch) -> int:
     return rows.nbytes
 
 
-def stretches(batches: Iterable[Rows], limit: int, size: Callable[[Rows], int] = bytes_in) -> Iterator[Iterator[Rows]]:
+def stretches(
+    batches: Iterable[pa.RecordBatch], limit: int, size: Callable[[pa.RecordBatch], int] = bytes_in
+) -> Iterator[Iterator[pa.RecordBatch]]:
     """Each ends with the batch that reaches `limit`, and must be used up before the next. Empty batches are dropped."""
     filled = filter(len, batches)
 
-    def stretch(first: Rows) -> Iterator[Rows]:
+    def stretch(first: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
         total = 0
         for batch in itertools.chain([first], filled):
             yield batch

@@ -47,7 +47,7 @@ def tasks(spark: SparkSession, work: Callable[[int], Batches], costs: Sequence[f
     """What `work` gives for each number below `len(costs)`. Its batches are no slices of larger ones that it drops."""
     if runtime.is_sail(spark):
         chain = dataclasses.replace(chains.Chain.of_shares(spark, work, costs), own_buffers=True)
-        return chains.noted(chain.frame(spark, schema), chain)
+        return chain.open_frame(spark, schema)
 
     def run(batches: Batches) -> Batches:
         for batch in batches:

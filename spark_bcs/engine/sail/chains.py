@@ -51,6 +51,10 @@ class Chain:
         made = spark.range(0, self.tasks, 1, self.tasks).mapInArrow(run, schema)
         return until_unread(made, lambda: runtime.unshare(shared))
 
+    def open_frame(self, spark: SparkSession, schema: Any, reads: Sequence[DataFrame] = ()) -> DataFrame:
+        """One that further Python steps can join."""
+        return noted(self.frame(spark, schema), self, reads)
+
 
 _flat = itertools.chain.from_iterable
 
@@ -77,8 +81,7 @@ def mapped(
     def batches(task: int) -> Batches:
         return work(_flat(own(chain.batches(one)) for chain, own in found for one in range(task, chain.tasks, tasks)))
 
-    chain = Chain(tasks, batches)
-    return noted(chain.frame(sources[0][0].sparkSession, schema), chain, [df for df, _ in sources])
+    return Chain(tasks, batches).open_frame(sources[0][0].sparkSession, schema, [df for df, _ in sources])
 
 
 def until_unread(df: DataFrame, free: Callable[[], object]) -> DataFrame:

@@ -146,6 +146,6 @@ def by_part(df: DataFrame, parts: int, work: Work, schema: Any) -> DataFrame:
     shares = list(spilled.by_key().values())
     costs = [sum(piece.bytes for piece in pieces) for pieces in shares]
     chain = Chain.of_shares(spark, lambda number: work(read(shares[number], names)), costs)
-    done = chains.noted(chain.frame(spark, schema), chain)
+    done = chain.open_frame(spark, schema)
     weakref.finalize(done._plan, spilled.folder.delete)  # every shuffle ends in a stage
     return done
