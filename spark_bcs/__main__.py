@@ -5,10 +5,14 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import gc
+import importlib.util
 import os
 import sys
 
+from spark_bcs.engine import machine
+
 _OBJECTS_A_COLLECTION = 100_000  # with Python's 700, a sixth of the start goes to walking what the imports made
+_MOST_READ_AHEAD = 768 << 20
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # glibc's names for its settings
 
 
@@ -25,9 +29,19 @@ def tune() -> None:
 
 def run() -> int:
     tune()
-    from spark_bcs.cli import main
+    with _reading_ahead(sys.argv[2:3]):
+        from spark_bcs.cli import main
 
-    return main()
+        return main()
+
+
+def _reading_ahead(likely_input: list[str]) -> contextlib.AbstractContextManager[None]:
+    """The arguments cannot be parsed before the imports. Only Sail reads in this process."""
+    if not likely_input or machine.usable_cores() < 2 or not importlib.util.find_spec("pysail"):
+        return contextlib.nullcontext()
+    from spark_bcs.io.parsing import read_ahead
+
+    return read_ahead.of(likely_input[0], min(_MOST_READ_AHEAD, machine.memory() // 16))
 
 
 if __name__ == "__main__":

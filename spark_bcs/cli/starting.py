@@ -28,6 +28,7 @@ from spark_bcs.io import connectors, outputs, reading
 from spark_bcs.io.connectors import MissingConnectorError, Platform
 from spark_bcs.io.lake import folders
 from spark_bcs.io.lake.deleting import TableChangedError
+from spark_bcs.io.parsing import read_ahead
 from spark_bcs.io.tables import OutputTable
 from spark_bcs.kernels import ahead
 
@@ -58,6 +59,8 @@ def started_job(arguments: Arguments, progress: Progress) -> Iterator[Job]:
         size = sum(map(local_bytes, inputs)) if inputs else None
     needed = _foreseen_connectors(arguments, where)
     where = replace(where, on_sail=engines.takes_sail(arguments, where, needed))
+    if not where.on_sail:
+        read_ahead.discard()
     starts_jvm = where.starts_jvm
     if starts_jvm and where.on_this_machine and not paths.uses_catalog(arguments):
         # Delta's SQL would make an empty spark-warehouse in the current folder, or fail where it cannot.

@@ -21,8 +21,9 @@ from spark_bcs.dedup.run import Goal, Run
 from spark_bcs.dedup.sketch import by_page, to_pages
 from spark_bcs.dedup.source import INPUT_CHANGED
 from spark_bcs.engine import flow, groups, lookup
+from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.columns import for_python
-from spark_bcs.engine.flow import Batches, Flow, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.store import Table
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import backend, buckets, graph, keys

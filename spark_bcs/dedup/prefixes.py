@@ -13,8 +13,9 @@ from pyspark.sql import functions as F
 from spark_bcs.dedup.reference import sets_in
 from spark_bcs.dedup.run import Run
 from spark_bcs.engine import flow, steps
+from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.columns import for_python
-from spark_bcs.engine.flow import Batches, Message, Messages, numbers, table_of
+from spark_bcs.engine.flow import Message, Messages, numbers, table_of
 from spark_bcs.kernels import keys
 
 SAMPLE_ROWS = 10_000

@@ -21,7 +21,8 @@ from spark_bcs.dedup.run import Goal, Run
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import INPUT_CHANGED
 from spark_bcs.engine import flow, steps
-from spark_bcs.engine.flow import Batches, Inbox, Message, numbers, table_of
+from spark_bcs.engine.batching import Batches
+from spark_bcs.engine.flow import Inbox, Message, numbers, table_of
 from spark_bcs.engine.store import Table
 from spark_bcs.errors import InputError, ManyPairsWarning, warn
 from spark_bcs.kernels import backend, buckets, graph, hashing, resolving, sets

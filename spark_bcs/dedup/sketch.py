@@ -19,7 +19,8 @@ from spark_bcs.dedup import prefixes
 from spark_bcs.dedup.run import Run, id_hash
 from spark_bcs.dedup.source import INPUT_CHANGED, refuse_long_documents
 from spark_bcs.engine import flow, groups, steps
-from spark_bcs.engine.flow import Batches, Message, Messages, numbers
+from spark_bcs.engine.batching import Batches
+from spark_bcs.engine.flow import Message, Messages, numbers
 from spark_bcs.engine.groups import GROUP
 from spark_bcs.engine.store import Table
 from spark_bcs.errors import InputError

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import pyarrow as pa
 
+Batches = Iterator[pa.RecordBatch]
 FILE_BYTES = 256 << 20  # of the rows that go to one written file
 
 

@@ -88,6 +88,11 @@ def without_null_arrays(column: Column, kind: DataType) -> Column:
     return column
 
 
+def neutral_names(width: int) -> list[str]:
+    """For a step that users' own names could break."""
+    return [f"c{at}" for at in range(width)]
+
+
 def for_python(df: DataFrame) -> DataFrame:
     nested = [field for field in df.schema if isinstance(field.dataType, (ArrayType, StructType))]
     filled = {one.name: without_null_arrays(quoted(one.name), one.dataType) for one in nested}

@@ -11,7 +11,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.engine import flow
-from spark_bcs.engine.flow import Batches, Flow, Message, numbers, table_of
+from spark_bcs.engine.batching import Batches
+from spark_bcs.engine.flow import Flow, Message, numbers, table_of
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.kernels import graph
 

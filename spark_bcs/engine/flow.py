@@ -17,11 +17,11 @@ from pyspark.sql import DataFrame
 
 from spark_bcs import runtime
 from spark_bcs.engine import batching, steps, wire
+from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.kernels import backend
 from spark_bcs.kernels.ragged import Ragged, runs
 
-Batches = Iterator[pa.RecordBatch]
 Inbox = dict[str, pa.Table]  # all that a task received, by kind
 
 _SCHEMA = "kind string, to long, count long, bytes long, content binary"

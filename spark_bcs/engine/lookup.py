@@ -72,7 +72,7 @@ def build(store: Store, wanted: Flow, rows: int) -> Lookup:
 
 
 def addressed(store: Store, df: DataFrame, hashed: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
-    """The wanted rows, once for each part that they go `to`.
+    """For `steps.by_part`: the wanted rows, once for each part that they go `to`. Others may stay, with null.
 
     `routes` gives about `rows` rows of `hash`, the `first` part, and the `count` of parts in a row.
     """
@@ -88,7 +88,7 @@ def addressed(store: Store, df: DataFrame, hashed: Column, routes: Flow, rows: i
             yield Message("routes", table_of(hash=table["hash"], value=value))
 
     if not traits.of(store.spark).shuffles_large_joins:
-        return steps.with_small(df, hashed, routes.rows(one_for_each_part, "hash long, to long"), "inner")
+        return steps.with_small(df, hashed, routes.rows(one_for_each_part, "hash long, to long"), "left")
     found = build(store, routes.map(in_one_value), rows).joined(df, hashed, "route").where("route is not null")
     first, last = f"shiftright(route, {COUNT_BITS})", f"(route & {(1 << COUNT_BITS) - 1})"
     to = f"if(route = {AMBIGUOUS}, sequence(0, {parts - 1}), sequence({first}, {first} + {last}))"

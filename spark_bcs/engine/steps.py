@@ -6,11 +6,10 @@ import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, Optional
 
 import numpy as np
-import pyarrow as pa
 from pyspark import TaskContext
 from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
@@ -18,12 +17,12 @@ from pyspark.sql.types import LongType, StringType, StructType
 
 from spark_bcs import runtime
 from spark_bcs.engine import columns, partitioning
+from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.files import has_scheme, literal_path, local_path
 from spark_bcs.engine.sail import chains, joining, parquet, stages
 from spark_bcs.errors import NeedsSparkError
 from spark_bcs.kernels.ragged import runs
 
-Batches = Iterator[pa.RecordBatch]
 OfKinds = tuple[DataFrame, Optional[frozenset[str]]]  # messages, and the kinds to take of them; None for all
 _MOST_TASKS = 1 << 28
 _tasks_begun = itertools.count()
@@ -58,10 +57,15 @@ def tasks(spark: SparkSession, work: Callable[[int], Batches], costs: Sequence[f
 
 
 def by_part(df: DataFrame, parts: int, work: Callable[[Batches], Batches], schema: Any) -> DataFrame:
-    """Rows whose column `to` is the same, modulo `parts`, meet in one call of `work`."""
+    """Rows whose column `to` is the same, modulo `parts`, meet in one call of `work`. Only on Sail may it be null."""
     if runtime.is_sail(df.sparkSession):
         return stages.by_part(df, parts, work, schema)
     return partitioning.to_parts(df, parts).mapInArrow(work, schema)
+
+
+def by_last_column(df: DataFrame, work: Callable[[str, Batches], Batches], schema: Any) -> DataFrame:
+    """For Sail: one call of `work` for each value of that column, which is text and never null."""
+    return stages.by_key(df, lambda table: table.columns[-1].combine_chunks(), work, schema)
 
 
 def union(frames: Iterable[DataFrame]) -> DataFrame:

@@ -18,7 +18,7 @@ from pyspark.sql.types import StructType
 
 from spark_bcs import runtime
 from spark_bcs.engine import sharing, steps
-from spark_bcs.engine.columns import backticked
+from spark_bcs.engine.columns import backticked, neutral_names
 from spark_bcs.engine.files import files_of
 from spark_bcs.engine.limits import Limits
 from spark_bcs.errors import InputError
@@ -170,7 +170,7 @@ class FolderStore(Store):
     def hold(self, df: DataFrame) -> DataFrame:
         if runtime.can_checkpoint(self.spark):
             return super().hold(df)
-        neutral = df.toDF(*(f"c{index}" for index in range(len(df.columns))))
+        neutral = df.toDF(*neutral_names(len(df.columns)))
         return self._write(neutral, f"{self._root}/snapshot-{uuid.uuid4().hex}").toDF(*df.columns)
 
     def _keep(self, name: str, build: Callable[[], DataFrame], stats: dict[str, str]) -> Table:

@@ -17,12 +17,18 @@ class Traits:
     shuffles_large_joins: bool
     # Held rows are computed on first use, and keep their partitions. Otherwise at once, and dealt to the cores.
     holds_lazily: bool
+    # Tasks are threads of this process.
+    runs_tasks_here: bool
     # Of sketches and keys, for a stage with no shuffle.
     one_task_bytes: int
 
 
-SPARK = Traits(handles_files=True, shuffles_large_joins=True, holds_lazily=True, one_task_bytes=192 << 20)
-SAIL = Traits(handles_files=False, shuffles_large_joins=False, holds_lazily=False, one_task_bytes=24 << 20)
+SPARK = Traits(
+    handles_files=True, shuffles_large_joins=True, holds_lazily=True, runs_tasks_here=False, one_task_bytes=192 << 20
+)
+SAIL = Traits(
+    handles_files=False, shuffles_large_joins=False, holds_lazily=False, runs_tasks_here=True, one_task_bytes=24 << 20
+)
 
 
 def of(spark: SparkSession) -> Traits:

@@ -25,6 +25,10 @@ def packed(table: pa.Table) -> pa.Buffer:
         with pa.ipc.new_stream(sink, table.schema) as writer:
             writer.write_table(table)
 
+    return written_by(write_to)
+
+
+def written_by(write_to: Callable[[pa.NativeFile], None]) -> pa.Buffer:
     content = pa.allocate_buffer(size_written_by(write_to))
     write_to(pa.FixedSizeBufferWriter(content))
     return content

@@ -13,7 +13,8 @@ from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.sketch import numbered
 from spark_bcs.dedup.source import INPUT_CHANGED, Source, refuse_long_documents
 from spark_bcs.engine import flow
-from spark_bcs.engine.flow import Batches, Message, Messages, table_of
+from spark_bcs.engine.batching import Batches
+from spark_bcs.engine.flow import Message, Messages, table_of
 from spark_bcs.engine.groups import GROUP
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError

@@ -9,8 +9,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.engine import flow, steps, traits
+from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.files import local_path
-from spark_bcs.engine.flow import Batches
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError, NeedsSparkError
 from spark_bcs.io import parsed
@@ -66,7 +66,7 @@ def read(store: Store, listing: Listing) -> Parsed:
             raise NeedsSparkError(f"{names[0]} has one of Spark's own types or calendars")
         records = Sources(store, listing, split=True).files(work, carried)
         size = sum(os.path.getsize(steps.require_local(listing.path_of(name))) for name in listing.names)
-        records = store.hold(records) if size <= store.limits.unpacked_once_bytes else records
+        records = parsed.held(store, records) if size <= store.limits.unpacked_once_bytes else records
     else:
         records = parsed.held(store, sources.files(work, carried))
         records = _spread(store, records) if len(listing.names) < store.cores else records

@@ -20,7 +20,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_bcs.engine import batching, columns
-from spark_bcs.engine.flow import Batches
+from spark_bcs.engine.batching import Batches
 from spark_bcs.io.parsing import arrow_types
 from spark_bcs.kernels.ragged import Ragged, runs
 

@@ -11,7 +11,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs import runtime
-from spark_bcs.engine.flow import Batches
+from spark_bcs.engine.batching import Batches
 from spark_bcs.errors import InputError
 from spark_bcs.io import parsed
 from spark_bcs.io.parsed import Parsed

@@ -19,10 +19,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.engine import batching, columns, steps
+from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.files import NULL_PARTITION
-from spark_bcs.engine.flow import Batches
-from spark_bcs.engine.sail import stages
-from spark_bcs.engine.sail.chains import Chain
 from spark_bcs.errors import NeedsSparkError
 from spark_bcs.io import encoding_files, value_texts
 from spark_bcs.io.origin import JSON_LINE
@@ -57,24 +55,14 @@ def write(how: Writing, df: DataFrame, folder: str, folders: list[str], *, whole
         for first in (filled := filter(len, batches)):
             yield from to_files("", first.columns[-1][0].as_py(), itertools.chain([first], filled))
 
-    schema = "name string, rows long"
-    if not folders:
-        numbered = rows.select("*", F.spark_partition_id()).toDF(*(f"c{at}" for at in range(width + 1)))
-        return dict(map(tuple, numbered.mapInArrow(of_partition, schema).collect()))
+    def of_folder(place: str, batches: Batches) -> Batches:
+        return to_files(_subfolder(folders, json.loads(place)), 0, batches)
+
     place = F.to_json(F.array(*(columns.quoted(name).cast("string") for name in folders)))
-    spilled = stages.spill(rows.select(*map(columns.quoted, names), place), lambda table: table[width].combine_chunks())
-    parts = [(_subfolder(folders, json.loads(key)), pieces) for key, pieces in spilled.by_key().items()]
-    stored = [f"c{at}" for at in range(width + 1)]
-
-    def of_part(at: int) -> Batches:
-        return to_files(parts[at][0], 0, stages.read(parts[at][1], stored))
-
-    try:
-        costs = [sum(piece.bytes for piece in pieces) for _, pieces in parts]
-        written = Chain.of_shares(df.sparkSession, of_part, costs).frame(df.sparkSession, schema)
-        return dict(map(tuple, written.collect()))
-    finally:
-        spilled.folder.delete()
+    placed = rows.select(*map(columns.quoted, names), place if folders else F.spark_partition_id())
+    placed, schema = placed.toDF(*columns.neutral_names(width + 1)), "name string, rows long"
+    written = steps.by_last_column(placed, of_folder, schema) if folders else placed.mapInArrow(of_partition, schema)
+    return dict(map(tuple, written.collect()))
 
 
 def write_empty(how: Writing, df: DataFrame, path: str) -> None:

@@ -11,10 +11,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.engine import columns, sharing, traits
-from spark_bcs.engine.batching import FILE_BYTES
+from spark_bcs.engine.batching import FILE_BYTES, Batches
 from spark_bcs.engine.files import Files, literal_path
 from spark_bcs.engine.files.operations import side_by_side
-from spark_bcs.engine.flow import Batches
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError
 from spark_bcs.io import encoding_files, hidden, local_files

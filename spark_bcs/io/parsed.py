@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type
 
+from spark_bcs import kernels
 from spark_bcs.engine import partitioning, traits
 from spark_bcs.engine.store import Store
 from spark_bcs.io.parsing.records import Block
@@ -70,6 +71,8 @@ def spread(store: Store, records: DataFrame, blocks: list[Block]) -> DataFrame:
 
 
 def held(store: Store, records: DataFrame) -> DataFrame:
+    if traits.of(store.spark).runs_tasks_here:
+        kernels.load_meanwhile()
     records = store.hold(records)
     if traits.of(store.spark).holds_lazily:
         records.count()

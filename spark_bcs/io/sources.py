@@ -23,8 +23,8 @@ from pyspark.sql import functions as F
 
 from spark_bcs import runtime
 from spark_bcs.engine import steps
+from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.files import literal_path, local_path
-from spark_bcs.engine.flow import Batches
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError
 from spark_bcs.io.listing import Listing

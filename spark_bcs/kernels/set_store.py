@@ -14,6 +14,10 @@ _ELEMENTS_A_WRITE = 1 << 13  # Linux later maps as much at a time as was written
 _spare_arenas: dict[int, mmap.mmap] = {}
 
 
+def drop_spare_memory() -> None:
+    _spare_arenas.clear()
+
+
 class SetStore:
     """Holds sets in memory up to `budget` bytes, and past that in a temporary file."""
 

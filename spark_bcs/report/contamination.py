@@ -11,7 +11,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.engine import columns, ids
-from spark_bcs.engine.flow import Batches, batch_of
+from spark_bcs.engine.batching import Batches
+from spark_bcs.engine.flow import batch_of
 from spark_bcs.kernels import passages
 from spark_bcs.kernels.sets import Shingle
 from spark_bcs.report.findings import LISTED, collected

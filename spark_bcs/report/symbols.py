@@ -12,11 +12,18 @@ _PROSE = re.compile(r"(?<=[^\W\d_])-(?=[^\W\d_])|-{2,}|!+(?![\w(=])")
 
 def differ(first: str, second: str) -> bool:
     """At any place where both have the same two words."""
-    texts = [_PROSE.sub(" ", unicodedata.normalize("NFKC", text).casefold()) for text in (first, second)]
-    if not any(map(_is_symbol, set().union(*texts))):
+    texts = [unicodedata.normalize("NFKC", text).casefold() for text in (first, second)]
+    if not _has_symbol(texts):
+        return False
+    texts = [_PROSE.sub(" ", text) for text in texts]
+    if not _has_symbol(texts):
         return False
     one, other = map(_between_words, texts)
     return bool(one and other) and any(one[words] != other[words] for words in one.keys() & other.keys())
+
+
+def _has_symbol(texts: list[str]) -> bool:
+    return any(map(_is_symbol, set().union(*texts)))
 
 
 def _between_words(text: str) -> dict[tuple[str, str], set[str]]:

@@ -18,7 +18,8 @@ from spark_bcs import runtime
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.source import Source, refuse_long_documents, repeated_id, require_batch_frame, require_roles
 from spark_bcs.engine import groups, ids, steps
-from spark_bcs.engine.flow import Batches, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.batching import Batches
+from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.store import Store, measure
 from spark_bcs.errors import InputError

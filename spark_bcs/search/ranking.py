@@ -17,7 +17,8 @@ from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import Source, repeated_id, require_batch_frame, require_roles
 from spark_bcs.engine import flow, groups, steps
-from spark_bcs.engine.flow import Batches, batch_of
+from spark_bcs.engine.batching import Batches
+from spark_bcs.engine.flow import batch_of
 from spark_bcs.engine.store import FolderStore, Store, Table
 from spark_bcs.errors import InputError, fraction, whole_number
 from spark_bcs.functions.batches import ColumnOrName

@@ -13,7 +13,8 @@ from pyspark.sql import DataFrame
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import refuse_long_documents
 from spark_bcs.engine import groups
-from spark_bcs.engine.flow import Batches, batch_of, numbers
+from spark_bcs.engine.batching import Batches
+from spark_bcs.engine.flow import batch_of, numbers
 from spark_bcs.engine.groups import GROUP
 from spark_bcs.engine.limits import Limits
 from spark_bcs.kernels import elias_fano, minhash, searching, sets, sketches

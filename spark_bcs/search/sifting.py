@@ -18,7 +18,8 @@ from pyspark.sql import functions as F
 from spark_bcs import runtime
 from spark_bcs.dedup.source import Source, repeated_id
 from spark_bcs.engine import flow, steps
-from spark_bcs.engine.flow import Batches, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.batching import Batches
+from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError, ShortItemsWarning
 from spark_bcs.kernels import backend, key_filter, sets

@@ -41,9 +41,12 @@ def test_a_result_keeps_its_files_for_a_view_and_frees_them_afterwards(spark):
 def test_a_join_is_exact_where_hashes_collide(spark, monkeypatch, how):
     monkeypatch.setattr(joining.F, "xxhash64", lambda key: F.coalesce(key % 3, F.lit(0)).cast("long"))
     large = spark.range(20).select("id", F.when(F.col("id") > 0, F.col("id") % 10).cast("int").alias("key"))
-    small = spark.createDataFrame([(2, "a"), (5, "b"), (None, "c"), (77, "d")], "wanted long, label string")
+    small = spark.createDataFrame(
+        [(2, "a"), (5, "b"), (5, "e"), (5, "f"), (None, "c"), (77, "d")], "wanted long, label string"
+    )
     expected = large.join(small, large["key"] == small["wanted"], how).drop("wanted")
-    assert rows(steps.with_small(large, F.col("key"), small, how)) == rows(expected)
+    found = steps.with_small(large, F.col("key"), small, how)
+    assert (rows(found), found.count()) == (rows(expected), expected.count())
 
 
 def test_a_join_with_nothing_keeps_or_drops_every_row(spark):
@@ -80,3 +83,46 @@ def test_a_shuffle_brings_each_part_together_in_order(spark, parts, width):
     )
     found = [row["ids"] for row in steps.by_part(sent, parts, listed, "ids array<long>").collect()]
     assert sorted(found) == [list(range(first, 9000, parts)) for first in range(parts)]
+
+
+def ids_and_memory(batches):
+    ids = [one for batch in batches for one in batch.column("id").to_pylist()]
+    yield pa.record_batch([[ids], [scratch.bytes_in_memory()]], ["ids", "memory"])
+
+
+def shuffled(sent):
+    """Each part's ids, and the most memory that the shuffle took."""
+    steps.release(steps.hold(sent.sparkSession.range(1)))
+    before = scratch.bytes_in_memory()
+    found = steps.by_part(sent, 2, ids_and_memory, "ids array<long>, memory long").collect()
+    return sorted(row["ids"] for row in found), max(row["memory"] for row in found) - before
+
+
+def test_a_shuffle_drops_rows_with_no_address_and_copies_no_held_rows(spark):
+    wide = spark.range(0, 8000, 1, runtime.cores(spark)).selectExpr("id", "lpad(string(id), 2000, 'x') as text")
+    to = F.expr("if(id % 4 < 2, id, null)")
+    expected = [list(range(first, 8000, 4)) for first in range(2)]
+    ids, memory = shuffled(wide.withColumn("to", to))
+    assert ids == expected and 8_000_000 < memory < 10_000_000
+    held = steps.hold(wide)
+    ids, memory = shuffled(held.withColumn("to", to))
+    assert ids == expected and memory < 1_000_000
+    assert steps.by_part(held.withColumn("to", F.lit(None).cast("long")), 2, iter, held.schema).count() == 0
+    steps.release(held)
+
+
+def test_a_shuffle_keeps_no_column_alive_that_was_left_out(spark):
+    def wide(_):
+        for first in range(0, 200_000, 50_000):
+            ids = pa.array(range(first, first + 50_000))
+            yield pa.record_batch([ids, pa.repeat("x" * 400, len(ids))], ["id", "text"])
+
+    def allocated(batches):
+        yield pa.record_batch([[sum(map(len, batches))], [pa.total_allocated_bytes()]], ["rows", "bytes"])
+
+    sent = (
+        spark.range(0, 1, 1, 1).mapInArrow(wide, "id long, text string").select("id", F.lit(0).cast("long").alias("to"))
+    )
+    before = pa.total_allocated_bytes()
+    [(count, during)] = steps.by_part(sent, 2, allocated, "rows long, bytes long").collect()
+    assert count == 200_000 and during - before < 30_000_000

@@ -6,18 +6,17 @@ import contextlib
 import itertools
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from spark_bcs import runtime
+from spark_bcs.engine.batching import Batches
 from spark_bcs.kernels.ragged import offsets_of
 
-Batches = Iterator[pa.RecordBatch]
 Work = Callable[[Batches], Batches]
 # By a DataFrame's plan: its chain, and the DataFrames whose rows that reads, which must live as long.
 _known: weakref.WeakKeyDictionary[Any, tuple[Chain, Sequence[DataFrame]]] = weakref.WeakKeyDictionary()

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,17 +17,22 @@ from spark_bcs.engine import columns
 from spark_bcs.engine.sail import chains
 from spark_bcs.kernels.ragged import ranges, runs
 
+_BATCH_BYTES = 2 << 20
+
 
 def _with_key(df: DataFrame, keys: list[Column]) -> DataFrame:
     """Under names of its own: the columns, the keys, and their hash."""
     kinds = [field.dataType for field in df.select(*keys).schema]
     keys = [key.cast("long") if isinstance(kind, IntegralType) else key for key, kind in zip(keys, kinds)]
-    names = [*(f"c{at}" for at in range(len(df.columns))), *(f"k{at}" for at in range(len(keys))), "hash"]
+    names = [*columns.neutral_names(len(df.columns)), *(f"k{at}" for at in range(len(keys))), "hash"]
     return df.select("*", *keys, F.xxhash64(*keys)).toDF(*names)
 
 
 def with_small(large: DataFrame, keys: list[Column], small: DataFrame, how: str) -> DataFrame:
-    """See `engine.steps.with_small`. The small table is computed now."""
+    """See `engine.steps.with_small`. The small table is computed now.
+
+    In a left join, a row's further matches follow its batch.
+    """
     count, width, adds = len(keys), len(large.columns), how in ("left", "inner")
     small_keys = list(map(columns.quoted, small.columns[:count]))
     table = runtime.to_arrow(_with_key(small, small_keys)).sort_by("hash").combine_chunks()
@@ -36,28 +41,37 @@ def with_small(large: DataFrame, keys: list[Column], small: DataFrame, how: str)
     fields = [*large.schema.fields, *(small.schema.fields[at] for at in added)]
     schema = StructType([StructField(f"c{at}", field.dataType) for at, field in enumerate(fields)])
 
+    def extended(own: pa.RecordBatch, places: pa.Array) -> pa.RecordBatch:
+        more = [shared.value[0][f"c{at}"].take(places).combine_chunks() for at in added]
+        return pa.RecordBatch.from_arrays([*own.columns, *more], schema.names)
+
     def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         known, hashes, repeats = shared.value
         for batch in batches:
             rows, found = _pairs(batch, known, hashes, repeats, count)
-            matched = np.zeros(len(batch), bool)
-            matched[rows] = True
-            own: Any = batch.select(range(width))
-            places = pa.array(found)
+            own = batch.select(range(width))
             if not adds:
-                own = own.filter(matched == (how == "left_semi"))
-            elif how == "inner":
-                own = own.take(rows)
-            else:
-                assert matched.sum() == len(rows), "a left join's small table has each key once"
-                spread = np.zeros(len(batch), np.int64)
-                spread[rows] = found
-                places = pa.array(spread, mask=~matched)
-            more = [known[f"c{at}"].take(places).combine_chunks() for at in added]
-            yield pa.RecordBatch.from_arrays([*own.columns, *more], schema.names)
+                matched = np.zeros(len(batch), bool)
+                matched[rows] = True
+                yield from _filtered(own, matched == (how == "left_semi"))
+                continue
+            if how == "left":  # each row with its first match, which copies nothing
+                first, places = runs(rows)[:-1], np.full(len(batch), -1)
+                places[rows[first]] = found[first]
+                yield extended(own, pa.array(places, mask=places < 0))
+                rows, found = np.delete(rows, first), np.delete(found, first)
+            if len(rows):
+                yield extended(own.take(rows), pa.array(found))
 
     joined = _with_key(large, keys).mapInArrow(run, schema).toDF(*(field.name for field in fields))
     return chains.until_unread(joined, lambda: runtime.unshare(shared))
+
+
+def _filtered(batch: pa.RecordBatch, chosen: np.ndarray) -> Iterator[pa.RecordBatch]:
+    """In small batches, since Sail lets many wait for a slower step, such as a writer."""
+    pieces = math.ceil(batch.nbytes * chosen.sum() / max(len(batch), 1) / _BATCH_BYTES)
+    step = max(math.ceil(len(batch) / max(pieces, 1)), 1)
+    return (batch.slice(start, step).filter(chosen[start : start + step]) for start in range(0, len(batch), step))
 
 
 def _with_repeats(hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
 from spark_bcs.engine import batching, columns
-from spark_bcs.engine.sail.chains import Batches, Chain
+from spark_bcs.engine.batching import Batches
+from spark_bcs.engine.sail.chains import Chain
 
 _BATCH_BYTES = 4 << 20
 _GROUP_BYTES = 1 << 20  # a reader here can skip row groups, but not pages

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import contextlib
+import ctypes
 import errno
 import functools
 import os
@@ -11,15 +12,42 @@ import shutil
 import tempfile
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from spark_bcs.engine import machine, wire
+from spark_bcs.kernels import set_store
 
 _SHARE_OF_MEMORY = 8
-_in_memory: dict[str, tuple[int, list[pa.RecordBatch]]] = {}  # by name: bytes and content
+_LARGE_BUFFER = 64 << 10
+_SLACK = 1.25  # of what a copy would take
 _allotting = threading.Lock()
+
+
+class Selection(NamedTuple):
+    """Some `rows` of a batch, in their order, and not yet copied out of it."""
+
+    batch: pa.RecordBatch
+    rows: np.ndarray | None = None
+    bytes: int = 0  # about, of those rows
+
+    def taken(self) -> pa.RecordBatch:
+        if self.rows is None:
+            return self.batch
+        is_run = self.rows[-1] - self.rows[0] + 1 == len(self.rows)
+        return self.batch.slice(self.rows[0], len(self.rows)) if is_run else self.batch.take(self.rows)
+
+
+class _File(NamedTuple):
+    bytes: int
+    content: list[Selection]
+    buffers: set[int]  # the addresses of its large ones
+
+
+_in_memory: dict[str, _File] = {}
 
 
 @functools.cache
@@ -64,20 +92,45 @@ class Folder:
                 for batch in batches:
                     writer.write_batch(batch)
 
-        name, size = os.path.join(self._path, uuid.uuid4().hex), wire.size_written_by(write_to)
-        kept: list[pa.RecordBatch] = []
-        with _allotting:
-            if bytes_in_memory() + size <= self._room:
-                _in_memory[name] = size, kept
-        if name not in _in_memory:
+        def content() -> Iterable[Selection]:
+            if own_buffers:
+                return map(Selection, batches)
+            return map(Selection, map(pa.ipc.open_file(wire.written_by(write_to)).get_batch, range(len(batches))))
+
+        name = self._new_name()
+        if not self._kept(name, wire.size_written_by(write_to), content):
             self._on_disk(name, write_to)
-        elif own_buffers:
-            kept += batches
-        else:
-            copy = pa.allocate_buffer(size)
-            write_to(pa.FixedSizeBufferWriter(copy))
-            kept += map(pa.ipc.open_file(copy).get_batch, range(len(batches)))
         return name
+
+    def write_selections(self, schema: pa.Schema, selections: Sequence[Selection], *, through_sail: bool) -> str:
+        """For a shuffle. It keeps the batches themselves unless a copy takes less room.
+
+        A batch that came `through_sail` keeps alive even the columns that it has lost, so it must be of held rows.
+        """
+        held = set().union(*(file.buffers for file in list(_in_memory.values())))
+        of_batches = _buffers(selections)
+        size = sum(size for buffers in of_batches for address, size in buffers.items() if address not in held)
+        is_known = not through_sail or not any(map(held.isdisjoint, of_batches))
+        is_lean = is_known and size <= _SLACK * sum(one.bytes for one in selections)
+        name = self._new_name()
+        if is_lean and self._kept(name, size, lambda: selections):
+            return name
+        return self.write(schema, [one.batch.take(one.rows) for one in selections], own_buffers=True)
+
+    def _new_name(self) -> str:
+        return os.path.join(self._path, uuid.uuid4().hex)
+
+    def _kept(self, name: str, size: int, content: Callable[[], Iterable[Selection]]) -> bool:
+        with _allotting:
+            if bytes_in_memory() + size > self._room:
+                return False
+            _in_memory[name] = _File(size, [], set())
+        kept = list(content())
+        large = {
+            address for buffers in _buffers(kept) for address, length in buffers.items() if length >= _LARGE_BUFFER
+        }
+        _in_memory[name] = _File(size, kept, large)
+        return True
 
     def _on_disk(self, name: str, write_to: Callable[[str], None]) -> None:
         try:
@@ -94,11 +147,27 @@ class Folder:
         shutil.rmtree(self._path, ignore_errors=True)
 
 
+def _buffers(selections: Iterable[Selection]) -> list[dict[int, int]]:
+    """For each batch, their sizes by address."""
+    batches = {id(one.batch): one.batch for one in selections}.values()
+    return [{one.address: one.size for column in batch.columns for one in column.buffers() if one} for batch in batches]
+
+
+def give_back() -> None:
+    """Each allocator keeps what it has freed, so the next stage, or the output's page cache, would take more."""
+    set_store.drop_spare_memory()
+    pa.default_memory_pool().release_unused()
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # only glibc has it
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def bytes_in_memory() -> int:
-    return sum(size for size, _ in list(_in_memory.values()))
+    return sum(file.bytes for file in list(_in_memory.values()))
 
 
 def batches_of(name: str, numbers: range) -> Iterator[pa.RecordBatch]:
     """A file on disk is mapped, so that a column which nothing looks at costs nothing."""
     held = _in_memory.get(name)
-    return map(pa.ipc.open_file(pa.memory_map(name)).get_batch if held is None else held[1].__getitem__, numbers)
+    if held is None:
+        return map(pa.ipc.open_file(pa.memory_map(name)).get_batch, numbers)
+    return (held.content[number].taken() for number in numbers)

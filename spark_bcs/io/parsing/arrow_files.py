@@ -13,12 +13,9 @@ import pyarrow.feather
 import pyarrow.parquet as pq
 
 from spark_bcs.errors import InputError
-from spark_bcs.io.parsing import arrow_types
-from spark_bcs.io.parsing.unpacking import CHUNK_BYTES
-from spark_bcs.kernels.ragged import offsets_of
+from spark_bcs.io.parsing import arrow_types, read_ahead, row_groups
 
-_PARQUET_ROWS = 8192
-_BATCH_BYTES = 16 << 20  # each batch costs milliseconds in every later step; one of up to twice this is not cut
+_LARGEST_BATCH = 2 * row_groups.BATCH_BYTES
 ONLY_FOR_SPARK = b"only for Spark"
 _SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 _END_MARK = b"\xff" * 4 + bytes(4)
@@ -35,10 +32,6 @@ def _naming(name: str, kind: str) -> Iterator[None]:
         ) from None
 
 
-def _parquet(file: Any) -> pq.ParquetFile:
-    return pq.ParquetFile(file, coerce_int96_timestamp_unit="us", buffer_size=CHUNK_BYTES, pre_buffer=False)
-
-
 def _parquet_schema(parquet: pq.ParquetFile) -> pa.Schema:
     """Spark writes its instants as INT96, which pyarrow takes for times without a zone."""
     leaves = [parquet.schema.column(at) for at in range(len(parquet.schema))]
@@ -50,21 +43,27 @@ def _parquet_schema(parquet: pq.ParquetFile) -> pa.Schema:
     return schema
 
 
-def _stretch(parquet: pq.ParquetFile, size: int, start: int, stop: int | None) -> tuple[int, Iterator[pa.RecordBatch]]:
+def _stretch(file: Any, start: int, stop: int | None) -> tuple[int, Iterator[pa.RecordBatch]]:
     """The rows before, and those of the row groups that fall in this share of the file."""
-    groups = [parquet.metadata.row_group(at) for at in range(parquet.num_row_groups)]
-    rows, middles = offsets_of(np.array([one.num_rows for one in groups], np.int64)), np.arange(len(groups)) + 0.5
-    low, high = np.searchsorted(middles * size / max(len(groups), 1), [start, size if stop is None else stop])
-    most = max((one.total_byte_size // max(one.num_rows, 1) for one in groups[low:high]), default=1)
-    batch_rows = min(max(_BATCH_BYTES // max(most, 1), 1), _PARQUET_ROWS)
-    return rows[low], parquet.iter_batches(batch_rows, [*range(low, high)], use_threads=False) if high > low else iter(
-        ()
-    )
+    parquet, size = row_groups.opened(file), file.size()
+    rows = np.array([parquet.metadata.row_group(at).num_rows for at in range(parquet.num_row_groups)], np.int64)
+    middles = (np.arange(len(rows)) + 0.5) * size / max(len(rows), 1)
+    low, high = np.searchsorted(middles, [start, size if stop is None else stop]).tolist()
+
+    def batches(done: int) -> Iterator[pa.RecordBatch]:
+        for ahead in read_ahead.taken(file, range(low, high)):
+            yield from row_groups.batches(parquet, range(done, ahead.groups.start))
+            while ahead.batches:
+                yield ahead.batches.pop(0)
+            done = ahead.groups.stop
+        yield from row_groups.batches(parquet, range(done, high))
+
+    return int(rows[:low].sum()), batches(low)
 
 
 def _opened(file: Any, kind: str) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
     if kind == "parquet":
-        return _parquet_schema(_parquet(file)), iter(())
+        return _parquet_schema(row_groups.opened(file)), iter(())
     mark = file.read(6)
     file.seek(0)
     if mark == b"ARROW1":
@@ -102,9 +101,7 @@ def rows_of(
 ) -> Iterator[list[pa.Array]]:
     """Each row's number from 1, and the columns of `schema` as Spark carries them. Parquet is read in stretches."""
     with _naming(name, kind):
-        before, batches = (
-            _stretch(_parquet(file), file.size(), start, stop) if kind == "parquet" else (0, _opened(file, kind)[1])
-        )
+        before, batches = _stretch(file, start, stop) if kind == "parquet" else (0, _opened(file, kind)[1])
     first = before + 1
     for batch in _checked(batches, name, kind):
         columns = [pa.array(np.arange(first, first + len(batch)))]
@@ -127,5 +124,5 @@ def _checked(batches: Iterator[pa.RecordBatch], name: str, kind: str) -> Iterato
     with _naming(name, kind):
         for batch in batches:
             batch.validate(full=True)  # the format has no checksum, and a wrong offset would crash what follows
-            step = max(len(batch) * 2 * _BATCH_BYTES // max(batch.get_total_buffer_size(), 1), 1)
+            step = max(len(batch) * _LARGEST_BATCH // max(batch.get_total_buffer_size(), 1), 1)
             yield from (batch.slice(start, step) for start in range(0, len(batch), step))
