@@ -45,7 +45,10 @@ def size(out: str) -> None:
         "8 GB": (large, False),
     }
     times = harness.in_turn(
-        {name: partial(run, name, *given) for name, given in works.items()}, warm_ups=0, once_above=25
+        {name: partial(run, name, *given) for name, given in works.items()},
+        warm_ups=0,
+        once_above=25,
+        before=lambda _: harness.clear(out),
     )
     table = [[name, taken, taken / times["800 MB"], peaks[name] / 1e9] for name, taken in times.items()]
     harness.print_table(["On Sail", "Seconds", "Times the first", "Memory, GB"], table)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+import shutil
 import statistics
 import sys
 import threading
@@ -51,6 +52,12 @@ def floor(df: DataFrame) -> None:
 
 def text_bytes(df: DataFrame) -> int:
     return df.agg(F.sum(F.octet_length("text"))).collect()[0][0]
+
+
+def clear(output: Path | str) -> None:
+    """Or a run would pay for deleting the last one's output, or for flushing it to the disk."""
+    shutil.rmtree(output, ignore_errors=True)
+    os.sync()
 
 
 def seconds(work: Callable[[], object]) -> float:

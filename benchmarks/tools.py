@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -52,11 +50,6 @@ class Run:
     folder: Path
     output: Path
     peak_bytes: int = 0
-
-    def clear(self) -> None:
-        """Or one tool would pay for flushing another's output to the disk."""
-        shutil.rmtree(self.output, ignore_errors=True)
-        os.sync()
 
     def __call__(self) -> None:
         if self.tool in OURS:
@@ -107,7 +100,9 @@ def _compare(name: str, scratch: Path) -> None:
         tool: Run(tool, corpus(rows=STANDARD_ROWS // 8) if tool in _ON_AN_EIGHTH else folder, scratch / str(number))
         for number, tool in enumerate(tools)
     }
-    times = harness.in_turn(dict(runs), runs=5, warm_ups=0, once_above=25, before=lambda tool: runs[tool].clear())
+    times = harness.in_turn(
+        dict(runs), runs=5, warm_ups=0, once_above=25, before=lambda tool: harness.clear(runs[tool].output)
+    )
     spark = harness.session()
     truths = {one: Truth.of(spark, one) for one in {run.folder for run in runs.values()}}
     rates = {tool: truths[run.folder].text_bytes / 1e6 / times[tool] for tool, run in runs.items()}

@@ -54,12 +54,15 @@ def run(job: Job) -> list[str]:
     job.record(request, outcome)
     rows = outcome.rows
     assert rows is not None
+    with job.store.step("summarise"):
+        summary = findings.Findings(rows.removals.df, request, rows.source, excerpts=not arguments.no_excerpts)
     if not arguments.in_place:
-        name, count, chosen = ("marked", "rows", rows.marked) if arguments.mark else ("kept", "kept", rows.kept)
+        read = dataclasses.replace(rows, source=summary.tapping(rows.source))
+        name, count, chosen = ("marked", "rows", read.marked) if arguments.mark else ("kept", "kept", read.kept)
         df = (
             chosen()
             if arguments.count_col is None
-            else counted(job.store, rows, arguments.count_col, marked=arguments.mark)[1]
+            else counted(job.store, read, arguments.count_col, marked=arguments.mark)[1]
         )
         own_rows.write(job, corpus, df, outcome.counts[count], name, ["duplicate_of"] * arguments.mark)
     with job.store.step("write removed"):
@@ -69,7 +72,7 @@ def run(job: Job) -> list[str]:
         with job.store.step("audit"):
             job.report["audit"] = audit.audit(request, rows, arguments.audit)
     with job.store.step("report"):
-        found = findings.describe(rows.removals.df, request, rows.source, excerpts=not arguments.no_excerpts)
+        found = summary.described()
     job.note(found.pop("notes"))
     job.report.update(found, keep=arguments.keep)
     report = job.finish(prefix="", page=page.render)

@@ -35,3 +35,10 @@ def gathered(
     batches: Iterable[pa.RecordBatch], limit: int, size: Callable[[pa.RecordBatch], int] = bytes_in
 ) -> Iterator[pa.Table]:
     return map(pa.Table.from_batches, stretches(batches, limit, size))
+
+
+def joined_up(
+    batches: Iterable[pa.RecordBatch], limit: int, size: Callable[[pa.RecordBatch], int] = bytes_in
+) -> Batches:
+    """Small batches, copied into larger ones."""
+    return (one for table in gathered(batches, limit, size) for one in table.combine_chunks().to_batches())

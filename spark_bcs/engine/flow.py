@@ -120,7 +120,7 @@ def received(messages: DataFrame) -> Inbox:
 
 def joined_up(batches: Batches, rows: int = 2048) -> Batches:
     """For batches that a filter has left nearly empty."""
-    return (one for table in batching.gathered(batches, rows, len) for one in table.combine_chunks().to_batches())
+    return batching.joined_up(batches, rows, len)
 
 
 def from_rows(df: DataFrame, send: Callable[[Batches], Messages]) -> DataFrame:

@@ -19,7 +19,7 @@ from spark_bcs import runtime
 from spark_bcs.engine import columns, partitioning
 from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.files import has_scheme, literal_path, local_path
-from spark_bcs.engine.sail import chains, joining, parquet, stages
+from spark_bcs.engine.sail import chains, joining, parquet, stages, tapping
 from spark_bcs.errors import NeedsSparkError
 from spark_bcs.kernels.ragged import runs
 
@@ -143,6 +143,11 @@ def with_small(
     small = small.toDF(*names, *small.columns[len(keys) :]).hint("broadcast" if fits else "merge")
     equal = functools.reduce(lambda both, one: both & one, (one == F.col(name) for one, name in zip(keys, names)))
     return large.join(small, equal, how).drop(*names)
+
+
+def tapped(df: DataFrame, chosen: Column, values: Sequence[Column], seen: list[tuple[Any, ...]]) -> DataFrame:
+    """The same rows. As they are read, `seen` may get the `values` of those `chosen`. On Spark it gets none."""
+    return tapping.tapped(df, chosen, values, seen) if runtime.is_sail(df.sparkSession) else df
 
 
 def in_order(

@@ -59,5 +59,5 @@ def explain(duplicates: DataFrame, *, excerpts: bool = True) -> Report:
         return Report(described)
     if details is not None:
         return Report({**described, **contamination.describe(details, excerpts=excerpts)})
-    found = findings.describe(duplicates, request, request.source(), excerpts=excerpts, reads=excerpts)
+    found = findings.Findings(duplicates, request, request.source(), excerpts=excerpts, reads=excerpts).described()
     return Report({**described, **found})

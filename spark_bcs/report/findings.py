@@ -9,42 +9,50 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import IntegralType
 
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.source import Source
 from spark_bcs.engine import ids, steps
 from spark_bcs.report import symbols
+from spark_bcs.report.texts import COMPARED_CHARACTERS, Texts
 
 LISTED, _SAMPLED = 10, 100
-_COMPARED_CHARACTERS = 12_000
 _CONTEXT = 70
 _MOST_PIECES = 25
 _WORDS = re.compile(r"[\u0e00-\u0eff\u2e80-\u9fff]|[^\s\u0e00-\u0eff\u2e80-\u9fff]+\s*|\s+")
 
 
-def describe(
-    removals: DataFrame, request: Request, source: Source, *, excerpts: bool, reads: bool = True
-) -> dict[str, Any]:
+class Findings:
     """If it `reads` a few of the texts again, it can give `excerpts`, and "notes" on what the shingles ignored."""
-    found = _summary(removals)
-    sampled, notes = found.pop("sampled"), []
-    shingle = request.settings.shingling
-    sampled = sampled if source.value_kind == "texts" and shingle.unit != "code" else []
-    pairs = [*sampled, *(found["largest_clusters"] + found["closest_removals"]) * excerpts]
-    if reads and pairs:
-        texts = _Texts(source, request.reference(), pairs)
-        if excerpts:
-            _add_excerpts(found, texts)
-        differing = [one for one in sampled if symbols.differ(texts.kept(one) or "", texts.removed(one))]
-        if differing:
-            found["differing_in_symbols"] = {"sampled": len(sampled), "removals": differing}
-            notes.append(
-                f"{len(differing)} of {len(sampled)} sampled removals differ from their kept row in symbols, which "
-                f"{shingle} ignores, such as {differing[0]['id']} from {differing[0]['duplicate_of']}; "
-                "for code or maths, use the shingle code:5"
-            )
-    return {**found, "notes": notes}
+
+    def __init__(
+        self, removals: DataFrame, request: Request, source: Source, *, excerpts: bool, reads: bool = True
+    ) -> None:
+        self._found, self._shingle, self._excerpts = _summary(removals), request.settings.shingling, excerpts
+        sampled = self._found.pop("sampled")
+        self._sampled = sampled if reads and source.value_kind == "texts" and self._shingle.unit != "code" else []
+        listed = (self._found["largest_clusters"] + self._found["closest_removals"]) * (reads and excerpts)
+        pairs = self._sampled + listed
+        self._texts = Texts(source, request.reference(), pairs) if pairs else None
+
+    def tapping(self, source: Source) -> Source:
+        """The same source. If its rows are read before `described`, that may need no read of its own."""
+        return source if self._texts is None else self._texts.tapping(source)
+
+    def described(self) -> dict[str, Any]:
+        found, texts, notes = self._found, self._texts, []
+        if texts is not None:
+            if self._excerpts:
+                _add_excerpts(found, texts)
+            differing = [one for one in self._sampled if symbols.differ(texts.kept(one) or "", texts.removed(one))]
+            if differing:
+                found["differing_in_symbols"] = {"sampled": len(self._sampled), "removals": differing}
+                notes.append(
+                    f"{len(differing)} of {len(self._sampled)} sampled removals differ from their kept row in symbols, "
+                    f"which {self._shingle} ignores, such as {differing[0]['id']} from {differing[0]['duplicate_of']}; "
+                    "for code or maths, use the shingle code:5"
+                )
+        return {**found, "notes": notes}
 
 
 def _summary(removals: DataFrame) -> dict[str, Any]:
@@ -82,39 +90,12 @@ def collected(**parts: DataFrame) -> dict[str, list[Any]]:
     return found
 
 
-class _Texts:
-    """The beginnings of the rows that `pairs` name. An index has no text, so its rows get none."""
-
-    def __init__(self, source: Source, reference: Source | None, pairs: list[dict[str, Any]]) -> None:
-        wanted = {side: {row["duplicate_of"] for row in pairs if row["in_reference"] == side} for side in (False, True)}
-        wanted[False] |= {row["id"] for row in pairs if "id" in row}
-        self._found = {False: _beginnings(source, wanted[False]), True: _beginnings(reference, wanted[True] - {None})}
-
-    def kept(self, row: dict[str, Any]) -> str | None:
-        return self._found[row["in_reference"]].get(str(row["duplicate_of"]))
-
-    def removed(self, row: dict[str, Any]) -> str:
-        return self._found[False].get(str(row["id"]), "")
-
-
-def _add_excerpts(findings: dict[str, Any], texts: _Texts) -> None:
+def _add_excerpts(findings: dict[str, Any], texts: Texts) -> None:
     for row in findings["largest_clusters"]:
         row["excerpt"] = (texts.kept(row) or "")[:200]
     for row in findings["closest_removals"]:
         kept, removed = texts.kept(row), texts.removed(row)
         row["pieces"] = [["", removed[:600], False]] if kept is None else differences(kept, removed)
-
-
-def _beginnings(source: Source | None, wanted: set[Any]) -> dict[str, str]:
-    if source is None or not wanted:
-        return {}
-    documents = source.documents()
-    value, row_id = F.col("value"), ids.shown(F.col("id"), source.id_type)
-    value = F.sort_array(value) if documents.schema["value"].dataType.typeName() == "array" else value
-    shown = F.substring(value.cast("string"), 1, _COMPARED_CHARACTERS).cast("binary")
-    as_given = int if isinstance(source.id_type, IntegralType) else str
-    rows = documents.where(row_id.isin(list(map(as_given, wanted)))).select(row_id, shown).collect()
-    return {str(row[0]): bytes(row[1] or b"").decode(errors="replace") for row in rows}
 
 
 def differences(kept: str, removed: str) -> list[list[Any]]:
@@ -127,6 +108,6 @@ def differences(kept: str, removed: str) -> list[list[Any]]:
         sides = "".join(left[start:stop]), "".join(right[other_start:other_stop])
         shortened = (f"{side[:room]} … {side[-room:]}" if len(side) > 2 * room + 10 else side for side in sides)
         pieces.append([*shortened, change != "equal"])
-    if len(pieces) > _MOST_PIECES or max(len(kept), len(removed)) >= _COMPARED_CHARACTERS:
+    if len(pieces) > _MOST_PIECES or max(len(kept), len(removed)) >= COMPARED_CHARACTERS:
         return [*pieces[:_MOST_PIECES], [" […]", " […]", False]]
     return pieces

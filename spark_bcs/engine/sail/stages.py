@@ -26,6 +26,7 @@ from spark_bcs.kernels.ragged import runs
 Key = Callable[[pa.Table], pa.Array]
 _FILE_BYTES = 16 << 20
 _WORTH_GIVING_BACK = 64 << 20
+_LEAST_BATCH_BYTES = 1 << 20
 _CRUMB_BYTES = 32 << 10
 _PIECES = "task long, key string, file string, first long, count long, bytes long"
 _held: weakref.WeakKeyDictionary[Any, Spilled] = weakref.WeakKeyDictionary()
@@ -131,6 +132,15 @@ def _read(pieces: Sequence[Piece], names: list[str]) -> Batches:
         yield from _renamed(scratch.batches_of(piece.file, range(piece.first, piece.first + piece.batches)), names)
 
 
+def _joined(batches: Batches) -> Batches:
+    """With many parts each gets small batches, and a batch costs more in Python than a copy does."""
+    for is_large, some in itertools.groupby(batches, lambda batch: batch.nbytes >= _LEAST_BATCH_BYTES):
+        if is_large:
+            yield from some
+        else:
+            yield from batching.joined_up(some, _LEAST_BATCH_BYTES)
+
+
 def _renamed(batches: Batches, names: list[str]) -> Batches:
     return (pa.RecordBatch.from_arrays(batch.columns, names) for batch in batches)
 
@@ -170,7 +180,7 @@ def by_key(df: DataFrame, key: Key, work: Callable[[str, Batches], Batches], sch
     spark, names, spilled = df.sparkSession, df.columns, _spill(df, key)
     shares = list(spilled.by_key().items())
     costs = [sum(piece.bytes for piece in pieces) for _, pieces in shares]
-    chain = Chain.of_shares(spark, lambda at: work(shares[at][0], _read(shares[at][1], names)), costs)
+    chain = Chain.of_shares(spark, lambda at: work(shares[at][0], _joined(_read(shares[at][1], names))), costs)
     done = chain.open_frame(spark, schema)
     weakref.finalize(done._plan, spilled.delete)  # every shuffle ends in a stage, or is collected
     return done

@@ -1,0 +1,31 @@
+"""Noting a few rows as they pass on their way to something else, which spares a read of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import StructField, StructType
+
+from spark_bcs import runtime
+from spark_bcs.engine import columns
+from spark_bcs.engine.batching import Batches
+from spark_bcs.engine.sail import chains
+
+
+def tapped(df: DataFrame, chosen: Column, values: Sequence[Column], seen: list[tuple[Any, ...]]) -> DataFrame:
+    """See `engine.steps.tapped`."""
+    width, shared = len(df.columns), runtime.share(df.sparkSession, seen)
+    names = columns.neutral_names(width + 1 + len(values))
+
+    def run(batches: Batches) -> Batches:
+        for batch in batches:
+            noted = batch.select(range(width + 1, len(names))).filter(batch.column(width))
+            shared.value.extend(zip(*noted.to_pydict().values()))
+            yield batch.select(range(width))
+
+    schema = StructType([StructField(name, field.dataType) for name, field in zip(names, df.schema)])
+    passed = df.select("*", chosen, *(F.when(chosen, one) for one in values)).toDF(*names).mapInArrow(run, schema)
+    return chains.until_unread(passed.toDF(*df.columns), lambda: runtime.unshare(shared))
