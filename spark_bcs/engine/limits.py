@@ -36,7 +36,7 @@ class Limits:
     one_task_edges: int = 4_000_000  # or nodes, for one task to find their components
     component_bytes: int = 128 << 20  # of sets, for one task to resolve
     item_bytes: int = 32 << 20  # of the sets of the items that one pass looks for
-    unpacked_once_bytes: int = 1 << 30  # of Parquet files, whose rows Sail then holds in place of four reads
+    unpacked_once_bytes: int = 1 << 30  # of Parquet files, whose rows Sail then holds in place of three reads
     held_in_memory_bytes: int = 3 << 29  # of Sail's stages and shuffles; the rest go to disk
     bucket_rows: int = 1024  # compared pair by pair
     prefix_bucket_rows: int = 65_536  # likewise, where there are no better keys

@@ -124,12 +124,10 @@ class Folder:
         with _allotting:
             if bytes_in_memory() + size > self._room:
                 return False
-            _in_memory[name] = _File(size, [], set())
-        kept = list(content())
-        large = {
-            address for buffers in _buffers(kept) for address, length in buffers.items() if length >= _LARGE_BUFFER
-        }
-        _in_memory[name] = _File(size, kept, large)
+            file = _in_memory[name] = _File(size, [], set())
+        file.content.extend(content())
+        sizes = {address: length for buffers in _buffers(file.content) for address, length in buffers.items()}
+        file.buffers.update([address for address, length in sizes.items() if length >= _LARGE_BUFFER])
         return True
 
     def _on_disk(self, name: str, write_to: Callable[[str], None]) -> None:
