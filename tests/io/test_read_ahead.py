@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -10,6 +11,14 @@ from spark_bcs.errors import InputError
 from spark_bcs.io.parsing import arrow_files, read_ahead, row_groups
 
 ROWS = 1000
+
+
+def tells_descriptors():
+    with pa.OSFile(__file__) as file, contextlib.suppress(AttributeError):
+        return file.fileno() >= 0
+
+
+works = pytest.mark.skipif(not tells_descriptors(), reason="with this pyarrow nothing is read ahead")
 
 
 @pytest.fixture
@@ -46,6 +55,7 @@ def expected(letter):
     return [(row + 1, f"{letter * 50}{row:04}") for row in range(ROWS)]
 
 
+@works
 @pytest.mark.parametrize("pieces", [1, 2, 7])
 @pytest.mark.parametrize(("most_bytes", "least", "most"), [(30_000, 200, 600), (1 << 20, ROWS, ROWS)])
 def test_the_reader_gives_each_row_once_and_in_order(path, most_bytes, least, most, pieces):
@@ -59,6 +69,7 @@ def test_the_reader_gives_each_row_once_and_in_order(path, most_bytes, least, mo
     assert not read_ahead._unpacked
 
 
+@works
 def test_a_file_that_was_rewritten_meanwhile_is_read_anew(path):
     with read_ahead.of(str(path), 1 << 20):
         wait()
@@ -85,6 +96,7 @@ def test_a_pipe_is_not_opened(tmp_path):
         assert not read_ahead._threads[-1].is_alive()
 
 
+@works
 def test_its_thread_imports_nothing_while_the_command_does(path):
     program = (
         "import sys; from spark_bcs.io.parsing import read_ahead\n"

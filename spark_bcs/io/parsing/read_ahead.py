@@ -65,7 +65,7 @@ def _stop() -> None:
 
 
 def _identity(file: pa.OSFile) -> Identity:
-    status = os.fstat(file.fileno())
+    status = os.fstat(file.fileno())  # fails in an old pyarrow, and then nothing is read ahead
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
