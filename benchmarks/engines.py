@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import subprocess
 import sys
 import tempfile
@@ -47,7 +48,7 @@ def size(out: str) -> None:
     times = harness.in_turn(
         {name: partial(run, name, *given) for name, given in works.items()},
         warm_ups=0,
-        once_above=25,
+        once_above=math.inf,
         before=lambda _: harness.clear(out),
     )
     table = [[name, taken, taken / times["800 MB"], peaks[name] / 1e9] for name, taken in times.items()]
