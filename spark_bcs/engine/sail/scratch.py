@@ -138,6 +138,9 @@ class Folder:
                 raise
             raise OSError(f"the disk of {self._path} is full; set TMPDIR to a folder with more room") from None
 
+    def exists(self) -> bool:
+        return os.path.isdir(self._path)
+
     def delete(self) -> None:
         for name in list(_in_memory):
             if os.path.dirname(name) == self._path:

@@ -57,8 +57,10 @@ class Spilled:
         return found
 
     def delete(self) -> None:
+        """A stage that was released comes here again as garbage."""
+        is_first = self.folder.exists()
         self.folder.delete()
-        if sum(piece.bytes for piece in self.pieces) >= _WORTH_GIVING_BACK:
+        if is_first and sum(piece.bytes for piece in self.pieces) >= _WORTH_GIVING_BACK:
             scratch.give_back()
 
 
