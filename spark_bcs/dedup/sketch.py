@@ -18,7 +18,7 @@ from spark_bcs import runtime
 from spark_bcs.dedup import prefixes
 from spark_bcs.dedup.run import Run, id_hash
 from spark_bcs.dedup.source import INPUT_CHANGED, refuse_long_documents
-from spark_bcs.engine import flow, groups, steps
+from spark_bcs.engine import batching, flow, groups, steps
 from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.flow import Message, Messages, numbers
 from spark_bcs.engine.groups import GROUP
@@ -34,6 +34,7 @@ _SKETCHES = ["row", "id", "id_hash", "reference", "size", "fingerprint", "sketch
 _NARROW = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
 _ROWS_A_TASK = 1 << 33
 _FIRST_OF_INDEX = 1 << 62
+_LEAST_BATCH_ROWS = 2048  # a filter of keys leaves batches nearly empty
 
 
 def sketch(run: Run) -> list[Table]:
@@ -100,7 +101,8 @@ def _look_up(run: Run, own: Table) -> Table:
                 yield batch.filter((theirs if wanted is None else key_filter.sifted(theirs, wanted.value)).lengths > 0)
 
         def send(batches: Batches) -> Messages:
-            for first, batch in numbered(flow.joined_up(sharing_a_key(batches)), _FIRST_OF_INDEX):
+            filled = batching.joined_up(sharing_a_key(batches), _LEAST_BATCH_ROWS, len)
+            for first, batch in numbered(filled, _FIRST_OF_INDEX):
                 added = {"row": np.arange(first, first + len(batch)), "length": np.zeros(len(batch), np.int64)}
                 yield from _messages({**_columns(batch), **added}, extra)
 

@@ -1,8 +1,9 @@
-"""Grouping a stream of Arrow batches by size."""
+"""Grouping and cutting Arrow batches by size."""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 
 import pyarrow as pa
@@ -13,6 +14,12 @@ FILE_BYTES = 256 << 20  # of the rows that go to one written file
 
 def bytes_in(rows: pa.RecordBatch) -> int:
     return rows.nbytes
+
+
+def slices(rows: int, size: float, limit: int) -> list[slice]:
+    """Cuts `rows`, which have `size` bytes in all, evenly into pieces of about `limit` at most."""
+    step = max(math.ceil(rows / max(math.ceil(size / limit), 1)), 1)
+    return [slice(start, start + step) for start in range(0, rows, step)]
 
 
 def stretches(

@@ -118,11 +118,6 @@ def received(messages: DataFrame) -> Inbox:
     return {kind: table.combine_chunks() for kind, table in inbox_of(collected(messages)).items()}
 
 
-def joined_up(batches: Batches, rows: int = 2048) -> Batches:
-    """For batches that a filter has left nearly empty."""
-    return batching.joined_up(batches, rows, len)
-
-
 def from_rows(df: DataFrame, send: Callable[[Batches], Messages]) -> DataFrame:
     return df.mapInArrow(lambda batches: _encoded(send(filter(len, batches)), 1), _SCHEMA)
 
@@ -197,8 +192,7 @@ def _batch(rows: list[_Row]) -> pa.RecordBatch:
 
 def _pieces(table: pa.Table) -> list[pa.Table]:
     """Spark holds a row whole."""
-    step = max(len(table) * _MESSAGE_BYTES // max(table.nbytes, 1), 1)
-    return [table.slice(start, step) for start in range(0, len(table), step)]
+    return [table[rows] for rows in batching.slices(len(table), table.nbytes, _MESSAGE_BYTES)]
 
 
 def _addressed_whole(messages: Messages, parts: int) -> Messages:

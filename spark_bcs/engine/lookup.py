@@ -88,7 +88,7 @@ def addressed(store: Store, df: DataFrame, hashed: Column, routes: Flow, rows: i
             yield Message("routes", table_of(hash=table["hash"], value=value))
 
     if not traits.of(store.spark).shuffles_large_joins:
-        return steps.with_small(df, hashed, routes.rows(one_for_each_part, "hash long, to long"), "left")
+        return steps.routed(df, hashed, routes.rows(one_for_each_part, "hash long, to long"))
     found = build(store, routes.map(in_one_value), rows).joined(df, hashed, "route").where("route is not null")
     first, last = f"shiftright(route, {COUNT_BITS})", f"(route & {(1 << COUNT_BITS) - 1})"
     to = f"if(route = {AMBIGUOUS}, sequence(0, {parts - 1}), sequence({first}, {first} + {last}))"

@@ -134,7 +134,8 @@ def with_small(
 ) -> DataFrame:
     """A join on `key` and the first columns of `small`, which do not come out. If it `fits`, `large` is not shuffled.
 
-    The hint matters both ways: Spark's own size estimate of a checkpoint is that of the plan behind it.
+    For "left", `small` has each key once. The hint matters both ways: Spark's own size estimate of a checkpoint is
+    that of the plan behind it.
     """
     keys = key if isinstance(key, list) else [key]
     if runtime.is_sail(large.sparkSession):
@@ -143,6 +144,11 @@ def with_small(
     small = small.toDF(*names, *small.columns[len(keys) :]).hint("broadcast" if fits else "merge")
     equal = functools.reduce(lambda both, one: both & one, (one == F.col(name) for one, name in zip(keys, names)))
     return large.join(small, equal, how).drop(*names)
+
+
+def routed(rows: DataFrame, key: Column, routes: DataFrame) -> DataFrame:
+    """For Sail's `by_part`: a row once for each `to` that `routes` has for its key, or else with null there."""
+    return joining.with_small(rows, [key], routes, "routed")
 
 
 def tapped(df: DataFrame, chosen: Column, values: Sequence[Column], seen: list[tuple[Any, ...]]) -> DataFrame:

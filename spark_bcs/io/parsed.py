@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import pyarrow as pa
@@ -15,6 +15,7 @@ from pyspark.sql.pandas.types import from_arrow_type
 
 from spark_bcs import kernels
 from spark_bcs.engine import partitioning, traits
+from spark_bcs.engine.columns import neutral_names
 from spark_bcs.engine.store import Store
 from spark_bcs.io.parsing.records import Block
 
@@ -39,16 +40,16 @@ def spark_type(kind: pa.DataType) -> T.DataType:
     return from_arrow_type(kind, prefer_timestamp_ntz=True)
 
 
-def schema_of(types: Iterable[pa.DataType]) -> T.StructType:
+def schema_of(types: Sequence[pa.DataType]) -> T.StructType:
     """`name`, then `line` for the first of these, and `c0`, `c1` and so on: users' names could clash."""
-    names = itertools.chain(["line"], map("c{}".format, itertools.count()))
+    names = ["line", *neutral_names(len(types) - 1)]
     fields = (T.StructField(name, spark_type(kind)) for name, kind in zip(names, types))
     return T.StructType([T.StructField("name", T.StringType()), *fields])
 
 
 def batch_of(name: str, columns: list[pa.Array]) -> pa.RecordBatch:
     """For `schema_of`."""
-    names = ["name", "line", *map("c{}".format, range(len(columns) - 1))]
+    names = ["name", "line", *neutral_names(len(columns) - 1)]
     return pa.RecordBatch.from_arrays([pa.repeat(name, len(columns[0])), *columns], names)
 
 

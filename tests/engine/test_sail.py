@@ -39,16 +39,22 @@ def test_a_result_keeps_its_files_for_a_view_and_frees_them_afterwards(spark):
     assert folders() == before
 
 
-@pytest.mark.parametrize("how", ["left", "inner", "left_semi", "left_anti"])
+@pytest.mark.parametrize("how", ["left", "routed", "inner", "left_semi", "left_anti"])
 def test_a_join_is_exact_where_hashes_collide(spark, monkeypatch, how):
     monkeypatch.setattr(joining.F, "xxhash64", lambda key: F.coalesce(key % 3, F.lit(0)).cast("long"))
     large = spark.range(20).select("id", F.when(F.col("id") > 0, F.col("id") % 10).cast("int").alias("key"))
-    small = spark.createDataFrame(
-        [(2, "a"), (5, "b"), (5, "e"), (5, "f"), (None, "c"), (77, "d")], "wanted long, label string"
-    )
-    expected = large.join(small, large["key"] == small["wanted"], how).drop("wanted")
-    found = steps.with_small(large, F.col("key"), small, how)
+    repeats = [(5, "e"), (5, "f")] * (how != "left")
+    small = spark.createDataFrame([(2, "a"), (5, "b"), *repeats, (None, "c"), (77, "d")], "wanted long, label string")
+    expected = large.join(small, large["key"] == small["wanted"], how.replace("routed", "left")).drop("wanted")
+    given = large, F.col("key"), small
+    found = steps.routed(*given) if how == "routed" else steps.with_small(*given, how)
     assert (rows(found), found.count()) == (rows(expected), expected.count())
+
+
+def test_a_left_join_fails_rather_than_repeat_a_row(spark):
+    twice = spark.createDataFrame([(2, "a"), (2, "b")], "wanted long, label string")
+    with pytest.raises(Exception, match="has a key twice"):
+        steps.with_small(spark.range(5), F.col("id"), twice, "left").collect()
 
 
 def test_a_join_with_nothing_keeps_or_drops_every_row(spark):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,7 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType, StructField, StructType
 
 from spark_bcs import runtime
-from spark_bcs.engine import columns
+from spark_bcs.engine import batching, columns
 from spark_bcs.engine.sail import chains
 from spark_bcs.kernels.ragged import ranges, runs
 
@@ -31,9 +30,9 @@ def _with_key(df: DataFrame, keys: list[Column]) -> DataFrame:
 def with_small(large: DataFrame, keys: list[Column], small: DataFrame, how: str) -> DataFrame:
     """See `engine.steps.with_small`. The small table is computed now.
 
-    In a left join, a row's further matches follow its batch.
+    "routed" is a left join in which a row may have several matches. Its further ones follow its batch.
     """
-    count, width, adds = len(keys), len(large.columns), how in ("left", "inner")
+    count, width, adds = len(keys), len(large.columns), how in ("left", "routed", "inner")
     small_keys = list(map(columns.quoted, small.columns[:count]))
     table = runtime.to_arrow(_with_key(small, small_keys)).sort_by("hash").combine_chunks()
     shared = runtime.share(large.sparkSession, (table, *_with_repeats(table["hash"].to_numpy())))
@@ -55,8 +54,9 @@ def with_small(large: DataFrame, keys: list[Column], small: DataFrame, how: str)
                 matched[rows] = True
                 yield from _filtered(own, matched == (how == "left_semi"))
                 continue
-            if how == "left":  # each row with its first match, which copies nothing
+            if how != "inner":  # each row with its first match, which copies nothing
                 first, places = runs(rows)[:-1], np.full(len(batch), -1)
+                assert how == "routed" or len(first) == len(rows), "a left join's small table has a key twice"
                 places[rows[first]] = found[first]
                 yield extended(own, pa.array(places, mask=places < 0))
                 rows, found = np.delete(rows, first), np.delete(found, first)
@@ -69,9 +69,8 @@ def with_small(large: DataFrame, keys: list[Column], small: DataFrame, how: str)
 
 def _filtered(batch: pa.RecordBatch, chosen: np.ndarray) -> Iterator[pa.RecordBatch]:
     """In small batches, since Sail lets many wait for a slower step, such as a writer."""
-    pieces = math.ceil(batch.nbytes * chosen.sum() / max(len(batch), 1) / _BATCH_BYTES)
-    step = max(math.ceil(len(batch) / max(pieces, 1)), 1)
-    return (batch.slice(start, step).filter(chosen[start : start + step]) for start in range(0, len(batch), step))
+    size = batch.nbytes * chosen.sum() / max(len(batch), 1)
+    return (batch[rows].filter(chosen[rows]) for rows in batching.slices(len(batch), size, _BATCH_BYTES))
 
 
 def _with_repeats(hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

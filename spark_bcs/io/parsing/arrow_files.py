@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
 
+from spark_bcs.engine.batching import slices
 from spark_bcs.errors import InputError
 from spark_bcs.io.parsing import arrow_types, read_ahead, row_groups
 
@@ -124,5 +125,4 @@ def _checked(batches: Iterator[pa.RecordBatch], name: str, kind: str) -> Iterato
     with _naming(name, kind):
         for batch in batches:
             batch.validate(full=True)  # the format has no checksum, and a wrong offset would crash what follows
-            step = max(len(batch) * _LARGEST_BATCH // max(batch.get_total_buffer_size(), 1), 1)
-            yield from (batch.slice(start, step) for start in range(0, len(batch), step))
+            yield from (batch[rows] for rows in slices(len(batch), batch.get_total_buffer_size(), _LARGEST_BATCH))
