@@ -12,8 +12,8 @@ import uuid
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -25,6 +25,7 @@ from spark_bcs.errors import NeedsSparkError
 from spark_bcs.io import encoding_files, value_texts
 from spark_bcs.io.origin import JSON_LINE
 from spark_bcs.io.output_formats import Writing
+from spark_bcs.io.quoting import joined, spliced
 from spark_bcs.kernels.ragged import Ragged
 
 _ROW_GROUP_BYTES = 32 << 20
@@ -94,16 +95,16 @@ def _writer(how: Writing, df: DataFrame) -> Writer:
             return value_texts.csv_lines(batch.columns, zone, how.escape_formulas)
         own = dict(zip(names, batch.columns))
         added = [name for name in names if name != JSON_LINE and name not in (how.origin.in_line or ())]
+        if not added:
+            return own[JSON_LINE]
         members = value_texts.members(added, [own[name] for name in added], zone)
-        if JSON_LINE not in own:
-            return pa.array([f"{{{row}}}" for row in members], pa.string())
-        return value_texts.spliced(own[JSON_LINE], members) if added else own[JSON_LINE]
+        return spliced(own[JSON_LINE], members) if JSON_LINE in own else joined("{", members, "}")
 
     def write_lines(path: str, batches: Batches) -> None:
         header = [pa.record_batch([[name] for name in names], names)] * (how.format == "csv")
         with _opened(path, how.compression, "wb") as file:
             for batch in itertools.chain(header, batches):
-                file.write(Ragged.from_binary(pc.binary_join_element_wise(lines(batch), "", "\n")).values.data)
+                file.write(Ragged.from_binary(joined(lines(batch), "\n")).values.data)
 
     return write_lines
 
@@ -128,10 +129,12 @@ def _write_parquet(schema: pa.Schema, compression: str | None, path: str, batche
 def _count(how: Writing, path: str) -> int:
     if how.format == "parquet":
         return pq.read_metadata(path).num_rows
-    rows, in_quotes = -(how.format == "csv"), False
+    rows, quotes_before = -(how.format == "csv"), 0
     with _opened(path, how.compression, "rb") as file:
         for chunk in iter(lambda: file.read(4 << 20), b""):
-            parts = chunk.split(b'"') if how.format == "csv" else [chunk]
-            rows += b"".join(parts[in_quotes::2]).count(b"\n")
-            in_quotes ^= len(parts) % 2 == 0
+            content = np.frombuffer(chunk, np.uint8)
+            ends = np.flatnonzero(content == ord("\n"))
+            quotes = np.flatnonzero(content == ord('"')) if how.format == "csv" else ends[:0]
+            rows += int(np.count_nonzero((quotes_before + np.searchsorted(quotes, ends)) % 2 == 0))
+            quotes_before += len(quotes)
     return rows

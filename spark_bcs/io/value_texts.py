@@ -4,29 +4,20 @@ from __future__ import annotations
 
 import base64
 import datetime
-import json
 import math
-import re
 import zoneinfo
-from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import types
 
 from spark_bcs.errors import NeedsSparkError
+from spark_bcs.io import quoting
+from spark_bcs.io.quoting import joined
 from spark_bcs.kernels.sets import flatten
-
-_ESCAPE = re.compile(r"\\(?:u00..|.)")
-_EMPTY_OBJECT = re.compile(r"\s*\{\s*\}").match
-_NEEDS_QUOTES = re.compile(r'[",\r\n]|^\Z').search
-
-
-def _quoted(text: str) -> str:
-    quoted = json.encoder.encode_basestring(text)
-    return _ESCAPE.sub(lambda found: found[0][:2] + found[0][2:].upper(), quoted) if "\\u00" in quoted else quoted
 
 
 def _number(value: Any) -> str:
@@ -44,8 +35,15 @@ def _time(moment: datetime.datetime, zone: str) -> str:
     return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
-def _plain(array: pa.Array, zone: str) -> list[str | None]:
+def _plain(array: pa.Array, zone: str) -> pa.Array:
     """Of single values, without quotes."""
+    kind = array.type
+    if types.is_string(kind) or types.is_integer(kind) or types.is_boolean(kind) or types.is_null(kind):
+        return array.cast(pa.string())
+    return pa.array(_spelt_one_by_one(array, zone), pa.string())
+
+
+def _spelt_one_by_one(array: pa.Array, zone: str) -> list[str | None]:
     kind = array.type
     if types.is_floating(kind):
         valid = array.is_valid().to_pylist()
@@ -59,60 +57,48 @@ def _plain(array: pa.Array, zone: str) -> list[str | None]:
             return [one and (_time(one, zone) if types.is_timestamp(kind) else str(one)) for one in array.to_pylist()]
         except (OverflowError, ValueError):
             raise NeedsSparkError("a time lies outside the years 1 to 9999") from None
-    if types.is_string(kind) or types.is_integer(kind) or types.is_boolean(kind) or types.is_null(kind):
-        return array.cast(pa.string()).to_pylist()
     raise NeedsSparkError(f"a value of type {kind} is to be written as text")
 
 
-def as_json(array: pa.Array, zone: str) -> list[str]:
-    kind, valid = array.type, array.is_valid().to_pylist()
+def _as_json(array: pa.Array, zone: str) -> pa.Array:
+    """Null stays null."""
+    kind = array.type
     if types.is_struct(kind):
-        rows = members([field.name for field in kind], array.flatten(), zone) or [""] * len(array)
-        return [f"{{{row}}}" if there else "null" for row, there in zip(rows, valid)]
+        inside = members([field.name for field in kind], array.flatten(), zone) if len(kind) else ""
+        return joined(_where_valid(array, "{"), inside, "}")
     if types.is_map(kind):
-        keys, values = array.values.flatten()
-        names = as_json(keys, zone) if types.is_nested(keys.type) else _plain(keys, zone)
-        items = [f"{_quoted(str(name))}:{value}" for name, value in zip(names, as_json(values, zone))]
-        return _lists("{}", items, array.offsets.to_pylist(), valid)
+        offsets = array.offsets.to_numpy()
+        keys, values = array.values[offsets[0] : offsets[-1]].flatten()
+        names = _as_json(keys, zone) if types.is_nested(keys.type) else _plain(keys, zone)
+        items = joined(quoting.for_json(names), ":", _as_json(values, zone).fill_null("null"))
+        return joined(_where_valid(array, "{"), _listed(offsets - offsets[0], items), "}")
     if types.is_list(kind):
         offsets, flat = flatten(array)
-        return _lists("[]", as_json(flat, zone), offsets.tolist(), valid)
-    is_bare = types.is_integer(kind) or types.is_boolean(kind) or types.is_floating(kind) or types.is_decimal(kind)
-    return [
-        "null" if one is None else one if is_bare and one[-1] not in "Ny" else _quoted(one)
-        for one in _plain(array, zone)
-    ]
+        return joined(_where_valid(array, "["), _listed(offsets, _as_json(flat, zone).fill_null("null")), "]")
+    plain = _plain(array, zone)
+    if types.is_floating(kind):
+        return pc.if_else(pc.is_finite(array), plain, quoting.for_json(plain))
+    is_bare = types.is_integer(kind) or types.is_boolean(kind) or types.is_decimal(kind)
+    return plain if is_bare else quoting.for_json(plain)
 
 
-def _lists(brackets: str, items: list[str], offsets: list[int], valid: list[bool]) -> list[str]:
-    spans = zip(offsets, offsets[1:], valid)
-    return [brackets[0] + ",".join(items[low:high]) + brackets[1] if there else "null" for low, high, there in spans]
+def _where_valid(array: pa.Array, text: str) -> pa.Array:
+    return pc.if_else(array.is_valid(), text, pa.scalar(None, pa.string()))
 
 
-def members(names: list[str], arrays: list[pa.Array], zone: str) -> list[str]:
+def _listed(offsets: np.ndarray, items: pa.Array) -> pa.Array:
+    return pc.binary_join(pa.ListArray.from_arrays(offsets.astype(np.int32), items), ",")
+
+
+def members(names: list[str], arrays: list[pa.Array], zone: str) -> pa.Array:
     """For each row, what lies between an object's braces."""
-    labels = [f"{_quoted(name)}:" for name in names]
-    return [",".join(map(str.__add__, labels, row)) for row in zip(*(as_json(array, zone) for array in arrays))]
-
-
-def spliced(lines: pa.Array, added: list[str]) -> pa.Array:
-    """Members, put in before each line's last brace."""
-    found = []
-    for line, more in zip(lines.to_pylist(), added):
-        end, comma = line.rindex("}"), "" if _EMPTY_OBJECT(line) else ","
-        found.append(f"{line[:end]}{comma}{more}{line[end:]}")
-    return pa.array(found, pa.string())
+    labels = quoting.for_json(pa.array(names, pa.string())).to_pylist()
+    pieces: list[pa.Array | str] = []
+    for label, array in zip(labels, arrays):
+        pieces += [f"{',' * bool(pieces)}{label}:", _as_json(array, zone).fill_null("null")]
+    return joined(*pieces)
 
 
 def csv_lines(arrays: list[pa.Array], zone: str, quote_all: bool) -> pa.Array:
-    def cell(text: str | None) -> str:
-        if text is None:
-            return '""' * quote_all
-        return '"' + text.replace('"', '""') + '"' if quote_all or _NEEDS_QUOTES(text) else text
-
-    def texts(array: pa.Array) -> Iterable[str | None]:
-        if types.is_nested(array.type):
-            return (None if text == "null" else text for text in as_json(array, zone))
-        return _plain(array, zone)
-
-    return pa.array([",".join(map(cell, row)) for row in zip(*map(texts, arrays))], pa.string())
+    texts = (_as_json(array, zone) if types.is_nested(array.type) else _plain(array, zone) for array in arrays)
+    return joined(*(quoting.for_csv(one, quote_all) for one in texts), between=",")
