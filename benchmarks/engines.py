@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import subprocess
 import sys
 import tempfile
 from functools import partial
@@ -15,13 +14,7 @@ from benchmarks.corpora import STANDARD_ROWS, corpus
 
 def _dedup(engine: str, source: Path, output: str, **variables: str) -> int:
     """Returns the peak of its processes' resident bytes."""
-    command = peers.ours(engine, "dedup", source, output, "--overwrite")
-    quiet = subprocess.DEVNULL
-    process = subprocess.Popen(command, env=peers.variables(**variables), stdout=quiet, stderr=quiet)
-    with harness.peak_memory(process.pid) as peaks:
-        if process.wait():
-            raise SystemExit(f"dedup failed on {source}")
-    return peaks["total"]
+    return harness.run_to_exit(peers.ours(engine, "dedup", source, output, "--overwrite"), peers.variables(**variables))
 
 
 def start(out: str) -> None:

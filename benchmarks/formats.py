@@ -1,13 +1,17 @@
-"""The command on text formats, beside Parquet. Each run is from start to exit."""
+"""The command on text formats, beside Parquet. Each run is from start to exit.
+
+python -m benchmarks.formats [PART...]: "speed"; or an engine's name, for its memory on one large packed file.
+"""
 
 from __future__ import annotations
 
 import json
-import subprocess
+import math
 import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.csv
@@ -16,6 +20,7 @@ import pyarrow.parquet as pq
 from benchmarks import harness, peers
 from benchmarks.corpora import STANDARD_ROWS, corpus
 
+_ENGINES = "Sail", "Spark"
 _LINES = "--output-format", "jsonl"
 _ZSTD = *_LINES, "--compression", "zstd"
 
@@ -36,44 +41,47 @@ def converted(ending: str, rows: int = STANDARD_ROWS, *, one_file: bool = False)
     return draft.rename(folder)
 
 
-def _dedup(source: Path, *flags: str, engine: str = "Spark") -> subprocess.Popen[bytes]:
-    command = peers.ours(engine, "dedup", source, *flags, "--overwrite")
-    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=peers.variables())
-
-
-def _run(source: Path, *flags: str) -> None:
-    if _dedup(source, *flags).wait():
-        raise SystemExit(f"dedup failed on {source}")
+def _dedup(engine: str, source: Path, *flags: str) -> int:
+    """Returns the peak of its processes' resident bytes."""
+    return harness.run_to_exit(peers.ours(engine, "dedup", source, *flags, "--overwrite"), peers.variables())
 
 
 def speed(out: str) -> None:
-    _run(corpus(rows=10_000), out)  # compiles the kernels
-    works = {
-        "Parquet to Parquet": partial(_run, corpus(), out),
-        "JSONL to JSONL": partial(_run, converted("jsonl"), out, *_LINES),
-        "the same, with zstd on both sides": partial(_run, converted("jsonl.zst"), out, *_ZSTD),
-        "JSONL to Parquet": partial(_run, converted("jsonl"), out),
-        "CSV to Parquet": partial(_run, converted("csv"), out),
+    jobs = {
+        "Parquet to Parquet": (corpus(), ()),
+        "JSONL to JSONL": (converted("jsonl"), _LINES),
+        "the same, with zstd on both sides": (converted("jsonl.zst"), _ZSTD),
+        "JSONL to Parquet": (converted("jsonl"), ()),
+        "CSV to Parquet": (converted("csv"), ()),
+        "Parquet to JSONL": (corpus(), _LINES),
     }
-    laps = [harness.in_turn(dict(works), runs=1, warm_ups=0) for _ in range(3)]
-    times = {name: sorted(lap[name] for lap in laps)[1] for name in works}
-    table = [[name, taken, taken / times["Parquet to Parquet"]] for name, taken in times.items()]
-    harness.print_table(["Work", "Seconds", "Times Parquet"], table)
+    table: list[list[Any]] = [[name] for name in jobs]
+    for engine in _ENGINES:
+        _dedup(engine, corpus(rows=10_000), out)  # compiles the kernels
+        times = harness.in_turn(
+            {name: partial(_dedup, engine, source, out, *flags) for name, (source, flags) in jobs.items()},
+            warm_ups=0,
+            once_above=math.inf,
+            before=lambda _: harness.clear(out),
+        )
+        for row in table:
+            row += [times[row[0]], times[row[0]] / times["Parquet to Parquet"]]
+    harness.print_table(
+        ["Work", *(one for engine in _ENGINES for one in (f"{engine}, seconds", "Times Parquet"))], table
+    )
 
 
 def memory(out: str, engine: str) -> None:
     """The command would fit Spark's heap to the input, so here it is fixed."""
-    table, heap = [], ["--conf", "spark.driver.memory=4g"] * (engine == "Spark")
-    for rows in (STANDARD_ROWS, 10 * STANDARD_ROWS):
-        process = _dedup(converted("jsonl.zst", rows, one_file=True), out, *_ZSTD, *heap, engine=engine)
-        with harness.peak_memory(process.pid) as peaks:
-            if process.wait():
-                raise SystemExit(f"dedup failed on {rows:,} rows")
-        table.append([rows, peaks["total"] / 1e9])
+    heap = ["--conf", "spark.driver.memory=4g"] * (engine == "Spark")
+    table = [
+        [rows, _dedup(engine, converted("jsonl.zst", rows, one_file=True), out, *_ZSTD, *heap) / 1e9]
+        for rows in (STANDARD_ROWS, 10 * STANDARD_ROWS)
+    ]
     harness.print_table([f"Rows in one zstd file, on {engine}", "All processes, GB"], table)
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["speed", "Sail", "Spark"]:
+    for part in sys.argv[1:] or ["speed", "Sail"]:
         with tempfile.TemporaryDirectory() as scratch:
             speed(f"{scratch}/out") if part == "speed" else memory(f"{scratch}/out", part)

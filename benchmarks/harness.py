@@ -5,8 +5,10 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+import shlex
 import shutil
 import statistics
+import subprocess
 import sys
 import threading
 import time
@@ -119,8 +121,18 @@ def _workers() -> Iterator[psutil.Process]:
                 yield process
 
 
+def run_to_exit(command: list[str], variables: dict[str, str]) -> int:
+    """Returns the peak of its processes' resident bytes."""
+    process = subprocess.Popen(command, env=variables, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    with _peak_memory(process.pid) as peaks:
+        said = process.communicate()[1]
+    if process.returncode:
+        raise SystemExit(f"{shlex.join(command)} failed:\n{said[-3000:]}")
+    return peaks["total"]
+
+
 @contextlib.contextmanager
-def peak_memory(pid: int) -> Iterator[dict[str, int]]:
+def _peak_memory(pid: int) -> Iterator[dict[str, int]]:
     """The resident bytes of a process and its descendants, in `total`."""
     peaks, done, root = {"total": 0}, threading.Event(), psutil.Process(pid)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import subprocess
 import sys
 import tempfile
 import time
@@ -39,7 +38,7 @@ PEERS = {
     "MLlib": ("datasketch", "peers.with_mllib"),
     "datatrove": ("datatrove", "peers.with_datatrove"),
 }
-_ON_AN_EIGHTH = ("Spark and datasketch", "MLlib", "datatrove")
+_ON_AN_EIGHTH = ("distributed-curator", "Spark and datasketch", "MLlib", "datatrove")
 
 
 @dataclass
@@ -60,13 +59,8 @@ class Run:
             )
         variables = peers.variables(**{CONF_VARIABLE: json.dumps(local_conf(local_bytes(str(self.folder))))})
         started = time.perf_counter()
-        process = subprocess.Popen(command, env=variables, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
-        with harness.peak_memory(process.pid) as peaks:
-            said = process.communicate()[1]
-        if process.returncode:
-            raise SystemExit(f"{self.tool} failed:\n{said[-3000:]}")
+        self.peak_bytes = max(self.peak_bytes, harness.run_to_exit(command, variables))
         print(f"{self.tool}: {time.perf_counter() - started:.1f} s", file=sys.stderr)
-        self.peak_bytes = max(self.peak_bytes, peaks["total"])
 
     def removed(self) -> np.ndarray:
         return pq.read_table(self.output / "removed", columns=["id"])["id"].cast("int64").to_numpy()
