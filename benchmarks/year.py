@@ -5,6 +5,7 @@ from __future__ import annotations
 import shutil
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from pyspark.sql import DataFrame
@@ -15,6 +16,7 @@ from benchmarks.corpora import STANDARD_ROWS, corpus
 from spark_bcs.engine.files import literal_path
 
 _DAYS = 365
+_APPENDS_AT_ONCE = 3  # those are not timed, and one alone mostly waits
 
 
 def _against(batch: DataFrame, path: str, found: set[int]) -> None:
@@ -31,7 +33,10 @@ def main() -> None:
         *days, batch = (spark.read.parquet(literal_path(f"{folder}/days/day={day}")) for day in range(_DAYS + 1))
         bcs.SketchIndex.build(df.where(f"id < {old_rows}"), "text", f"{folder}/once")
         index = bcs.SketchIndex.build(df.limit(0), "text", f"{folder}/daily")
-        appends = [harness.seconds(partial(index.append, rows, "text", batch=day)) for day, rows in enumerate(days)]
+        *earlier, last = (partial(index.append, rows, "text", batch=day) for day, rows in enumerate(days))
+        with ThreadPoolExecutor(_APPENDS_AT_ONCE) as pool:
+            assert all(pool.map(lambda append: append(), earlier))
+        last_append = harness.seconds(last)
         shutil.copytree(f"{folder}/daily", f"{folder}/compacted")
         compaction = harness.seconds(bcs.SketchIndex.open(spark, f"{folder}/compacted").compact)
         names = {"built at once": "once", f"{_DAYS} appends": "daily", "the same, compacted": "compacted"}
@@ -41,7 +46,7 @@ def main() -> None:
         }
         times = harness.in_turn(works, runs=7, warm_ups=2)
     assert len(found) == 1, found
-    print(f"The last append took {appends[-1]:.1f} s, and the compaction {compaction:.1f} s\n")
+    print(f"The last append took {last_append:.1f} s, and the compaction {compaction:.1f} s\n")
     table = [[name, taken, taken / times["built at once"]] for name, taken in times.items()]
     harness.print_table(["Index", "Seconds for a batch of 1%", "Times the first"], table)
 
