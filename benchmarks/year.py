@@ -35,7 +35,8 @@ def main() -> None:
         index = bcs.SketchIndex.build(df.limit(0), "text", f"{folder}/daily")
         *earlier, last = (partial(index.append, rows, "text", batch=day) for day, rows in enumerate(days))
         with ThreadPoolExecutor(_APPENDS_AT_ONCE) as pool:
-            assert all(pool.map(lambda append: append(), earlier))
+            landed = list(pool.map(lambda append: append(), earlier))
+        assert all(landed)
         last_append = harness.seconds(last)
         shutil.copytree(f"{folder}/daily", f"{folder}/compacted")
         compaction = harness.seconds(bcs.SketchIndex.open(spark, f"{folder}/compacted").compact)

@@ -17,8 +17,9 @@ def bytes_in(rows: pa.RecordBatch) -> int:
 
 
 def slices(rows: int, size: float, limit: int) -> list[slice]:
-    """Cuts `rows`, which have `size` bytes in all, evenly into pieces of about `limit` at most."""
-    step = max(math.ceil(rows / max(math.ceil(size / limit), 1)), 1)
+    """Cuts `rows`, which have `size` bytes in all, evenly into pieces of at most `limit`, or else of one row."""
+    most = max(int(rows * limit // max(size, 1)), 1)
+    step = math.ceil(rows / math.ceil(rows / most)) if rows else 1
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 

@@ -53,8 +53,10 @@ def spliced(objects: pa.Array, members: pa.Array) -> pa.Array:
     """JSON members, put in before each object's last brace."""
     rows = Ragged.from_binary(objects)
     braces = np.flatnonzero(rows.values == _BRACE)
+    braces_before = np.searchsorted(braces, rows.offsets)
+    assert np.diff(braces_before).all(), "a line has no closing brace"
     added = joined(pc.if_else(pc.match_substring_regex(objects, _EMPTY_OBJECT), "", ","), members)
-    values, shifts = _inserted(rows.values, braces[np.searchsorted(braces, rows.offsets[1:]) - 1], added)
+    values, shifts = _inserted(rows.values, braces[braces_before[1:] - 1], added)
     return _strings(Ragged(rows.offsets + shifts, values))
 
 

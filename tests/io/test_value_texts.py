@@ -84,3 +84,8 @@ def test_members_go_before_the_last_brace_and_nothing_else_changes():
     lines = pa.array(["cut off", '{"a": {"b":"}"}} \t', " { } ", '{"é":{}}']).slice(1)
     found = quoting.spliced(lines, pa.array(['"n":1', '"n":22', '"n":"}"'])).to_pylist()
     assert found == ['{"a": {"b":"}"},"n":1} \t', ' { "n":22} ', '{"é":{},"n":"}"}']
+
+
+def test_a_line_without_a_brace_does_not_take_the_one_before():
+    with pytest.raises(AssertionError, match="no closing brace"):
+        quoting.spliced(pa.array(["{}", "1"]), pa.array(['"n":1', '"n":2']))
