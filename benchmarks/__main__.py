@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import subprocess
 import sys
+import time
 
 from benchmarks import peers
 
@@ -25,17 +26,25 @@ NAMES = (
 )
 
 
+def _commands(name: str) -> list[list[str]]:
+    if name in ("kernels", "lake"):
+        return [peers.command(name, name)]
+    own = [sys.executable, "-m", f"benchmarks.{name}"]
+    return [own, peers.command("spark35", name)] if name == "compress" else [own]
+
+
 def main(*names: str) -> None:
     for name in set(names) - set(NAMES):
         raise SystemExit(f"there is no benchmark {name!r}; choose from: {', '.join(NAMES)}")
-    for name in names or NAMES:
+    failed = []
+    for name in names or NAMES:  # one that fails must not cost the hours of the others
         print(f"## {name}\n", flush=True)
-        command = (
-            peers.command(name, name) if name in ("kernels", "lake") else [sys.executable, "-m", f"benchmarks.{name}"]
-        )
-        subprocess.run(command, check=True, env=peers.variables())
-        if name == "compress":
-            subprocess.run(peers.command("spark35", name), check=True, env=peers.variables())
+        started = time.perf_counter()
+        if any(subprocess.call(command, env=peers.variables()) for command in _commands(name)):
+            failed.append(name)
+        print(f"{name} took {(time.perf_counter() - started) / 60:.1f} minutes\n", flush=True)
+    if failed:
+        raise SystemExit(f"these benchmarks failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import random
 import shutil
-import subprocess
 import sys
 import tempfile
 import warnings
@@ -111,7 +110,7 @@ def _run(tool: str, source: Path, items: Path, output: Path) -> None:
     else:
         flags = "--items", items, "--output-format", "jsonl"
         command = peers.ours(tool.rpartition(" ")[2], "decontaminate", source, output, *flags)
-    subprocess.run(command, check=True, capture_output=True, env=peers.variables())
+    harness.run_to_exit(command, peers.variables())
 
 
 def tools(scratch: str) -> None:

@@ -1,4 +1,4 @@
-"""Seeded corpora, written once as Parquet under benchmarks/data (or $SPARK_BCS_BENCH_DATA)."""
+"""Seeded corpora, written once as Parquet under benchmarks/data (or $SPARK_BCS_BENCH_DATA), and real ones."""
 
 from __future__ import annotations
 
@@ -122,3 +122,10 @@ def corpus(
         pq.write_table(table, unfinished / f"{first:010}.parquet", use_dictionary=False)
         first += piece.rows
     return unfinished.rename(folder)
+
+
+def real_corpus(name: str) -> Path:
+    folder = os.environ.get("SPARK_BCS_CORPORA")
+    if not folder:
+        raise SystemExit("set SPARK_BCS_CORPORA to the folder of real corpora; docs/development.md lists its files")
+    return Path(folder, f"{name}.parquet")

@@ -8,17 +8,12 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks import harness, peers
+from benchmarks import harness
 from benchmarks.corpora import STANDARD_ROWS, corpus
 
 
-def _dedup(engine: str, source: Path, output: str, **variables: str) -> int:
-    """Returns the peak of its processes' resident bytes."""
-    return harness.run_to_exit(peers.ours(engine, "dedup", source, output, "--overwrite"), peers.variables(**variables))
-
-
 def start(out: str) -> None:
-    times = harness.in_turn({name: partial(_dedup, name, corpus(rows=1000), out) for name in ("Spark", "Sail")})
+    times = harness.in_turn({name: partial(harness.dedup, name, corpus(rows=1000), out) for name in ("Spark", "Sail")})
     table = [[name, taken, taken / times["Spark"]] for name, taken in times.items()]
     harness.print_table(["1,000 rows on", "Seconds", "Times Spark"], table)
 
@@ -29,7 +24,7 @@ def size(out: str) -> None:
     def run(name: str, source: Path, cold: bool = False) -> None:
         with tempfile.TemporaryDirectory() as cache:
             peaks[name] = max(
-                peaks.get(name, 0), _dedup("Sail", source, out, **{"NUMBA_CACHE_DIR": cache} if cold else {})
+                peaks.get(name, 0), harness.dedup("Sail", source, out, **{"NUMBA_CACHE_DIR": cache} if cold else {})
             )
 
     run("800 MB", small)  # compiles the kernels

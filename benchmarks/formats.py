@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from benchmarks import harness, peers
+from benchmarks import harness
 from benchmarks.corpora import STANDARD_ROWS, corpus
 
 _ENGINES = "Sail", "Spark"
@@ -41,11 +41,6 @@ def converted(ending: str, rows: int = STANDARD_ROWS, *, one_file: bool = False)
     return draft.rename(folder)
 
 
-def _dedup(engine: str, source: Path, *flags: str) -> int:
-    """Returns the peak of its processes' resident bytes."""
-    return harness.run_to_exit(peers.ours(engine, "dedup", source, *flags, "--overwrite"), peers.variables())
-
-
 def speed(out: str) -> None:
     jobs = {
         "Parquet to Parquet": (corpus(), ()),
@@ -57,9 +52,9 @@ def speed(out: str) -> None:
     }
     table: list[list[Any]] = [[name] for name in jobs]
     for engine in _ENGINES:
-        _dedup(engine, corpus(rows=10_000), out)  # compiles the kernels
+        harness.dedup(engine, corpus(rows=10_000), out)  # compiles the kernels
         times = harness.in_turn(
-            {name: partial(_dedup, engine, source, out, *flags) for name, (source, flags) in jobs.items()},
+            {name: partial(harness.dedup, engine, source, out, *flags) for name, (source, flags) in jobs.items()},
             warm_ups=0,
             once_above=math.inf,
             before=lambda _: harness.clear(out),
@@ -75,7 +70,7 @@ def memory(out: str, engine: str) -> None:
     """The command would fit Spark's heap to the input, so here it is fixed."""
     heap = ["--conf", "spark.driver.memory=4g"] * (engine == "Spark")
     table = [
-        [rows, _dedup(engine, converted("jsonl.zst", rows, one_file=True), out, *_ZSTD, *heap) / 1e9]
+        [rows, harness.dedup(engine, converted("jsonl.zst", rows, one_file=True), out, *_ZSTD, *heap) / 1e9]
         for rows in (STANDARD_ROWS, 10 * STANDARD_ROWS)
     ]
     harness.print_table([f"Rows in one zstd file, on {engine}", "All processes, GB"], table)

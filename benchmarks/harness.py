@@ -21,6 +21,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from benchmarks import peers
 from benchmarks.peers.on_spark import shuffled_bytes
 from spark_bcs.cli.session import local_conf
 
@@ -129,6 +130,11 @@ def run_to_exit(command: list[str], variables: dict[str, str]) -> int:
     if process.returncode:
         raise SystemExit(f"{shlex.join(command)} failed:\n{said[-3000:]}")
     return peaks["total"]
+
+
+def dedup(engine: str, source: Path, output: str, *flags: str, **variables: str) -> int:
+    """The command, as `run_to_exit`."""
+    return run_to_exit(peers.ours(engine, "dedup", source, output, *flags, "--overwrite"), peers.variables(**variables))
 
 
 @contextlib.contextmanager

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import subprocess
+import math
 import sys
 import tempfile
 from functools import partial
@@ -27,7 +27,7 @@ for kind in kinds:
 
 
 def _python(*arguments: object) -> None:
-    subprocess.run([sys.executable, *map(str, arguments)], check=True, capture_output=True, env=peers.variables())
+    harness.run_to_exit([sys.executable, *map(str, arguments)], peers.variables())
 
 
 def main() -> None:
@@ -39,8 +39,7 @@ def main() -> None:
             kind: partial(dedup, f"{folder}/{kind.lower()}", f"{folder}/out")
             for kind in ("Parquet", "Delta", "Iceberg")
         }
-        laps = [harness.in_turn(dict(works), runs=1, warm_ups=0) for _ in range(3)]
-    times = {name: sorted(lap[name] for lap in laps)[1] for name in works}
+        times = harness.in_turn(dict(works), warm_ups=0, once_above=math.inf)
     harness.print_table(
         ["Input", "Seconds", "Times Parquet"],
         [[name, taken, taken / times["Parquet"]] for name, taken in times.items()],

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import os
 import random
-from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow.parquet as pq
+
+from benchmarks.corpora import real_corpus
 
 
 class Plant(NamedTuple):
@@ -17,10 +17,7 @@ class Plant(NamedTuple):
 
 
 def _read(column: str, *names: str) -> list[str]:
-    folder = os.environ.get("SPARK_BCS_CORPORA")
-    if not folder:
-        raise SystemExit("set SPARK_BCS_CORPORA to the folder of real corpora; docs/development.md lists its files")
-    return [text or "" for name in names for text in pq.read_table(Path(folder, f"{name}.parquet"))[column].to_pylist()]
+    return [text or "" for name in names for text in pq.read_table(real_corpus(name))[column].to_pylist()]
 
 
 def questions(*names: str) -> list[str]:

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 import spark_bcs as bcs
 from benchmarks import harness
-from benchmarks.corpora import corpus
+from benchmarks.corpora import real_corpus
 
 
 def main(path: str) -> None:
@@ -33,4 +33,4 @@ def main(path: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1] if sys.argv[1:] else str(corpus(rows=50_000)))
+    main(sys.argv[1] if sys.argv[1:] else str(real_corpus("reuters21578")))
