@@ -6,6 +6,7 @@ import math
 import sys
 import tempfile
 from functools import partial
+from pathlib import Path
 
 from benchmarks import harness, peers
 from benchmarks.corpora import corpus
@@ -26,17 +27,12 @@ for kind in kinds:
 """
 
 
-def _python(*arguments: object) -> None:
-    harness.run_to_exit([sys.executable, *map(str, arguments)], peers.variables())
-
-
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        _python("-c", _CONVERT, corpus(), folder)
-        _python("-m", "spark_bcs", "dedup", corpus(rows=10_000), f"{folder}/out")  # compiles the kernels
-        dedup = partial(_python, "-m", "spark_bcs", "dedup", "--overwrite")
+        harness.run_to_exit([sys.executable, "-c", _CONVERT, str(corpus()), folder], peers.variables())
+        harness.dedup("Spark", corpus(rows=10_000), f"{folder}/out")  # compiles the kernels
         works = {
-            kind: partial(dedup, f"{folder}/{kind.lower()}", f"{folder}/out")
+            kind: partial(harness.dedup, "Spark", Path(folder, kind.lower()), f"{folder}/out")
             for kind in ("Parquet", "Delta", "Iceberg")
         }
         times = harness.in_turn(dict(works), warm_ups=0, once_above=math.inf)
