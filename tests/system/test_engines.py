@@ -3,7 +3,9 @@
 import gzip
 import json
 import re
+import select
 import signal
+import socket
 import sys
 
 import numpy as np
@@ -104,6 +106,22 @@ def test_what_only_spark_reads_goes_to_spark_or_is_refused(tmp_path):
     assert "--master is given, which takes" in on_sail(tmp_path, "dedup", SAMPLE, "out", "--master", "local", status=2)
     out, err = run([*COMMAND, "dedup", "in.parquet", "out"], tmp_path)
     assert "starts again on Spark" in err and "on Spark" in out and len(removed(tmp_path / "out")) == 1
+
+
+def test_no_data_goes_to_a_proxy_that_the_environment_names(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as proxy:
+        named = dict.fromkeys(["grpc_proxy", "https_proxy", "http_proxy"], f"http://127.0.0.1:{proxy.getsockname()[1]}")
+        command = [*COMMAND, "dedup", SAMPLE, "out"]
+        with started(command, tmp_path, **NO_JAVA, **named, no_proxy=None, no_grpc_proxy=None) as process:
+            assert select.select([proxy, process.stdout], [], [], 300)[0] == [process.stdout]
+            assert process.wait() == 0
+    assert removed(tmp_path / "out") == sample_removals()
+
+
+def test_sail_does_not_start_beside_a_spark_context(spark):
+    with pytest.raises(bcs.InputError, match="a SparkContext is running"):
+        server.new_session(1, "unused")
+    assert spark.range(3).selectExpr("sum(id)").first()[0] == 3
 
 
 def test_a_killed_run_leaves_nothing_once_the_next_has_run(news, tmp_path):

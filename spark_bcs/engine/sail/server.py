@@ -8,14 +8,19 @@ import gc
 import importlib.util
 import os
 import weakref
+from typing import cast
 
 import pyspark
 from pyspark.sql import SparkSession
 
 from spark_bcs import environment
+from spark_bcs.errors import InputError
 
 INSTALL = 'pip install ".[embedded]"'
-_NO_PROXY = "no_grpc_proxy"  # or gRPC would send the data to a proxy that the environment names
+_CHANNEL = [
+    ("grpc.enable_http_proxy", 0),  # or the data would go to a proxy that the environment names
+    ("grpc.compression_enabled_algorithms_bitset", 1),  # none; or Sail gzips each result, at some 15 MB a second
+]
 CONNECT_MARK = "SPARK_CONNECT_MODE_ENABLED"
 _CLIENTS = (4, 0), (4, 2)
 # Sail reads its settings from the environment, once.
@@ -49,9 +54,13 @@ def _address(cores: int, checkpoints: str) -> str:
 
 
 def new_session(cores: int, checkpoints: str) -> SparkSession:
-    direct = os.getenv(_NO_PROXY, os.getenv(_NO_PROXY.replace("_grpc", ""), "")).split(",")
-    os.environ[_NO_PROXY] = ",".join(dict.fromkeys(filter(None, [*direct, "127.0.0.1"])))
-    spark = SparkSession.Builder().remote(_address(cores, checkpoints)).getOrCreate()
+    from pyspark.sql.connect import client, session
+
+    if pyspark.SparkContext._active_spark_context is not None:
+        raise InputError("a SparkContext is running; stop it before starting Sail")
+    channel = client.DefaultChannelBuilder(_address(cores, checkpoints), _CHANNEL)
+    spark = cast(SparkSession, session.SparkSession.Builder().channelBuilder(channel).getOrCreate())
+    os.environ[CONNECT_MARK] = "1"  # by which pyspark.sql.functions tells that it builds plans for Connect
     stop = weakref.WeakMethod(spark.stop)
 
     def stop_and_unmark() -> None:
