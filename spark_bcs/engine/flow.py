@@ -27,6 +27,7 @@ Inbox = dict[str, pa.Table]  # all that a task received, by kind
 _SCHEMA = "kind string, to long, count long, bytes long, content binary"
 _Row = tuple[str, int, int, int, Optional[pa.Buffer]]
 _MESSAGE_BYTES, _BATCH_BYTES, _WAITING_BYTES = 2 << 20, 1 << 18, 16 << 20
+_LARGE_ROW_BYTES = 64 << 10
 
 
 class Message(NamedTuple):
@@ -216,10 +217,17 @@ def _dealt(messages: list[Message], parts: int) -> Iterator[Message]:
     table = pa.concat_tables([one.table for one in messages])
     if parts > 1:
         order = backend().order_by_part(targets.astype(np.int64), parts)
-        table, targets = table.take(order), targets[order]
+        table, targets = _taken(table, order), targets[order]
     edges = runs(targets)
     for start, stop in zip(edges, edges[1:]):
         yield Message(messages[0].kind, table.slice(start, stop - start), int(targets[start]))
+
+
+def _taken(table: pa.Table, rows: np.ndarray) -> pa.Table:
+    """`take` copies twice, as it first joins the chunks. Large rows are not copied at all."""
+    if table.nbytes < len(table) * _LARGE_ROW_BYTES:
+        return table.take(rows)
+    return pa.concat_tables(table.slice(row, 1) for row in rows.tolist())
 
 
 def in_batches(tables: Iterable[pa.Table]) -> Batches:
