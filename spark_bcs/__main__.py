@@ -11,7 +11,7 @@ import sys
 
 from spark_bcs.engine import machine
 
-_OBJECTS_A_COLLECTION = 100_000  # with Python's 700, a sixth of the start goes to walking what the imports made
+_OBJECTS_A_COLLECTION = 400_000  # more than the imports make; walking those took a sixth of the start
 _MOST_READ_AHEAD = 768 << 20
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # glibc's names for its settings
 

@@ -192,7 +192,7 @@ def _place(rule: _Rule, inbox: Inbox) -> Messages:
     if rule.slices_again:
         survived = np.isin(rows, numbers(inbox["survivors"], "row"))
         live, active = total(survived) > 0, active | survived
-    set_active, weight = np.isin(rows, originals[active]), total(weights)
+    set_active, weight = graph.places(originals[active], rows) < active.sum(), total(weights)
     whole = (weight <= rule.whole_bytes) | (2 * total(weights * set_active) > weight) | ~several_sets
     most_slices = 1 << lookup.COUNT_BITS
     slices = np.where(whole, 1, np.minimum(np.ceil(2 * weight / rule.component_bytes), most_slices)).astype(int)

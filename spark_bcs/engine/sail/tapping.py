@@ -27,5 +27,7 @@ def tapped(df: DataFrame, chosen: Column, values: Sequence[Column], seen: list[t
             yield batch.select(range(width))
 
     schema = StructType([StructField(name, field.dataType) for name, field in zip(names, df.schema)])
-    passed = df.select("*", chosen, *(F.when(chosen, one) for one in values)).toDF(*names).mapInArrow(run, schema)
+    flag = columns.helper_name("chosen")  # `chosen` may be long, and each later question sends the whole plan
+    flagged = df.select("*", chosen.alias(flag)).select("*", *(F.when(F.col(flag), one) for one in values))
+    passed = flagged.toDF(*names).mapInArrow(run, schema)
     return chains.until_unread(passed.toDF(*df.columns), lambda: runtime.unshare(shared))

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 BATCH_BYTES = 16 << 20  # each batch costs milliseconds in every later step
 _BATCH_ROWS = 8192
-_BUFFER_BYTES = 4 << 20
+_BUFFER_BYTES = 64 << 10  # a larger page is read past the buffer, which spares a copy
 
 
 def opened(file: Any) -> pq.ParquetFile:
