@@ -56,7 +56,7 @@ def _address(cores: int, checkpoints: str) -> str:
 def new_session(cores: int, checkpoints: str) -> SparkSession:
     from pyspark.sql.connect import client, session
 
-    if pyspark.SparkContext._active_spark_context is not None:
+    if hasattr(pyspark, "SparkContext") and pyspark.SparkContext._active_spark_context:  # pyspark-client has none
         raise InputError("a SparkContext is running; stop it before starting Sail")
     channel = client.DefaultChannelBuilder(_address(cores, checkpoints), _CHANNEL)
     spark = cast(SparkSession, session.SparkSession.Builder().channelBuilder(channel).getOrCreate())
