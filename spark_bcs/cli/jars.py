@@ -1,38 +1,38 @@
-"""Bringing the jars for Delta, Iceberg and S3 to a Spark that the command starts. Spark's own resolver fetches them."""
+"""The jars for Delta, Iceberg and S3, for a Spark that the command starts.
+
+Only jars that `jars.json` lists are fetched, and each is checked against its digest there before every use.
+tools/pin_jars.py writes that file.
+"""
 
 from __future__ import annotations
 
+import base64
 import hashlib
+import http.client
 import json
 import os
 import re
-import subprocess
-import sys
-import tempfile
+import shutil
+import urllib.parse
+import urllib.request
 import uuid
 from collections.abc import Callable, Iterable
+from importlib import resources
 from pathlib import Path
+from typing import BinaryIO
 
 import pyspark
 
 from spark_bcs.errors import InputError
 from spark_bcs.io.connectors import EXTENSIONS, SETTINGS, TITLES, MissingConnectorError, Platform
 
+CENTRAL = "https://repo1.maven.org/maven2"
 _JAR_NAMES = {"delta": "delta-(spark|core)", "iceberg": "iceberg-spark", "s3": "hadoop-aws"}
 _JAR_SETTINGS = ("spark.jars", "spark.jars.packages", "spark.driver.extraClassPath")
-_REPOSITORY_SETTINGS = ("spark.jars.ivySettings", "spark.jars.repositories")
-# Spark would also ask a repository to which anyone may publish.
-_CENTRAL_ONLY = (
-    '<ivysettings><settings defaultResolver="central"/>'
-    '<resolvers><ibiblio name="central" m2compatible="true"/></resolvers></ivysettings>'
+_WAY_OUT = (
+    "name a mirror with --conf spark.jars.repositories=URL, or the jars themselves with --conf spark.jars=A.jar,B.jar"
 )
-# spark-hadoop-cloud is wanted for its committer, and not for the clients of every other cloud.
-_OTHER_CLOUDS = (
-    "com.google.cloud.bigdataoss:*,org.apache.hadoop:hadoop-azure,org.apache.hadoop:hadoop-huaweicloud,"
-    "org.apache.hadoop:hadoop-cloud-storage,org.eclipse.jetty:*,com.squareup.okhttp3:*,com.squareup.okio:*"
-)
-_SHIPPED_WITH_SPARK = "org.apache.hadoop:hadoop-client-api,org.apache.hadoop:hadoop-client-runtime"
-_LIST_JARS = "import sys\nprint(*(f'jar {path}' for path in sys.path if path.endswith('.jar')), sep='\\n')"
+_TIMEOUT_SECONDS = 60
 
 
 def spark_home() -> Path:
@@ -81,47 +81,93 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spark-bcs"
 
 
+def pins() -> dict[str, dict[str, str]]:
+    """For each package, its jars and those that it needs, by their coordinates, with their SHA-256 digests."""
+    return json.loads(resources.files("spark_bcs.cli").joinpath("jars.json").read_text())
+
+
 def fetch(packages: list[str], conf: dict[str, str], announce: Callable[[], None]) -> list[str]:
-    """The packages' jars and those that they need. From the second time on, this takes no network and no JVM."""
-    record = cache_folder() / f"{hashlib.sha256(repr(packages).encode()).hexdigest()[:16]}.json"
-    jars = json.loads(record.read_text()) if record.exists() else []
-    if not jars or not all(map(os.path.exists, jars)):
+    """The paths of the packages' jars in the cache. `announce` is called if any must be downloaded first."""
+    pinned, digests = pins(), {}
+    for package in packages:
+        if package not in pinned:
+            raise InputError(
+                f"this release has no digest for {package}, so it is not fetched; "
+                f"pass --conf spark.jars.packages={package}, or the jars themselves with --conf spark.jars=A.jar,B.jar"
+            )
+        digests.update(pinned[package])
+    missing = [jar for jar, digest in digests.items() if _digest_of(_cached(jar)) != digest]
+    if missing:
         announce()
-        try:
-            record.parent.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot keep jars in {record.parent} ({error.strerror}); set XDG_CACHE_HOME") from None
-        jars = _resolve(packages, conf)
-        draft = record.with_suffix(f".{uuid.uuid4().hex}")
-        draft.write_text(json.dumps(jars))
-        draft.replace(record)
-    return jars
+    for jar in missing:
+        _download(jar, digests[jar], _repositories(conf))
+    return [str(_cached(jar)) for jar in digests]
 
 
-def _resolve(packages: list[str], conf: dict[str, str]) -> list[str]:
-    """spark-submit puts the jars on the path of the script that it runs."""
-    with tempfile.TemporaryDirectory() as folder:
-        script, repositories = Path(folder, "list_jars.py"), Path(folder, "ivysettings.xml")
-        script.write_text(_LIST_JARS)
-        repositories.write_text(_CENTRAL_ONLY)
-        settings = {key: conf[key] for key in _REPOSITORY_SETTINGS if key in conf}
-        if not settings and "DEFAULT_ARTIFACT_REPOSITORY" not in os.environ:
-            settings["spark.jars.ivySettings"] = str(repositories)
-        settings["spark.jars.ivy"] = conf.get("spark.jars.ivy", str(cache_folder() / "ivy"))
-        settings["spark.jars.excludes"] = f"{_OTHER_CLOUDS},{_SHIPPED_WITH_SPARK}"
-        settings["spark.pyspark.driver.python"] = sys.executable
-        submit = spark_home() / "bin" / ("spark-submit.cmd" if os.name == "nt" else "spark-submit")
-        command = [str(submit), "--master", "local", "--deploy-mode", "client", "--packages", ",".join(packages)]
-        command += [word for key, value in settings.items() for word in ("--conf", f"{key}={value}")]
-        variables = {**os.environ, "SPARK_HOME": str(spark_home()), "SPARK_LOCAL_IP": "127.0.0.1"}
-        variables.pop("SPARK_REMOTE", None)
-        done = subprocess.run([*command, str(script)], capture_output=True, text=True, env=variables, errors="replace")
-    jars = re.findall(r"^jar (.+)$", done.stdout, re.MULTILINE)
-    jars = [jar for jar in dict.fromkeys(jars) if not Path(jar).is_relative_to(spark_home())]
-    if done.returncode or not jars:
-        reason = re.search(r"RuntimeException: \[?(.{1,200}?)[\],\n]", done.stderr)
-        raise InputError(
-            f"could not fetch {', '.join(packages)}{f' ({reason[1]})' if reason else ''}; name a mirror with "
-            "--conf spark.jars.repositories=URL, or the jars themselves with --conf spark.jars=A.jar,B.jar"
-        )
-    return jars
+def opened(repository: str, jar: str) -> BinaryIO:
+    """A jar in a Maven repository, whose address may have a user and a password."""
+    request = urllib.request.Request(f"{_without_login(repository).rstrip('/')}/{_path_of(jar)}")
+    login = urllib.parse.urlsplit(repository).netloc.rpartition("@")[0]
+    if login:
+        secret = base64.b64encode(urllib.parse.unquote_to_bytes(login)).decode()
+        request.add_unredirected_header("Authorization", f"Basic {secret}")
+    return urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS)
+
+
+def _repositories(conf: dict[str, str]) -> list[str]:
+    """The mirrors that the user names, or else Maven Central."""
+    named = conf.get("spark.jars.repositories") or os.environ.get("DEFAULT_ARTIFACT_REPOSITORY")
+    if named:
+        return [one.strip() for one in named.split(",")]
+    if "spark.jars.ivySettings" in conf:
+        raise InputError(f"the command cannot follow spark.jars.ivySettings to fetch its jars; {_WAY_OUT}")
+    return [CENTRAL]
+
+
+def _download(jar: str, digest: str, repositories: list[str]) -> None:
+    """The jar gets its name only once it is whole and checked, so several runs may fetch it at once."""
+    target, failures = _cached(jar), []
+    draft = target.with_name(f"{uuid.uuid4().hex}.part")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft.touch()
+    except OSError as error:
+        raise InputError(f"cannot keep jars in {cache_folder()} ({error.strerror}); set XDG_CACHE_HOME") from None
+    try:
+        for repository in repositories:
+            try:
+                with opened(repository, jar) as response, draft.open("wb") as file:
+                    shutil.copyfileobj(response, file)
+            except (OSError, ValueError, http.client.HTTPException) as error:
+                failures.append(f"{_without_login(repository)} ({error})")
+                continue
+            if _digest_of(draft) == digest:
+                draft.replace(target)
+                return
+            failures.append(f"{_without_login(repository)} (its file does not have the pinned SHA-256 digest)")
+    finally:
+        draft.unlink(missing_ok=True)
+    raise InputError(f"could not fetch {jar} from {' or '.join(failures)}; {_WAY_OUT}")
+
+
+def _path_of(jar: str) -> str:
+    group, name, version = jar.split(":")
+    return f"{group.replace('.', '/')}/{name}/{version}/{name}-{version}.jar"
+
+
+def _cached(jar: str) -> Path:
+    return cache_folder() / "jars" / _path_of(jar)
+
+
+def _without_login(address: str) -> str:
+    return re.sub(r"//[^/]*@", "//", address, count=1)
+
+
+def _digest_of(path: Path) -> str | None:
+    if not path.is_file():
+        return None
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        for chunk in iter(lambda: file.read(1 << 20), b""):
+            digest.update(chunk)
+    return digest.hexdigest()

@@ -5,8 +5,8 @@ import sys
 import pyspark
 import pytest
 
-from spark_bcs.cli import jars
 from tests.system.conftest import COMMAND, SPARK_HOME, free_port, removed, run, serving
+from tools import pin_jars
 
 LIBRARY = """
 import sys
@@ -31,7 +31,8 @@ def server(tmp_path_factory):
     words = [SPARK_HOME / "bin/spark-submit", "--master", "local[2]", "--driver-memory", "3g"]
     words += [word for key, value in conf.items() for word in ("--conf", f"spark.{key}={value}")]
     if version < "4":
-        words += ["--jars", ",".join(jars.fetch(["org.apache.spark:spark-connect_2.12:3.5.7"], {}, print))]
+        found = pin_jars.resolved(["org.apache.spark:spark-connect_2.12:3.5.7"], tmp_path_factory.mktemp("jars"))
+        words += ["--jars", ",".join(map(str, found.values()))]
     words += ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer", "spark-internal"]
     with serving(words, tmp_path_factory.mktemp("server"), port):
         yield f"sc://127.0.0.1:{port}"

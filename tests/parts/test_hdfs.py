@@ -9,6 +9,7 @@ from spark_bcs.cli import jars, job
 from spark_bcs.engine.files import files_of
 from tests.helpers import rows, texts
 from tests.system.conftest import SPARK_HOME, free_port, serving
+from tools import pin_jars
 
 _MINICLUSTER = """
 import org.apache.hadoop.conf.Configuration;
@@ -32,7 +33,7 @@ def hdfs(tmp_path_factory):
     packages = [f"org.apache.hadoop:hadoop-client-minicluster:{jars.installed_platform().hadoop}"]
     packages += ["org.junit.jupiter:junit-jupiter-api:5.10.2", "junit:junit:4.13.2", "org.mockito:mockito-core:4.11.0"]
     (folder / "Hdfs.java").write_text(_MINICLUSTER)
-    path = os.pathsep.join([*jars.fetch(packages, {}, print), f"{SPARK_HOME}/jars/*"])
+    path = os.pathsep.join([*map(str, pin_jars.resolved(packages, folder).values()), f"{SPARK_HOME}/jars/*"])
     java = ["java", "-Xmx1g", "--add-opens=java.base/java.lang=ALL-UNNAMED", "-cp", path, "Hdfs.java", port, ready]
     with serving(java, folder, ready):
         yield f"hdfs://127.0.0.1:{port}"
