@@ -47,17 +47,16 @@ def _loaded(plain: bool) -> ModuleType:
     if plain:
         return importlib.import_module(f"{__name__}.plain")
     try:
-        importlib.import_module("numba")
-    except (ImportError, OSError) as error:  # OSError: LLVM's library did not load
+        kernels = importlib.import_module(f"{__name__}.compiled")
+    # OSError: LLVM's library did not load. AttributeError: this numba lacks one of the private names that are used.
+    except (ImportError, OSError, AttributeError) as error:
         warnings.warn(
-            f"spark_bcs is using its slower NumPy kernels, because numba cannot be imported ({error}). "
+            f"spark_bcs is using its slower NumPy kernels, because numba cannot be used ({error}). "
             "Results are the same; for speed, `pip install numba` on the executors",
             RuntimeWarning,
             stacklevel=2,
         )
         kernels = importlib.import_module(f"{__name__}.plain")
-    else:
-        kernels = importlib.import_module(f"{__name__}.compiled")
     if os.environ.get("SPARK_REUSE_WORKER"):
         # Such a worker collects garbage after every task, and walking numba's objects takes a tenth of a second.
         kernels.first_seen(np.zeros(1, np.uint64))  # numba loads more of itself on the first call

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import hashlib
 from collections.abc import Callable
+from importlib import resources
 from typing import Any
 
 import numba
@@ -15,8 +17,24 @@ from numba.core.runtime import rtsys
 from spark_bcs.kernels import ahead
 
 
+@functools.cache
+def _digest_of_sources() -> str:
+    digest = hashlib.sha256()
+    kernels = resources.files("spark_bcs.kernels")
+    for folder in (kernels, kernels.joinpath("compiled")):
+        for file in sorted(folder.iterdir(), key=lambda one: one.name):
+            if file.is_file():
+                digest.update(file.read_bytes())
+    return digest.hexdigest()
+
+
 class _OptionalCache(FunctionCache):
     """A cache that is full, read-only or damaged costs a compilation and nothing else."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        """numba would notice a change only in the kernel's own file, and not in a helper or a constant."""
+        super().__init__(function)
+        self._cache_file._source_stamp = self._cache_file._source_stamp, _digest_of_sources()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """numba's own first loads all that compiling needs, which takes as long as importing it."""
