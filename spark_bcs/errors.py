@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
+import errno
 import numbers
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 NOT_SHIPPED = (
     "the executors cannot import spark_bcs, or its numpy, pandas or pyarrow; install them on every node, "
     "pass `--py-files spark_bcs.zip` (from `make dist`), or ship an environment with --archives"
 )
+SCRATCH_WAY_OUT = "set SPARK_LOCAL_DIRS and TMPDIR to a folder with more room"
 _BEYOND_SAIL = {
     "Encountered non UTF-8 data": "a text has bytes that are not UTF-8",
     "unknown function: unwrap_udt": "the column holds ML vectors",
@@ -31,6 +34,10 @@ class NeedsSparkError(InputError):
     def __init__(self, reason: str) -> None:
         self.reason = reason.removesuffix(self.WAY_OUT)
         super().__init__(self.reason + self.WAY_OUT)
+
+
+class DiskFullError(OSError):
+    """The message names the place that has no room, and the way out."""
 
 
 class ManyPairsWarning(UserWarning):
@@ -67,8 +74,8 @@ def warn(message: str, category: type[Warning]) -> None:
     )
 
 
-def input_error_behind(error: BaseException) -> InputError | None:
-    """Recover an InputError that an executor raised, from the traceback text that Spark relays."""
+def input_error_behind(error: BaseException, file_format: str = "of its format") -> InputError | None:
+    """The InputError that an executor raised, or that Spark's error amounts to. Spark relays only a text."""
     if isinstance(error, InputError):
         return error
     if re.search(r"ModuleNotFoundError: No module named '(spark_bcs|numpy|pandas|pyarrow)'", str(error)):
@@ -78,7 +85,27 @@ def input_error_behind(error: BaseException) -> InputError | None:
     found = re.search(raised, str(error), re.MULTILINE)
     if found:
         return (InputError if found[1] == "Input" else NeedsSparkError)(found[2])
-    return next((NeedsSparkError(reason) for said, reason in _BEYOND_SAIL.items() if said in str(error)), None)
+    for said, reason in _BEYOND_SAIL.items():
+        if said in str(error):
+            return NeedsSparkError(reason)
+    return _unreadable_file(str(error), file_format)
+
+
+def _unreadable_file(text: str, file_format: str) -> InputError | None:
+    """Spark's report of a damaged or mismatched file, as one line."""
+    types = re.search(r'incompatible data types "?([^" ]+)"? and "?([^" .]+)', text)
+    if types:
+        return InputError(f"a column is {types[1]} in one file and {types[2]} in another; rewrite one of them")
+    if "READ_ANCIENT_DATETIME" in text:
+        return InputError(
+            "a file has a date before 1582 or a time before 1900, and does not say in which calendar; pass --option "
+            "datetimeRebaseMode=LEGACY --option int96RebaseMode=LEGACY if Spark 2 or Hive wrote it, or else CORRECTED"
+        )
+    damaged = r"(?:FAILED_READ_FILE|READ_FILE_FOOTER|not read footer|error while reading file|Malformed ORC).*?"
+    found = re.search(damaged + r"(\w+:/[^\s;]*[^\s;.])", text)
+    if found and "OutOfMemoryError" not in text:
+        return InputError(f"cannot read {found[1]}: it is damaged, cut off or not {file_format}; mend or remove it")
+    return None
 
 
 def spark_reason(error: Exception) -> str:
@@ -88,6 +115,49 @@ def spark_reason(error: Exception) -> str:
 
 def lacks_file(error: BaseException) -> bool:
     return re.search("FileNotFoundException|FILE_NOT_EXIST|PATH_NOT_FOUND|Mkdirs failed", str(error)) is not None
+
+
+def is_denied(error: BaseException) -> bool:
+    """Whether a file system's error says that this account may not look there."""
+    denials = r"AccessDenied|ACCESS_DENIED|AccessControlException|Permission denied|Forbidden|Status Code: 403"
+    return isinstance(error, PermissionError) or re.search(denials, str(error)) is not None
+
+
+@contextlib.contextmanager
+def naming_full_disk(
+    place: str, way_out: str = "free some room there, or name a folder on another disk"
+) -> Iterator[None]:
+    """For a block that writes to `place`. A failure for lack of room, also in a task, becomes a DiskFullError."""
+    try:
+        yield
+    except DiskFullError:
+        raise
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error, InputError) else None
+        text = f"{error} {cause or ''}"
+        in_task = re.search(r"DiskFullError: (.+)", text)
+        if in_task:
+            raise DiskFullError(in_task[1]) from None
+        is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        if not is_full and not re.search("No space left on device|Disk quota exceeded|DSQuotaExceededException", text):
+            raise
+        if re.search(r"DiskBlockObjectWriter|DiskStore|spark\.shuffle\.", text):  # Spark's own files
+            place, way_out = "Spark's scratch files", SCRATCH_WAY_OUT
+        raise DiskFullError(f"the disk of {place} is full; {way_out}") from None
+
+
+@contextlib.contextmanager
+def naming_damage(name: str, file_format: str) -> Iterator[None]:
+    """For a block in which pyarrow reads that file."""
+    import pyarrow as pa
+
+    try:
+        yield
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        reason = str(error).strip().partition("\n")[0][:100]
+        raise InputError(
+            f"cannot read {name}: it is damaged, cut off or not {file_format} ({reason}); mend or remove it"
+        ) from None
 
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:

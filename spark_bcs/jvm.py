@@ -51,6 +51,13 @@ def with_stack(error: BaseException) -> str:
     return f"{text}\n{stack or ''}"
 
 
+def launch() -> None:
+    """Starts the JVM with no settings on its command line, unless it runs already."""
+    from pyspark import SparkContext
+
+    SparkContext._ensure_initialized()
+
+
 def end_jvm() -> None:
     """After its session has stopped, so that the next session gets a JVM with other jars."""
     from pyspark import SparkContext

@@ -14,12 +14,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from spark_bcs.errors import InputError
 
 _OBSERVATION = "spark_bcs_stage"
+_REFUSED_SETTING = "CONFIG_NOT_AVAILABLE"
 _REPEATABLE_NODES = {"Project", "Filter", "Union", "SubqueryAlias", "View", "ResolvedHint", "Generate"}
 _REPEATABLE_NODES |= {"Repartition", "RepartitionByExpression", "Sort", "LocalRelation", "Range"}
 _UNREPEATABLE_EXPRESSIONS = ("PYTHON_UDF", "SCALA_UDF", "CURRENT_LIKE", "PLAN_EXPRESSION")
@@ -27,6 +29,7 @@ _UNREPEATABLE_EXPRESSIONS = ("PYTHON_UDF", "SCALA_UDF", "CURRENT_LIKE", "PLAN_EX
 # Under Connect: the checkpoints that are garbage, each as its handle's class, its id and its session.
 _to_release: deque[tuple[Any, str, weakref.ref[Any]]] = deque()
 _on_sail: weakref.WeakKeyDictionary[SparkSession, bool] = weakref.WeakKeyDictionary()
+_checkpoints: weakref.WeakKeyDictionary[SparkSession, bool] = weakref.WeakKeyDictionary()
 _cores: weakref.WeakKeyDictionary[SparkSession, int] = weakref.WeakKeyDictionary()
 _in_process: weakref.WeakValueDictionary[str, _InProcess] = weakref.WeakValueDictionary()
 
@@ -63,14 +66,44 @@ def is_one_process(spark: SparkSession) -> bool:
     return is_sail(spark) if is_connect(spark) else spark.sparkContext._jsc.isLocal()
 
 
+def setting(spark: SparkSession, key: str) -> str | None:
+    """None if it is not set, or if the server does not tell. Databricks serverless hides nearly all settings."""
+    try:
+        return spark.conf.get(key, None)
+    except PySparkException as error:
+        if _REFUSED_SETTING not in str(error):
+            raise
+        return None
+
+
 @contextlib.contextmanager
-def configured(spark: SparkSession, settings: dict[str, str]) -> Iterator[None]:
+def configured(spark: SparkSession, settings: dict[str, str], *, required: bool = False) -> Iterator[None]:
+    """Changes settings for the block. One that the server refuses is left out, unless they are `required`."""
     with contextlib.ExitStack() as restore:
         for key, value in settings.items():
-            before = spark.conf.get(key, None)
-            restore.callback(*((spark.conf.unset, key) if before is None else (spark.conf.set, key, before)))
-            spark.conf.set(key, value)
+            before = setting(spark, key)
+            try:
+                spark.conf.set(key, value)
+            except PySparkException as error:
+                if _REFUSED_SETTING not in str(error):
+                    raise
+                if required:
+                    raise InputError(f"this needs the setting {key}, which the server refuses; use another") from None
+                continue
+            if before is None:
+                restore.callback(spark.conf.unset, key)
+            else:
+                restore.callback(spark.conf.set, key, before)
         yield
+
+
+def is_modifiable(spark: SparkSession, key: str) -> bool:
+    try:
+        return spark.conf.isModifiable(key)
+    except PySparkException as error:
+        if _REFUSED_SETTING not in str(error):
+            raise
+        return False
 
 
 @dataclass(frozen=True)
@@ -154,7 +187,20 @@ def labelled(spark: SparkSession, description: str) -> Iterator[None]:
 
 
 def can_checkpoint(spark: SparkSession) -> bool:
-    return not is_connect(spark) or int(spark.version.split(".")[0]) >= 4
+    """Spark Connect cannot before Spark 4, and some servers refuse to."""
+    if not is_connect(spark) or is_sail(spark):
+        return True
+    if spark not in _checkpoints:
+        _checkpoints[spark] = int(spark.version.split(".")[0]) >= 4 and _takes_checkpoint(spark)
+    return _checkpoints[spark]
+
+
+def _takes_checkpoint(spark: SparkSession) -> bool:
+    try:
+        checkpoint(spark.range(0, 1, 1, 1))
+    except PySparkException:
+        return False
+    return True
 
 
 def checkpoint(df: DataFrame) -> DataFrame:

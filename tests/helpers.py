@@ -52,6 +52,14 @@ def scaled(spark, scale):
         spark.conf.unset("spark.bcs.limitScale")
 
 
+def tree(folder):
+    """Every file and folder under a folder, with its mode, and a file's bytes."""
+    return {
+        str(path.relative_to(folder)): (path.lstat().st_mode, path.is_file() and path.read_bytes())
+        for path in folder.rglob("*")
+    }
+
+
 def contents(folder):
     """Every file under a folder, with its bytes."""
     return {str(file.relative_to(folder)): file.read_bytes() for file in folder.rglob("*") if file.is_file()}

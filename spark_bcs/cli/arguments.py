@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import codecs
 from dataclasses import fields
-from typing import NoReturn
+from typing import Any, NoReturn
 
-from spark_bcs.cli.session import ENGINES, Where, read_properties
+from spark_bcs.cli.launching import read_properties
+from spark_bcs.cli.session import ENGINES, Where
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.errors import InputError, whole_number
@@ -15,14 +15,41 @@ from spark_bcs.io.corpus import Reading
 from spark_bcs.io.lake import folders
 from spark_bcs.io.output_formats import COMPRESSIONS, FORMATS, Writing
 from spark_bcs.io.parsing.records import QUOTINGS, Dialect
+from spark_bcs.names import path_parts
 
 Arguments = argparse.Namespace
+
+
+class _Once(argparse.Action):
+    """Stores a flag's one value. argparse would let a second one replace the first without a word."""
+
+    def __call__(self, parser: Any, namespace: Arguments, values: Any, option_string: str | None = None) -> None:
+        earlier = parser.given.setdefault(self.dest, values)
+        if earlier != values:
+            parser.error(f"{option_string} takes one value, and is given twice with different ones")
+        setattr(namespace, self.dest, values)
+
+
+class _EachKeyOnce(argparse.Action):
+    """Collects KEY=VALUE pairs. The message leaves the values out, since they may be secrets."""
+
+    def __call__(self, parser: Any, namespace: Arguments, values: Any, option_string: str | None = None) -> None:
+        earlier, (key, value) = vars(namespace)[self.dest], values
+        if dict(earlier).get(key, value) != value:
+            parser.error(f"{option_string} gives {key} twice, with different values")
+        setattr(namespace, self.dest, [*earlier, values])
 
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, **settings: object) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(**{"allow_abbrev": False, **settings})  # type: ignore[arg-type]
+        self.given: dict[str, Any] = {}
+        self.register("action", None, _Once)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        self.given = {}
+        return super().parse_known_args(args, namespace)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
@@ -61,19 +88,21 @@ def add_input(parser: Parser) -> None:
     add(
         "--option",
         type=_assignment,
-        action="append",
+        action=_EachKeyOnce,
         default=[],
         metavar="KEY=VALUE",
         help="for Spark's reader",
     )
-    add("--encoding", help="of text files (default: by their mark, UTF-8, or Windows-1252 with a note)")
+    add("--encoding", help="of text files (default: UTF-8, or what their byte-order mark says)")
     add("--delimiter", help="between CSV cells, or 'tab' (default: worked out for each file)")
     add(
         "--quoting",
         choices=QUOTINGS,
         help='how CSV cells hold a quote (default: double, "")',
     )
-    add("--header-line", type=int, metavar="N", help="the line of the CSV header (default: worked out)")
+    add("--header-line", type=int, metavar="N", help="the line of the CSV header (default: 1, or below a title)")
+    add("--no-header", action="store_true", help="the CSV has no header, and its columns are named 1, 2, ...")
+    add("--records", metavar="PATH", help="the array inside a JSON object that has the rows, such as data")
     add("--bad-records", action="store_true", help="set malformed records aside instead of stopping")
 
 
@@ -137,8 +166,9 @@ def add_matching(parser: Parser, *, with_reference: bool) -> None:
         add(
             "--against",
             type=with_slashes,
+            action="append",
             metavar="PATH",
-            help="an index, or rows read like INPUT, that count as already kept",
+            help="an index, or rows read like INPUT, that count as already kept; repeatable",
         )
         add("--against-column", action="append", default=[], metavar="COLUMN", help="(default: as for INPUT)")
         add("--against-id", "--against-id-col", metavar="COLUMN", help="(default: as for INPUT, or else made ids)")
@@ -173,7 +203,7 @@ def add_spark(parser: Parser) -> None:
     add("--engine", choices=ENGINES, default="auto", help="auto takes Sail, which needs no Java, where that will do")
     add("--master", help="(default: all cores of this machine)")
     add("--remote", metavar="sc://HOST:PORT", help="a Spark Connect server")
-    add("--conf", type=_assignment, action="append", default=[], metavar="KEY=VALUE", help="a Spark setting")
+    add("--conf", type=_assignment, action=_EachKeyOnce, default=[], metavar="KEY=VALUE", help="a Spark setting")
     add("--properties-file", metavar="FILE", help="Spark settings, as in conf/")
     add("--work-dir", metavar="FOLDER", help="keep finished stages here, so that a rerun resumes")
     add("--verbose", action="store_true", help="show Spark's log, and the stack of an error")
@@ -191,23 +221,59 @@ def where_of(arguments: Arguments) -> Where:
     return Where(arguments.master, arguments.remote, {**from_file, **dict(arguments.conf)})
 
 
-def reading_of(arguments: Arguments) -> Reading:
-    delimiter = "\t" if arguments.delimiter in ("tab", r"\t") else arguments.delimiter
+def dialect_of(
+    *,
+    encoding: str | None,
+    delimiter: str | None,
+    quoting: str | None,
+    header_line: int | None,
+    no_header: bool,
+    records: str | None,
+) -> Dialect:
+    """From the flags of those names."""
+    delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f"--delimiter is {delimiter!r}; give one character, or tab")
     try:
-        codecs.encode("", arguments.encoding or "utf-8")
-    except (LookupError, TypeError):
-        raise InputError(f"--encoding is {arguments.encoding!r}; give a name such as utf-8 or cp1251") from None
-    if arguments.header_line is not None:
-        whole_number("--header-line", arguments.header_line, 1, 100_000)
+        "a".encode("utf-8" if encoding is None else encoding)
+    except (LookupError, ValueError):
+        raise InputError(f"--encoding is {encoding!r}; give a name such as utf-8 or cp1252") from None
+    if header_line is not None:
+        whole_number("--header-line", header_line, 1, 100_000)
+        if no_header:
+            raise InputError("both --header-line and --no-header are given; give one")
+    if records is not None and not path_parts(records):
+        raise InputError(f"--records is {records!r}; give a field's name, or a path such as result.items")
+    return Dialect(
+        encoding=encoding,
+        delimiter=delimiter,
+        quoting=quoting,
+        header_line=header_line,
+        has_header=not no_header,
+        records=tuple(path_parts(records or "")),
+    )
+
+
+def reading_of(arguments: Arguments) -> Reading:
     if arguments.new_ids is not None and (arguments.id or not arguments.new_ids.strip()):
         raise InputError("--new-ids names a new column for made ids; give it a name, and leave --id out")
-    dialect = Dialect(
-        encoding=arguments.encoding, delimiter=delimiter, quoting=arguments.quoting, header_line=arguments.header_line
+    dialect = dialect_of(
+        encoding=arguments.encoding,
+        delimiter=arguments.delimiter,
+        quoting=arguments.quoting,
+        header_line=arguments.header_line,
+        no_header=arguments.no_header,
+        records=arguments.records,
     )
-    given = arguments.format, dict(arguments.option), dialect, arguments.id, arguments.bad_records
-    return Reading(*given, tuple(arguments.column), arguments.new_ids)
+    return Reading(
+        format=arguments.format,
+        options=dict(arguments.option),
+        dialect=dialect,
+        id_col=arguments.id,
+        set_aside_bad=arguments.bad_records,
+        columns=tuple(arguments.column),
+        new_ids=arguments.new_ids,
+    )
 
 
 def writing_of(arguments: Arguments) -> Writing:

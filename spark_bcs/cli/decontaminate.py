@@ -16,10 +16,10 @@ from spark_bcs.cli.arguments import Arguments, Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.engine import columns, ids, steps
 from spark_bcs.engine.files.paths import with_slashes
-from spark_bcs.errors import InputError
+from spark_bcs.errors import InputError, NeedsSparkError
 from spark_bcs.io.corpus import Corpus
 from spark_bcs.io.origin import FILE, PLACE
-from spark_bcs.io.parsing.records import Dialect
+from spark_bcs.io.parsing.records import QUOTINGS
 from spark_bcs.report import contamination, page
 from spark_bcs.search.containment import Containment, Found, find_clean
 from spark_bcs.search.items import ItemList
@@ -56,6 +56,12 @@ def add_arguments(parser: Parser) -> None:
         "--item-id", "--item-id-col", **own, metavar="COLUMN", help="(default: id, or else ids made from file and line)"
     )
     add("--item-format", **own, metavar="FORMAT", help="(default: by the files' names)")
+    add("--item-encoding", **own, metavar="ENCODING", help="this and the next five are as for INPUT")
+    add("--item-delimiter", **own, metavar="DELIMITER")
+    add("--item-quoting", **own, choices=QUOTINGS)
+    add("--item-header-line", **own, type=int, metavar="N")
+    add("--item-no-header", **own, nargs=0)
+    add("--item-records", **own, metavar="PATH")
     add = parser.add_argument_group("containment").add_argument
     add("--threshold", type=float, default=0.6, help="least share of an item's shingles in a row (default: 0.6)")
     add("--min-tokens", type=int, default=8, metavar="N", help="skip shorter items (default: 8)")
@@ -101,26 +107,57 @@ def run(job: Job) -> list[str]:
     return [*files[:_FILES_SHOWN], *more, *counts]
 
 
-def _given(arguments: Arguments, flag: str, number: int) -> list[str]:
-    """For the --items of that number."""
-    given, count = getattr(arguments, flag), len(arguments.items)
-    every = [*arguments.item_column, *arguments.item_id, *arguments.item_format]
-    each_its_own = any(0 < after < count for after, _ in every)
+def _given(arguments: Arguments, flag: str, number: int) -> list[Any]:
+    """The values of --item-FLAG that hold for the --items of that number."""
+    by_flag = {
+        name.removeprefix("item_"): values for name, values in vars(arguments).items() if name.startswith("item_")
+    }
+    given, count = by_flag[flag], len(arguments.items)
+    each_its_own = any(0 < after < count for values in by_flag.values() for after, _ in values)
     own = [value for after, value in given if after == number + 1 or (after == count and not each_its_own)]
     return own or [value for after, value in given if after == 0]
+
+
+def _one_given(arguments: Arguments, flag: str, number: int) -> Any:
+    """None if the flag is not given."""
+    values = _given(arguments, flag, number)
+    if any(value != values[0] for value in values):
+        raise InputError(f"--{flag.replace('_', '-')} takes one value, and is given twice with different ones")
+    return values[0] if values else None
 
 
 def _read_items(job: Job, number: int, corpus: Corpus) -> Corpus:
     """INPUT's flags do not apply, and no bad record is set aside: it would be an item that nobody looked for."""
     arguments, path = job.arguments, job.arguments.items[number]
-    id_col, kind = ([None, *_given(arguments, flag, number)][-1] for flag in ("item_id", "item_format"))
-    plain: dict[str, Any] = {"options": {}, "dialect": Dialect(), "new_ids": None, "set_aside_bad": False}
-    plain |= {"needed": None, "with_files": True, "with_lines": arguments.output_format == "jsonl"}
-    names = tuple(_given(arguments, "item_column", number))
     try:
-        items = job.read_like(path, corpus, is_reference=True, columns=names, id_col=id_col, format=kind, **plain)
+        dialect = flags.dialect_of(
+            encoding=_one_given(arguments, "encoding", number),
+            delimiter=_one_given(arguments, "delimiter", number),
+            quoting=_one_given(arguments, "quoting", number),
+            header_line=_one_given(arguments, "header_line", number),
+            no_header=bool(_given(arguments, "no_header", number)),
+            records=_one_given(arguments, "records", number),
+        )
+        items = job.read_like(
+            path,
+            corpus,
+            is_reference=True,
+            columns=tuple(_given(arguments, "column", number)),
+            id_col=_one_given(arguments, "id", number),
+            format=_one_given(arguments, "format", number),
+            options={},
+            dialect=dialect,
+            new_ids=None,
+            set_aside_bad=False,
+            needed=None,
+            with_files=True,
+            with_lines=arguments.output_format == "jsonl",
+        )
+    except NeedsSparkError:
+        raise
     except InputError as error:
-        said = re.sub("--(column|format|id)", r"--item-\1", str(error))
+        flag = r"--(column|format|id|encoding|delimiter|quoting|header-line|no-header|records)"
+        said = re.sub(flag, r"--item-\1", str(error))
         raise InputError(f'in the items "{path}": {said}') from None
     if items.df.isEmpty():
         raise InputError(f'"{path}" has no items, so there is nothing to look for; give a file that has some')

@@ -17,6 +17,7 @@ from spark_bcs.dedup.request import Request
 from spark_bcs.engine import columns
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex
+from spark_bcs.io import splits
 from spark_bcs.io.corpus import Corpus
 from spark_bcs.names import matching_name
 from spark_bcs.report import audit, findings, page
@@ -35,6 +36,7 @@ def add_arguments(parser: Parser) -> None:
     add("--mark", action="store_true", help="write every row to OUTPUT/marked, with duplicate_of and jaccard")
     add("--count-col", metavar="NAME", help="a new column: 1, plus the rows that were removed in this one's favour")
     add("--in-place", action="store_true", help="delete the duplicates from INPUT, a Delta or Iceberg table")
+    add("--allow-wipe-out", action="store_true", help="let --in-place delete most of the table")
     add = parser.add_argument_group("report").add_argument
     add("--no-excerpts", action="store_true", help="leave the documents' text out of the report")
     add("--audit", type=flags.positive, metavar="N", help="measure recall by exact search for N sampled rows")
@@ -43,12 +45,12 @@ def add_arguments(parser: Parser) -> None:
 def run(job: Job) -> list[str]:
     arguments = job.arguments
     added = [*_MARKS[: 2 + bool(arguments.against)] * arguments.mark, *filter(None, [arguments.count_col])]
-    corpus = own_rows.read(job, [*(name for name, _ in _keep_columns(arguments)), *added])
+    corpus = own_rows.read(job, [*(name for name, _ in _keep_columns(arguments)), *added, splits.COLUMN])
     if arguments.in_place:
         in_place.require_ids(corpus)
     else:
         own_rows.check(job, corpus)
-    request = job.request(corpus, _keep_order(arguments, corpus))
+    request = job.request(corpus, _keep_order(arguments, corpus), _split_order(corpus))
     _refuse_early(arguments, request)
     outcome = find_removals(request, with_rows=True)
     job.record(request, outcome)
@@ -77,7 +79,10 @@ def run(job: Job) -> list[str]:
     job.report.update(found, keep=arguments.keep)
     report = job.finish(prefix="", page=page.render)
     audited = [f"audit     {audit.describe(report['audit'])}"] if arguments.audit else []
-    deleted = in_place.delete(job, corpus, outcome.result) if arguments.in_place else []
+    deleted = []
+    if arguments.in_place:
+        in_place.refuse_doubtful(job, outcome)
+        deleted = in_place.delete(job, corpus, outcome.result)
     return audited + job.summary(rows_in=report["rows"], kept=report["kept"], removed=report["removed"]) + deleted
 
 
@@ -90,6 +95,10 @@ def _refuse_early(arguments: Arguments, request: Request) -> None:
         )
     if arguments.audit and isinstance(request.against, SketchIndex) and not request.against.settings["store_sets"]:
         raise InputError("an audit needs true sets, and the index has none; build one that has")
+
+
+def _split_order(corpus: Corpus) -> list[Column]:
+    return [splits.precedence(columns.quoted(splits.COLUMN))] if corpus.has_splits else []
 
 
 def _keep_columns(arguments: Arguments) -> list[tuple[str, str]]:

@@ -7,10 +7,9 @@ from collections.abc import Collection
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli import paths
 from spark_bcs.cli.arguments import Arguments
-from spark_bcs.cli.session import Where, has_java
+from spark_bcs.cli.session import Where, has_java, sail_is_default
 from spark_bcs.engine.files import has_scheme, local_path
 from spark_bcs.engine.limits import SCALE
-from spark_bcs.engine.sail import server
 from spark_bcs.errors import NeedsSparkError
 
 
@@ -18,10 +17,10 @@ def takes_sail(arguments: Arguments, where: Where, connectors: Collection[str]) 
     """A session that is there already, as under spark-submit, is always the one used."""
     if arguments.engine == "spark" or where.submitted:
         return False
-    obstacle, reason = server.obstacle(), _reason_for_spark(arguments, where, connectors)
-    if reason and (arguments.engine == "sail" or (not obstacle and where.starts_jvm and not has_java())):
+    reason = _reason_for_spark(arguments, where, connectors)
+    if reason and (arguments.engine == "sail" or (where.starts_jvm and not has_java() and sail_is_default())):
         raise NeedsSparkError(reason)
-    return arguments.engine == "sail" or not (obstacle or reason)
+    return arguments.engine == "sail" or (not reason and sail_is_default())
 
 
 def _reason_for_spark(arguments: Arguments, where: Where, connectors: Collection[str]) -> str | None:

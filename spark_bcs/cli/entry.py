@@ -17,7 +17,9 @@ from spark_bcs.cli.in_place import FinishedEarlier, UnsureCommitError
 from spark_bcs.cli.progress import Progress, printable, progress_for
 from spark_bcs.cli.session import has_java
 from spark_bcs.cli.starting import started_job
+from spark_bcs.engine.sail.gate import IntruderError
 from spark_bcs.errors import (
+    DiskFullError,
     EstimateWarning,
     InputError,
     NeedsSparkError,
@@ -26,7 +28,7 @@ from spark_bcs.errors import (
     TakenBatchWarning,
     WipeOutWarning,
 )
-from spark_bcs.io.lake.deleting import TableChangedError
+from spark_bcs.io.lake.table import TableChangedError
 from spark_bcs.version import __version__
 
 _MODULES = (dedup, decontaminate, split, pairs, cluster, rank, compress, index, plan, compare, reproduce)
@@ -60,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("interrupted; no output was written", 1)
     except InputError as error:
         return _fail(str(error), 2)
-    except (TableChangedError, UnsureCommitError) as error:
+    except (TableChangedError, UnsureCommitError, IntruderError, DiskFullError) as error:
         return _fail(str(error), 1)
     except Exception as error:
         if verbose:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 
 from pyspark.sql import DataFrame
 
@@ -10,6 +11,7 @@ from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.dedup.reference import NO_SETS
+from spark_bcs.dedup.request import Request
 from spark_bcs.engine import columns
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.errors import InputError
@@ -71,10 +73,13 @@ def run(job: Job) -> list[str]:
     index = job.open_index(arguments.output) if arguments.append or arguments.input is None else None
     if arguments.input is None:
         index = index or SketchIndex.open(job.spark, arguments.output)
+    corpus = None if arguments.input is None else job.read()
     if index is not None:
-        counts = _take_out(job, index)
-    if arguments.input is not None:
-        index, counts["added"] = _add(job, index)
+        ids = _ids(job, index) if arguments.remove else None
+        _check(job, index, corpus, ids)
+        counts = _take_out(job, index, ids)
+    if corpus is not None:
+        index, counts["added"] = _add(job, index, corpus)
     assert index is not None
     if arguments.compact:
         with job.store.step("compact"):
@@ -82,10 +87,31 @@ def run(job: Job) -> list[str]:
     return job.summary(**counts, in_index=sum(index.batches.values()))
 
 
-def _take_out(job: Job, index: SketchIndex) -> dict[str, int]:
+def _check(job: Job, index: SketchIndex, corpus: Corpus | None, ids: DataFrame | None) -> None:
+    """Each change is committed by itself, so whatever would refuse a later one must come before the first."""
+    arguments = job.arguments
+    if arguments.drop or arguments.remove or arguments.compact:
+        index._check_upkeep(arguments.drop, ids, upgraded=arguments.upgrade)
+    if corpus is None:
+        return
+    settings = flags.settings_of(arguments)
+    index._sketched(settings, by_bands=True)  # refuses flags that the index was not built with
+    if arguments.store_sets not in (None, index.settings["store_sets"]):
+        built, flag = ("without", "--store-sets") if arguments.store_sets else ("with", "--no-store-sets")
+        raise InputError(f"the index was built {built} sets; leave {flag} out, or build another index")
+    if arguments.upgrade or arguments.drop or arguments.remove:
+        rest = functools.reduce(SketchIndex.without, arguments.drop, index)
+        df, _ = _with_free_ids(job, rest, corpus)
+        request = Request(
+            df, corpus.compared, corpus.id_col, settings, work_dir=job.work_dir, group_by=job.group_by(corpus)
+        )
+        with job.store.step("check"):
+            rest._check_append(request, arguments.batch, ids)
+
+
+def _take_out(job: Job, index: SketchIndex, ids: DataFrame | None) -> dict[str, int]:
     arguments = job.arguments
     counts: dict[str, int] = {}
-    ids = _ids(job, index) if arguments.remove else None
     if arguments.upgrade:
         index.upgrade()
     for name in arguments.drop:
@@ -120,9 +146,9 @@ def _ids(job: Job, index: SketchIndex) -> DataFrame:
     return ids.selectExpr(f"CAST(id AS {id_type}) AS id")
 
 
-def _add(job: Job, index: SketchIndex | None) -> tuple[SketchIndex, int]:
+def _add(job: Job, index: SketchIndex | None, corpus: Corpus) -> tuple[SketchIndex, int]:
     arguments = job.arguments
-    settings, corpus = flags.settings_of(arguments), job.read()
+    settings = flags.settings_of(arguments)
     shared = {"id_col": corpus.id_col, "batch": arguments.batch, "work_dir": job.work_dir}
     shared["group_by"] = job.group_by(corpus)
     before = sum(index.batches.values()) if index else 0
@@ -135,28 +161,27 @@ def _add(job: Job, index: SketchIndex | None) -> tuple[SketchIndex, int]:
             kind = {"store_sets": arguments.store_sets is not False, "overwrite": arguments.replace}
             index = SketchIndex.build(corpus.df, corpus.compared, arguments.output, **chosen, **kind, **shared)
         else:
-            index._sketched(settings, by_bands=True)  # refuses flags that the index was not built with
-            if arguments.store_sets not in (None, index.settings["store_sets"]):
-                built, flag = ("without", "--store-sets") if arguments.store_sets else ("with", "--no-store-sets")
-                raise InputError(f"the index was built {built} sets; leave {flag} out, or build another index")
             if not index.settings["store_sets"]:
                 job.progress.say(f"note: {NO_SETS}")
-            if not index.append(_with_free_ids(job, index, corpus), corpus.compared, roles=settings.roles, **shared):
+            df, notes = _with_free_ids(job, index, corpus)
+            job.note(notes)
+            if not index.append(df, corpus.compared, roles=settings.roles, **shared):
                 job.progress.say(f'note: the index has the batch "{arguments.batch}" already, so nothing was added')
     return index, sum(index.batches.values()) - before
 
 
-def _with_free_ids(job: Job, index: SketchIndex, corpus: Corpus) -> DataFrame:
-    """Two days' files may have one name. The rows that `dedup` kept have such ids in a column."""
+def _with_free_ids(job: Job, index: SketchIndex, corpus: Corpus) -> tuple[DataFrame, list[str]]:
+    """The rows, with made ids that the index does not have, and notes on that. Two days' files may have one name.
+
+    The rows that `dedup` kept have such ids in a column.
+    """
     if dict(corpus.df.dtypes).get(corpus.id_col) != "string":
-        return corpus.df
+        return corpus.df, []
     if not corpus.made_ids and not corpus.df.where(~columns.quoted(corpus.id_col).rlike(MADE_ID)).isEmpty():
-        return corpus.df
+        return corpus.df, []
     df, count, prefix = index._with_free_ids(
         corpus.df, corpus.compared, corpus.id_col, job.group_by(corpus), job.arguments.batch
     )
-    if count:
-        job.progress.say(
-            f'note: {count:,} id(s) made from file and line are in the index already, so these start with "{prefix}"'
-        )
-    return df
+    if not count:
+        return df, []
+    return df, [f'{count:,} id(s) made from file and line are in the index already, so these start with "{prefix}"']

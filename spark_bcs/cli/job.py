@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import json
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 
 from spark_bcs import kernels, runtime
 from spark_bcs.cli import arguments as flags
+from spark_bcs.cli import references
 from spark_bcs.cli.arguments import Arguments
 from spark_bcs.cli.progress import Progress
+from spark_bcs.cli.references import Reference
 from spark_bcs.dedup.request import Outcome, Request
 from spark_bcs.dedup.source import Source, require_roles
 from spark_bcs.engine import steps
 from spark_bcs.engine.columns import Keep
 from spark_bcs.engine.files import Files
+from spark_bcs.engine.files.changes import Watch
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex
@@ -51,12 +54,14 @@ class Job:
     work_dir: str | None = None
     started: float = 0.0
     table: OutputTable | None = None
+    stores: list[Store] = field(default_factory=list)  # whose new files go again if the run is refused
     report: dict[str, Any] = field(default_factory=dict)
     _repeatable: bool = True
     _output_checked: bool = False
     _bad: list[DataFrame] = field(default_factory=list)
     _id_types: list[pa.DataType | None] = field(default_factory=list)  # of each input, where Spark lacks it
-    reference: Corpus | None = None
+    _watches: list[Watch] = field(default_factory=list)
+    reference: Reference = field(default_factory=Reference)
 
     @property
     def output(self) -> Output:
@@ -83,8 +88,10 @@ class Job:
             self.progress.tell(f"version {corpus.version.number} of {corpus.version.table}")
             self.report.setdefault("tables", []).append(corpus.version.described())
         self.note(corpus.notes)
+        if corpus.watch is not None and vars(self.arguments).get("snapshot") != "yes":
+            self._watches.append(corpus.watch)
         self._bad += [corpus.bad] if corpus.bad is not None and corpus.bad_count else []
-        self._id_types.append(corpus.origin.types.get(corpus.id_col))
+        self._id_types.append(corpus.origin.id_type(corpus.id_col))
         self.report.setdefault("column", corpus.columns if len(corpus.columns) > 1 else corpus.columns[0])
         self.report.setdefault("id_column", corpus.id_col)
         self.report["bad_records"] = self.report.get("bad_records", 0) + corpus.bad_count
@@ -92,7 +99,7 @@ class Job:
 
     def read_like(self, path: str, first: Corpus, **changes: Any) -> Corpus:
         """A second input. Unless `changes` say otherwise, it has the first one's columns."""
-        other = self.reference = self.read(path, usual_columns=tuple(first.columns), **changes)
+        other = self.read(path, usual_columns=tuple(first.columns), **changes)
         self._repeatable &= other.repeatable
         return other
 
@@ -110,9 +117,10 @@ class Job:
 
     def _group_names(self) -> list[str]:
         """An index that is the reference supplies them too."""
-        given, against = vars(self.arguments).get("group_by"), vars(self.arguments).get("against")
-        if given is None and against and not against.startswith(TABLE_PREFIX) and is_index(self.files, against):
-            given = SketchIndex.open(self.spark, against).settings.get("group_by")
+        given = vars(self.arguments).get("group_by")
+        for path in vars(self.arguments).get("against") or ():
+            if given is None and not path.startswith(TABLE_PREFIX) and is_index(self.files, path):
+                given = SketchIndex.open(self.spark, path).settings.get("group_by")
         if None in (given or ()):
             raise InputError("the index is grouped by an expression; give a column that has its values in --group-by")
         return given or []
@@ -125,49 +133,61 @@ class Job:
         require_roles([source], {})
         return source
 
-    def request(self, corpus: Corpus, keep: Keep = None) -> Request:
+    def request(self, corpus: Corpus, keep: Keep = None, ties: Sequence[Column] = ()) -> Request:
         given = vars(self.arguments)
-        against = self._reference(corpus)
-        other = self.reference if given.get("against") else None
+        reference = self.reference = self._reference(corpus)
+        has_rows = reference.rows is not None
         steady = False if corpus.repeatable and self._repeatable else None
         return Request(
-            corpus.df,
-            corpus.compared,
-            corpus.id_col,
-            flags.settings_of(self.arguments),
-            keep,
-            self.work_dir,
-            {"yes": True, "no": False}.get(given.get("snapshot", ""), steady),
-            against,
-            given.get("within", True),
-            other.compared if other else None,
-            other.id_col if other else None,
-            self.group_by(corpus),
-            other is not None and (other.made_ids or corpus.made_ids),
+            df=corpus.df,
+            column=corpus.compared,
+            id_col=corpus.id_col,
+            settings=flags.settings_of(self.arguments),
+            keep=keep,
+            ties=[*ties] if corpus.id_key is None else [*ties, corpus.id_key],
+            work_dir=self.work_dir,
+            snapshot={"yes": True, "no": False}.get(given.get("snapshot", ""), steady),
+            against=reference.rows if has_rows else reference.index,
+            index_too=reference.index if has_rows else None,
+            within=given.get("within", True),
+            against_column=reference.column,
+            against_id_col=reference.id_col,
+            group_by=self.group_by(corpus),
+            made_ids=reference.made_ids or (has_rows and corpus.made_ids),
             on_stage=self.progress.stage,
         )
 
-    def _reference(self, corpus: Corpus) -> DataFrame | SketchIndex | None:
-        names = "against", "batch", "against_column", "against_id"
-        path, batch, columns, id_col = (getattr(self.arguments, name, None) for name in names)
-        index = self.open_index(path) if path else None
-        if (columns or id_col) and (index is not None or not path):
+    def _reference(self, corpus: Corpus) -> Reference:
+        given = vars(self.arguments)
+        paths = list(dict.fromkeys(given.get("against") or ()))
+        batch, columns, id_col = given.get("batch"), given.get("against_column"), given.get("against_id")
+        indexes = {path: index for path in paths if (index := self.open_index(path)) is not None}
+        if (columns or id_col) and len(indexes) == len(paths):
             raise InputError(
                 "--against-column and --against-id name a reference's columns; give its rows with --against"
             )
-        if index is not None:
-            return index if batch is None else index.without(batch)
-        if batch is not None:
+        if batch is not None and not indexes:
             raise InputError("--batch names a batch of an index; give one with --against, or leave --batch out")
-        if not path:
-            return None
-        own_ids = {"id_col": id_col, "new_ids": None} if id_col else {"needs_ids": False}
-        own_columns = {"columns": tuple(columns)} if columns else {}
-        return self.read_like(path, corpus, is_reference=True, **own_ids, **own_columns).df
+        if batch is not None:
+            indexes = {path: index.without(batch) for path, index in indexes.items()}
+        changes: dict[str, Any] = {"id_col": id_col, "new_ids": None} if id_col else {"needs_ids": False}
+        if columns:
+            changes["columns"] = tuple(columns)
+        corpora = {
+            path: self.read_like(path, corpus, is_reference=True, **changes) for path in paths if path not in indexes
+        }
+        reference = references.combined(
+            corpora, indexes, flags.settings_of(self.arguments), self.group_by(corpus) or []
+        )
+        if reference.made_ids:
+            self._id_types.append(None)
+        return reference
 
     def record(self, request: Request, outcome: Outcome) -> None:
-        self.report.update(outcome.described(request), against=getattr(self.arguments, "against", None))
+        against = vars(self.arguments).get("against") or [None]
+        self.report.update(outcome.described(request), against=against if len(against) > 1 else against[0])
         self.store.seconds.update(outcome.store.seconds)
+        self.stores.append(outcome.store)
         if "numpy" in outcome.about.get("kernels", []) and not kernels.is_told_not_to_compile():
             self.progress.say(
                 "warning: executors without numba used the slower NumPy kernels; `pip install numba` there"
@@ -177,8 +197,8 @@ class Job:
         """For rows whose columns `ids` hold ids of the first `inputs`, or of all. `origin` is of an input's rows."""
         origin, kind = origin or Origin(), self._id_types[0] if self._id_types else None
         alike = kind is not None and all(kind == one for one in self._id_types[:inputs])
-        of_ids = dict.fromkeys(ids, kind) if alike else {}
-        return replace(flags.writing_of(self.arguments), origin=replace(origin, types={**origin.types, **of_ids}))
+        of_ids = {name: pa.field(name, kind) for name in ids} if alike else {}
+        return replace(flags.writing_of(self.arguments), origin=replace(origin, fields={**origin.fields, **of_ids}))
 
     def check_output(self, df: DataFrame) -> None:
         """Refuse rows such as these, if the output could not hold them unchanged."""
@@ -201,6 +221,8 @@ class Job:
 
     def finish(self, prefix: str = "_", page: Page | None = None) -> dict[str, Any]:
         """Readers of a folder pass over a name that starts with an underscore. Tables change last."""
+        for watch in self._watches:
+            watch.require_unchanged()
         if self._bad:
             bad = steps.union(self._bad)
             self.output.save(self.store, Writing("jsonl"), bad, self.report["bad_records"], f"{prefix}bad_records", 0)

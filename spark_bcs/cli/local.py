@@ -8,18 +8,18 @@ import sys
 from pyspark.sql import SparkSession
 
 from spark_bcs import runtime
-from spark_bcs.cli.session import ENGINES, local_conf, require_java, sail_session
+from spark_bcs.cli import launching
+from spark_bcs.cli.session import ENGINES, local_conf, require_java, sail_is_default, sail_session
 from spark_bcs.engine import machine
-from spark_bcs.engine.sail import server
 from spark_bcs.errors import InputError, one_of
 
 _USUAL_INPUT = 4 << 30
 
 
 def local_session(*, engine: str = "auto") -> SparkSession:
-    """A session that uses this machine's cores and memory, and listens only on loopback.
+    """A session that uses this machine's cores and memory, and serves no other process.
 
-    `engine` is "sail", which needs no Java; "spark"; or "auto", for Sail if it is installed.
+    `engine` is "sail", which needs no Java; "spark"; or "auto", for Sail if it is installed and this is Linux.
     A session that is running already is returned as it is.
 
     >>> bcs.local_session().range(3).count()
@@ -31,12 +31,14 @@ def local_session(*, engine: str = "auto") -> SparkSession:
         if engine not in ("auto", runtime.engine_of(running)):
             raise InputError(f"a session on {runtime.engine_of(running)} is running; stop it before starting {engine}")
         return running
-    if engine == "sail" or (engine == "auto" and not server.obstacle()):
+    if engine == "sail" or (engine == "auto" and sail_is_default()):
         return sail_session()
     require_java()
     os.environ["PYSPARK_PYTHON"] = sys.executable
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-    builder = SparkSession.Builder().master(f"local[{machine.usable_cores()}]")
-    return builder.config(
-        map={"spark.app.name": "spark-bcs", "spark.log.level": "ERROR", **local_conf(_USUAL_INPUT)}
-    ).getOrCreate()
+    own = {
+        "spark.master": f"local[{machine.usable_cores()}]",
+        "spark.app.name": "spark-bcs",
+        "spark.log.level": "ERROR",
+    }
+    return launching.new_session({**own, **local_conf(_USUAL_INPUT)})

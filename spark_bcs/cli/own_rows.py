@@ -35,9 +35,9 @@ def check(job: Job, corpus: Corpus, shown: DataFrame | None = None) -> None:
     named_files.output_names(job.writing((), corpus.origin))
     if job.table is not None or flags.writing_of(job.arguments).format not in ("parquet", "jsonl", "csv"):
         notes = [
-            f'column "{name}" is written as text, since Spark has no type for {kind}; Parquet files keep it'
-            for name, kind in corpus.origin.types.items()
-            if arrow_types.goes_as_text(kind)
+            f'column "{name}" is written as text, since Spark has no type for {field.type}; Parquet files keep it'
+            for name, field in corpus.origin.fields.items()
+            if arrow_types.goes_as_text(field.type)
         ]
         job.note(notes)
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import replace
 
+from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
 from spark_bcs.cli import arguments as flags
@@ -13,15 +13,16 @@ from spark_bcs.engine.files import Files
 from spark_bcs.errors import InputError
 from spark_bcs.io import catalog, listing, locations, reading, tables, writing
 from spark_bcs.io.catalog import TABLE_PREFIX
-from spark_bcs.io.lake import finding
+from spark_bcs.io.lake import finding, iceberg
 from spark_bcs.io.locations import Location
 
-_CORPORA = ("input", "against", "queries", "remove")
+_CORPORA = ("input", "queries", "remove")
 _ON_THIS_MACHINE = ("bucket_map", "properties_file")
 
 
 def _corpora(arguments: Arguments) -> list[str]:
     named = [*(getattr(arguments, flag, None) for flag in _CORPORA), *getattr(arguments, "items", ())]
+    named += getattr(arguments, "against", None) or ()
     return [name for name in named if name is not None]
 
 
@@ -52,13 +53,23 @@ def check(spark: SparkSession | None, files: Files, arguments: Arguments) -> Non
         if getattr(arguments, "output_table", None):
             written += tables.written_by(spark, files, arguments.output_table)
     locations.refuse_overlaps(read, written)
+    if getattr(arguments, "output_format", None) == "iceberg" and not arguments.output_table:
+        _check_iceberg_output(spark, files, arguments.output)
     if getattr(arguments, "in_place", False):  # its OUTPUT may await a commit, and is checked later
         if arguments.against:
-            other = f'the input "{arguments.against}"'
+            others = {f'the input "{path}"' for path in arguments.against}
             changed = [one for one in read if one.role == f'the input "{arguments.input}"']
-            _refuse_own_reference(changed, [one for one in read if one.role == other])
+            _refuse_own_reference(changed, [one for one in read if one.role in others])
     elif hasattr(arguments, "overwrite"):
         writing.check_output(files, arguments.output, arguments.overwrite)
+
+
+def _check_iceberg_output(spark: SparkSession | None, files: Files, path: str) -> None:
+    """The tables that are there get a new version, each in its own commit, so all must be able to take one."""
+    root = files.resolve(path)
+    for folder in [root, *(f"{root}/{name}" for name in files.names_in(root))]:
+        if iceberg.is_own_catalog(files, folder) and spark is not None:
+            iceberg.IcebergTable.in_folder(spark, folder, folder).refuse_staged_writes()
 
 
 def _refuse_own_reference(table: list[Location], reference: list[Location]) -> None:
@@ -85,14 +96,20 @@ def _read_paths(spark: SparkSession | None, files: Files, arguments: Arguments) 
 
 
 def _read_by_spark(spark: SparkSession, files: Files, arguments: Arguments) -> list[Location]:
-    found, how = [], flags.reading_of(arguments)
+    found: list[Location] = []
+    how = flags.reading_of(arguments)
     for name in _corpora(arguments):
         role, is_table = f'the input "{name}"', name.startswith(TABLE_PREFIX)
         table = finding.lake_table(spark, files, name, how.kind)
-        if is_table or not how.lists_files or (table and table.format == "delta"):  # a clone's files lie elsewhere
-            with contextlib.suppress(InputError):  # such as an index; reading it will tell what is wrong
-                source = replace(how, format=table.format) if table else how
-                found += locations.behind(files, role, reading.from_spark_source(spark, name, source))
+        lake_tables = [table]
         if is_table:
-            found[:0] = catalog.read_by(spark, files, role, name.removeprefix(TABLE_PREFIX))
+            behind = catalog.tables_behind(spark, name.removeprefix(TABLE_PREFIX))
+            found[:0] = catalog.read_by(files, role, behind)
+            lake_tables += [finding.lake_table(spark, files, TABLE_PREFIX + one.name, None) for one in behind[1:]]
+        for one in filter(None, lake_tables):
+            with contextlib.suppress(AnalysisException):  # such as a branch, which has no list of its own
+                found += locations.of_files(files, role, one.file_paths())
+        if table is None and (is_table or not how.lists_files):
+            with contextlib.suppress(InputError):  # such as an index; reading it will tell what is wrong
+                found += locations.behind(files, role, reading.from_spark_source(spark, name, how))
     return found

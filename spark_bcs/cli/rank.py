@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 
+from pyspark.sql import functions as F
+
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
+from spark_bcs.engine import columns, ids
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.errors import InputError
+from spark_bcs.functions.batches import ColumnOrName
 from spark_bcs.search.ranking import Search, find_ranking
 
 
@@ -33,9 +37,16 @@ def run(job: Job) -> list[str]:
     corpus = job.read_like(arguments.input, queries) if arguments.queries and index is None else queries
     sides = {"against": index} if index else {"against": corpus.df, "against_column": corpus.compared}
     request = dataclasses.replace(job.request(queries), **sides)  # type: ignore[arg-type]
-    outcome = find_ranking(Search(request, corpus.id_col, k, arguments.threshold))
+    id_col: ColumnOrName = corpus.id_col
+    id_key = None if index else corpus.id_key
+    if id_key is not None:  # ties go to the smaller id, so each id travels behind its key
+        id_col = F.concat(id_key, columns.quoted(corpus.id_col))
+    outcome = find_ranking(Search(request, id_col, k, arguments.threshold))
+    result = outcome.result
+    if id_key is not None:
+        result = result.withColumn("id", F.expr(f"substring(id, {ids.NUMERIC_KEY_LENGTH + 1})"))
     job.record(request, outcome)
     job.report["settings"].update(k=k, threshold=arguments.threshold, recall=None, linkage=None)
-    job.write(outcome.result, outcome.counts["matches"])
+    job.write(result, outcome.counts["matches"])
     report = job.finish()
     return job.summary(queries=report["queries"], matches=report["matches"])

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import gzip
 import re
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +14,7 @@ from spark_bcs.engine.files import files_of
 from spark_bcs.errors import InputError
 from spark_bcs.evaluation import output, paper
 from spark_bcs.io import locations, writing
+from spark_bcs.io.parsing import unpacking
 from spark_bcs.io.parsing.decoding import Text
 from spark_bcs.io.parsing.lines import parse_uci
 from spark_bcs.io.parsing.records import Block, Dialect
@@ -59,13 +58,13 @@ def _experiment_name(path: str) -> str:
 def _read_docword(path: str) -> Ragged:
     block, documents = Block(path), []
     try:
-        with gzip.open(path) if path.endswith(".gz") else open(path, "rb") as file:
-            chunks = iter(lambda: file.read(1 << 20) + file.readline(), b"")
+        with open(path, "rb") as file:
+            chunks = unpacking.whole(file, path, unpacking.codec_of(path))
             for record in parse_uci(Text(chunks, block, None), block, Dialect()):
                 if record.problem:
                     raise InputError(f"{path}, line {record.line}: {record.problem}")
                 documents.append(np.array(record.cells[1].split(), np.uint64).tobytes())
-    except (OSError, EOFError, zlib.error) as error:
+    except OSError as error:
         raise InputError(f"cannot read {path}: {error}") from None
     found = sets.distinct(Ragged.from_bytes(documents))
     if found.rows < 2 or found.values.max(initial=0) >= 2**29:

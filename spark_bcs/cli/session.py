@@ -17,10 +17,11 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 from spark_bcs import environment, runtime
-from spark_bcs.cli import jars
+from spark_bcs.cli import jars, launching
 from spark_bcs.engine import machine
 from spark_bcs.engine.limits import SCALE
 from spark_bcs.engine.sail import scratch, server
+from spark_bcs.engine.steps import VERIFY_CHECKSUMS
 from spark_bcs.errors import InputError
 
 _GIB = 1 << 30
@@ -70,16 +71,6 @@ class Where:
         return own and re.fullmatch(r"local(\[.*\])?", self.chosen_master) is not None
 
 
-def read_properties(path: str) -> dict[str, str]:
-    """A file as for `spark-submit --properties-file`."""
-    try:
-        lines = Path(path).read_text("utf-8-sig").splitlines()
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"cannot read the properties file {path}: {error}") from None
-    found = (re.fullmatch(r"([^\s=:#!][^\s=:]*)\s*[=:]?\s*(.*)", line.strip()) for line in lines)
-    return {match[1]: match[2] for match in found if match}
-
-
 def local_bytes(path: str) -> int:
     """About how large an input on this machine is."""
     total = 0
@@ -124,8 +115,13 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
 
 
 def require_java() -> None:
-    home = os.environ.get("JAVA_HOME")
-    other = f". Or do without: `{server.INSTALL}` brings Sail, for files on this machine" * bool(server.obstacle())
+    home, other = os.environ.get("JAVA_HOME"), ""
+    if server.obstacle():
+        other = f". Or do without: `{server.INSTALL}` brings Sail, for files on this machine"
+    elif not server.is_private():
+        other = (
+            f'. Sail needs no Java, but {server.NOT_PRIVATE}; if there are none, pass --engine sail or engine="sail"'
+        )
     if home and not shutil.which("java", path=os.path.join(home, "bin")):
         raise InputError(
             f"JAVA_HOME is {home}, which has no bin/java; point it at Java 17 or later, or unset it{other}"
@@ -139,6 +135,11 @@ def sail_session() -> SparkSession:
         way_out = f"run `{server.INSTALL}`, with Python 3.10 or later"
         raise InputError(f"Sail cannot start, because {server.obstacle()}; {way_out}")
     return server.new_session(machine.usable_cores(), Path(scratch.root(), "checkpoints").as_uri())
+
+
+def sail_is_default() -> bool:
+    """Whether the engine "auto" may mean Sail here."""
+    return not server.obstacle() and server.is_private()
 
 
 def has_java() -> bool:
@@ -176,11 +177,12 @@ class Spark:
             spark = self._start()
             self._cleanup.callback(spark.stop)
         wanted = {**_ALWAYS, **where.conf}
-        settable = {key: wanted[key] for key in wanted if key.startswith("spark.sql.") and spark.conf.isModifiable(key)}
-        self._cleanup.enter_context(runtime.configured(spark, settable))
+        settable = {
+            key: wanted[key] for key in wanted if key.startswith("spark.sql.") and runtime.is_modifiable(spark, key)
+        }
+        self._cleanup.enter_context(runtime.configured(spark, {**settable, **VERIFY_CHECKSUMS}))
         if SCALE in wanted:
-            self._cleanup.callback(spark.conf.set, SCALE, str(spark.conf.get(SCALE, "1")))
-            spark.conf.set(SCALE, wanted[SCALE])
+            self._cleanup.enter_context(runtime.configured(spark, {SCALE: wanted[SCALE]}, required=True))
         return spark
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
@@ -212,12 +214,12 @@ class Spark:
             conf = {**local_conf(self._input_bytes), **conf}
             os.environ["PYSPARK_PYTHON"] = sys.executable
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
-        builder = SparkSession.Builder().config(map={"spark.app.name": "spark-bcs", **conf})
+        conf = {"spark.app.name": "spark-bcs", **conf}
         if not where.starts_jvm:
-            return builder.getOrCreate()
+            return SparkSession.Builder().config(map=dict(conf)).getOrCreate()
         try:
             with contextlib.nullcontext() if self._verbose else self._errors_to_log():
-                return builder.getOrCreate()
+                return launching.new_session(conf)
         except Exception as error:
             said = Path(self.log).read_text(errors="replace") if self.log else ""
             if "UnsupportedClassVersionError" in said or "Unrecognized option" in said:
@@ -229,8 +231,7 @@ class Spark:
 
     def _with_connectors(self, is_local: bool) -> dict[str, str]:
         """The settings that they add. In one process a class path will do, and spares copying a large jar."""
-        defaults = Path(os.environ.get("SPARK_CONF_DIR") or jars.spark_home() / "conf", "spark-defaults.conf")
-        given = {**(read_properties(str(defaults)) if defaults.is_file() else {}), **self._where.conf}
+        given = {**launching.default_settings(), **self._where.conf}
         lacking = [name for name in sorted(self._connectors) if not jars.is_provided(name, given)]
         found = [jar for name in lacking for jar in jars.jars_for(name, given, self._say)]
         conf = jars.with_settings(given, self._connectors)

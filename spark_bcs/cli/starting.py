@@ -22,12 +22,12 @@ from spark_bcs.cli.session import Spark, Where, local_bytes
 from spark_bcs.engine import machine, sharing, steps
 from spark_bcs.engine.files import Files, files_of, has_scheme, local_path
 from spark_bcs.engine.limits import Limits
-from spark_bcs.engine.store import new_store
-from spark_bcs.errors import input_error_behind
-from spark_bcs.io import connectors, outputs, reading
+from spark_bcs.engine.store import FolderStore, Store, new_store
+from spark_bcs.errors import SCRATCH_WAY_OUT, DiskFullError, InputError, input_error_behind, naming_full_disk
+from spark_bcs.io import connectors, outputs
 from spark_bcs.io.connectors import MissingConnectorError, Platform
 from spark_bcs.io.lake import folders
-from spark_bcs.io.lake.deleting import TableChangedError
+from spark_bcs.io.lake.table import TableChangedError
 from spark_bcs.io.parsing import read_ahead
 from spark_bcs.io.tables import OutputTable
 from spark_bcs.kernels import ahead
@@ -105,7 +105,8 @@ def _foreseen_connectors(arguments: Arguments, where: Where) -> set[str]:
 def _explained(session: Spark, progress: Progress) -> Iterator[SparkSession]:
     platform = jars.installed_platform()
     try:
-        with session as spark:
+        # Whatever writes anywhere else has named its own place by now.
+        with session as spark, naming_full_disk("the scratch files", SCRATCH_WAY_OUT):
             platform = Platform.of(spark)
             yield spark
     except in_place.FinishedEarlier:
@@ -128,9 +129,9 @@ def _explained(session: Spark, progress: Progress) -> Iterator[SparkSession]:
 
 
 def _cause_of(error: Exception, platform: Platform) -> Exception | None:
-    if isinstance(error, TableChangedError):
+    if isinstance(error, (TableChangedError, DiskFullError)):
         return error
-    return input_error_behind(error) or connectors.cause_of(error, platform) or reading.unreadable_file(error)
+    return connectors.cause_of(error, platform) or input_error_behind(error)
 
 
 def _prepared(
@@ -146,8 +147,9 @@ def _prepared(
     if kind in folders.FORMATS:
         connectors.require(spark, kind, to_change=kind == "delta")
     paths.check(spark, files, arguments)  # a jar that is missing shows here, before anything is written
+    superseded = []
     if getattr(arguments, "in_place", False):
-        in_place.check_table(spark, files, arguments, progress)
+        superseded = in_place.check_table(spark, files, arguments, progress)
     notes = _choose_committer(spark, files, arguments, cleanup)
     table = None
     if getattr(arguments, "output_table", None):  # first, so that it is undone if OUTPUT cannot be put in place
@@ -157,17 +159,30 @@ def _prepared(
     if hasattr(arguments, "overwrite"):
         output = cleanup.enter_context(outputs.opened(files, arguments.output, arguments.overwrite, kind))
         scratch = output.scratch
-        sharing.require_shared(spark, scratch, f'the folder of output "{arguments.output}"', with_client=True)
+        with output.naming_full_disk():
+            sharing.require_shared(spark, scratch, f'the folder of output "{arguments.output}"', with_client=True)
     work_dir = arguments.work_dir and files.resolve(arguments.work_dir)
-    if work_dir:
-        sharing.require_shared(spark, work_dir, f'the work folder "{arguments.work_dir}"', with_client=False)
+    stores: list[Store] = []
+
+    def finish(kind: type[BaseException] | None, error: BaseException | None, _: object) -> None:
+        if error is None:
+            for staging in superseded:
+                files.delete(staging)
+        elif isinstance(error, Exception) and isinstance(_cause_of(error, Platform.of(spark)), InputError):
+            for store in reversed(stores):
+                store.undo()
+
+    cleanup.push(finish)
+    if work_dir:  # now, so that a folder that cannot be used is refused before the input is read
+        stores.append(FolderStore(spark, Limits.of(spark), progress.stage, work_dir))
+        cleanup.callback(stores[0].close)
+    folder = None
     if not runtime.can_checkpoint(spark):
-        work_dir = work_dir or scratch or None
-    store = new_store(
-        spark, Limits.of(spark), progress.stage, None if runtime.can_checkpoint(spark) else scratch or work_dir
-    )
+        work_dir, folder = work_dir or scratch or None, scratch or work_dir
+    store = new_store(spark, Limits.of(spark), progress.stage, folder)
+    stores.append(store)
     cleanup.callback(store.release_all_but)
-    job = Job(arguments, spark, files, store, progress, output, work_dir, started, table)
+    job = Job(arguments, spark, files, store, progress, output, work_dir, started, table, stores)
     job.note(notes + (table.notes if table else []))
     return job
 

@@ -77,6 +77,8 @@ class Rows:
             held = store.hold(rows)
             if held.count() != count:
                 raise InputError(INPUT_CHANGED)
+            if self.source.watch is not None:
+                self.source.watch.require_unchanged()
         return held, [held]
 
     def _side(self, *, removed: bool) -> DataFrame:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 
 from spark_bcs import runtime
 from spark_bcs.dedup.kept import Rows
@@ -42,6 +42,8 @@ class Request:
     against_id_col: ColumnOrName | None = None
     group_by: GroupBy = None
     made_ids: bool = False  # the command has made those of one side
+    index_too: HasSketches | None = None  # a further reference, beside the rows in `against`
+    ties: Sequence[Column] = ()  # sort columns for rows that `keep` leaves equal, before their ids decide
     limits: Limits | None = None  # by default, the session's
     on_stage: Callable[[str], None] = lambda name: None
 
@@ -56,6 +58,10 @@ class Request:
             raise InputError("against_column and against_id_col name a reference's columns; pass its rows in against")
 
     @property
+    def index(self) -> HasSketches | None:
+        return self.against if isinstance(self.against, HasSketches) else self.index_too
+
+    @property
     def reference_column(self) -> Compared:
         return self.column if self.against_column is None else self.against_column
 
@@ -66,7 +72,7 @@ class Request:
         return {"group_by": names} if names else {}
 
     def source(self) -> Source:
-        return Source(self.df, self.column, self.id_col, self.keep, self.settings.roles, self.group_by)
+        return Source(self.df, self.column, self.id_col, self.keep, self.settings.roles, self.group_by, ties=self.ties)
 
     def reference(self) -> Source | None:
         """Unless it is an index."""
@@ -137,11 +143,14 @@ def attempt(make_store: Callable[[], Store], work: Callable[[Store], Outcome]) -
         except Exception as error:
             attempts_left -= 1
             cause = input_error_behind(error)
+            if cause is not None:
+                store.undo()
             if cause is not None and cause is not error:
                 raise cause from None
             if not attempts_left or not runtime.lost_checkpoint(error):
                 raise
         finally:
+            store.close()
             store.release_all_but(*needs)
 
 

@@ -11,7 +11,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType
 
-from spark_bcs.dedup.reference import HasSketches, Sketched
+from spark_bcs.dedup.reference import Sketched
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.source import require_roles
 from spark_bcs.engine import ids, steps
@@ -37,14 +37,17 @@ class Run:
         self.source = source = request.source()
         self.reference = request.reference()
         self.index: Sketched | None = None
-        if isinstance(request.against, HasSketches):
-            self.index = request.against._sketched(self.settings, by_bands=True)
-            self.settings = self.index.settings
-            source.align_ids(self.index.rows.schema["id"].dataType, "the index")
+        if self.reference is not None:
+            source.align_with(self.reference, made_ids=request.made_ids or not self.reference.has_ids)
+        if request.index is not None:
+            self.index = request.index._sketched(self.settings, by_bands=True)
+            self.settings, id_type = self.index.settings, self.index.rows.schema["id"].dataType
+            if request.made_ids and StringType() in (id_type, source.id_type):
+                source.carry_ids_as_text(keeping_order=True)
+            else:
+                source.align_ids(id_type, "the index")
             source.require_kind(self.index.value_kind, "the index")
             source.grouping.require_same(self.index.grouping, "the index")
-        elif self.reference is not None:
-            source.align_with(self.reference, made_ids=request.made_ids or not self.reference.has_ids)
         require_roles([source, *filter(None, [self.reference])], self.index.roles if self.index else {})
         # Whether the reference's rows can be scored on their true sets.
         self.reference_exact = self.settings.exact and (self.index is None or self.index.sets is not None)
@@ -83,7 +86,7 @@ class Run:
 
         own = named(self.source.documents(), False)
         if self.reference is not None:
-            return steps.union([own, named(self.reference.documents(), True)])
+            own = steps.union([own, named(self.reference.documents(), True)])
         if self.index is None or self.index.sets is None or (places is not None and not len(places)):
             return own
         stored = self.index.sets.every() if places is None else self.index.sets.at(places)

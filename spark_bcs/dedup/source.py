@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -15,6 +16,8 @@ from pyspark.sql.types import ArrayType, DataType, IntegralType, LongType, Strin
 from spark_bcs import runtime
 from spark_bcs.engine import columns, groups, ids, values
 from spark_bcs.engine.columns import Keep
+from spark_bcs.engine.files import files_of
+from spark_bcs.engine.files.changes import Watch
 from spark_bcs.engine.groups import GROUP, GroupBy, Grouping
 from spark_bcs.engine.store import Store, measure
 from spark_bcs.errors import InputError
@@ -51,6 +54,7 @@ class Source:
         group_by: GroupBy = None,
         *,
         system_as_text: bool = False,
+        ties: Sequence[Column] = (),
     ) -> None:
         self.frame, self._helpers = df, []  # type: DataFrame, list[str]
         self._parts = [values.Part(*self._find(one, "column"), one) for one in listed(column)]
@@ -60,7 +64,7 @@ class Source:
         self.group = groups.hash_of(self._grouped_by) if self._grouped_by else None
         self.has_chat = any(values.is_chat(part.kind) for part in self._parts)
         self.has_ids = id_col is not None
-        self.order = columns.sort_columns(df, keep)
+        self.order = [*columns.sort_columns(df, keep), *ties]
         self.longest_first = isinstance(keep, str)
         if id_col is None:
             self.order.append(self._add(columns.row_hash(df)))
@@ -68,6 +72,7 @@ class Source:
         else:
             self.id = ids.checked(*self._find(id_col, "id column"), id_col)
         self._unfrozen, self.frozen = self.frame, False
+        self.watch: Watch | None = None  # on the input's files, if its rows are to be read from them again
         self.id_type, self._value_type = (field.dataType for field in self.documents().schema.fields[:2])
         self.own_id_type: DataType | None = None  # if the ids are carried as text
 
@@ -85,6 +90,8 @@ class Source:
         """Take a snapshot, unless the input is sure to read the same twice or the caller vouches for it."""
         if wanted is None:
             wanted = not runtime.reads_the_same_twice(self.frame)
+            if not wanted and all_columns and self.has_ids:
+                self.watch = Watch(files_of(store.spark), [*map(unquote, self.frame.inputFiles())])
         if not wanted and self.has_ids:
             return
         if not all_columns and not self.order:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -11,6 +13,25 @@ from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import ColumnOrName
 
 _WITHOUT_ORDER_IN_ARROW = ("variant", "interval year", "interval month")
+WHOLE_NUMBER = r"^-?[0-9]{1,30}(\.0*)?\z"  # as text. pandas writes 9.0 in a column that has had a gap
+NUMERIC_KEY_LENGTH = 31
+
+
+@dataclass(frozen=True)
+class Renaming:
+    """What one of several tables' ids become in their union: text after a `prefix`, `widened` integers, or the same."""
+
+    prefix: str = ""
+    widened: bool = False
+
+    def of(self, column: Column, kind: T.DataType) -> Column:
+        if self.prefix:
+            return F.concat(F.lit(self.prefix), as_text(column, kind))
+        return column.cast("long") if self.widened else column
+
+    def applied(self, rows: DataFrame) -> DataFrame:
+        """To the column `id`."""
+        return rows.withColumn("id", self.of(F.col("id"), rows.schema["id"].dataType))
 
 
 def find(df: DataFrame, id_col: ColumnOrName) -> Column:
@@ -44,3 +65,9 @@ def from_text(column: Column, kind: T.DataType) -> Column:
 def shown(column: Column, kind: T.DataType) -> Column:
     """As a whole number or a string, which pass through Python and JSON unchanged."""
     return column if isinstance(kind, T.IntegralType) else as_text(column, kind)
+
+
+def numeric_key(text: Column) -> Column:
+    """For an id that is a `WHOLE_NUMBER`: a text of one length, which sorts as the numbers do."""
+    number = F.substring_index(text, ".", 1).cast("decimal(32, 0)")
+    return (number + F.lit("2" + "0" * (NUMERIC_KEY_LENGTH - 1)).cast("decimal(32, 0)")).cast("string")

@@ -7,6 +7,7 @@ import math
 
 from pyspark.sql import SparkSession
 
+from spark_bcs import runtime
 from spark_bcs.engine import traits
 from spark_bcs.errors import InputError
 
@@ -44,7 +45,7 @@ class Limits:
 
     @classmethod
     def of(cls, spark: SparkSession) -> Limits:
-        given = spark.conf.get(SCALE, "1")
+        given = runtime.setting(spark, SCALE) or "1"
         try:
             scale = float(str(given))
         except ValueError:

@@ -1,12 +1,14 @@
-"""The cores and memory that this process may use. In a container, those are not the machine's."""
+"""The cores and memory that this process may use, which in a container are not the machine's; and who else runs."""
 
 from __future__ import annotations
 
 import contextlib
 import math
 import os
+import platform
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 _GIB = 1 << 30
 _ROOT = Path("/")
@@ -35,6 +37,41 @@ def cores() -> int:
 def usable_cores() -> int:
     """Each has a Python worker of up to 1 GB, and a third of the memory is left to the JVM."""
     return max(1, min(cores(), 2 * memory() // (3 * _GIB)))
+
+
+def this_process() -> dict[str, Any]:
+    """Names this process for `is_running`."""
+    return {"system": _system(), "id": os.getpid(), "started": _start_of(os.getpid())}
+
+
+def is_running(process: dict[str, Any]) -> bool | None:
+    """None if that cannot be told from here, as for a process of another machine or container."""
+    if process["system"] != _system() or os.name != "posix":
+        return None
+    try:
+        os.kill(process["id"], 0)
+    except ProcessLookupError:
+        return False
+    except PermissionError:  # another account's, whose start may be hidden too
+        return True
+    return _start_of(process["id"]) == process["started"]
+
+
+def _system() -> str:
+    """Processes for which this is equal see each other's ids."""
+    try:
+        return f"{Path('/proc/sys/kernel/random/boot_id').read_text().strip()} {os.readlink('/proc/self/ns/pid')}"
+    except OSError:
+        return platform.node()
+
+
+def _start_of(process_id: int) -> str | None:
+    """On Linux, when a living process started. That tells it from a later one with the same id."""
+    try:
+        state, *fields = Path(f"/proc/{process_id}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return None
+    return None if state == "Z" else fields[18]
 
 
 def _control_groups(controller: str) -> Iterator[Path]:

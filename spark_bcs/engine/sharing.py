@@ -12,7 +12,7 @@ import weakref
 from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 
 from spark_bcs import runtime
-from spark_bcs.engine.files import Files, files_of, literal_path
+from spark_bcs.engine.files import Files, files_of, literal_path, spark_path
 from spark_bcs.errors import InputError, lacks_file
 
 SHARED = "a folder that all of them reach, such as one on HDFS, S3 or a shared mount"
@@ -41,7 +41,7 @@ def require_shared(spark: SparkSession, folder: str, role: str, *, with_client: 
     files, rows = files_of(spark), spark.range(0, tasks, 1, tasks)
     try:
         try:
-            rows.write.parquet(probe)
+            rows.write.parquet(spark_path(probe))
             found = strict_reader(spark).schema(rows.schema).parquet(literal_path(probe)).count()
         except Exception as error:
             if not lacks_file(error):

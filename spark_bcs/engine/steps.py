@@ -18,12 +18,13 @@ from pyspark.sql.types import LongType, StringType, StructType
 from spark_bcs import runtime
 from spark_bcs.engine import columns, partitioning
 from spark_bcs.engine.batching import Batches
-from spark_bcs.engine.files import has_scheme, literal_path, local_path
+from spark_bcs.engine.files import has_scheme, literal_path, local_path, spark_path
 from spark_bcs.engine.sail import chains, joining, parquet, stages, tapping
 from spark_bcs.errors import NeedsSparkError
 from spark_bcs.kernels.ragged import runs
 
 OfKinds = tuple[DataFrame, Optional[frozenset[str]]]  # messages, and the kinds to take of them; None for all
+VERIFY_CHECKSUMS = {"parquet.page.verify-checksum.enabled": "true"}  # an option of Spark's reader, or a setting
 _MOST_TASKS = 1 << 28
 _tasks_begun = itertools.count()
 
@@ -191,7 +192,7 @@ def write_parquet(df: DataFrame, folder: str, **options: Any) -> None:
     if runtime.is_sail(df.sparkSession):
         parquet.write(df, require_local(folder), options.get("compression", "snappy"))
     else:
-        df.write.options(**options).mode("overwrite").parquet(folder)
+        df.write.options(**options).mode("overwrite").parquet(spark_path(folder))
 
 
 def read_parquet(
@@ -208,7 +209,9 @@ def read_parquet(
     `with_files` adds file_path and file_size. With `places`, rows that have another `place` may be left out.
     """
     if not runtime.is_sail(spark):
-        reader = spark.read.options(**options, ignoreMissingFiles=False, ignoreCorruptFiles=False).schema(schema)
+        reader = spark.read.options(
+            **options, **VERIFY_CHECKSUMS, ignoreMissingFiles=False, ignoreCorruptFiles=False
+        ).schema(schema)
         rows = reader.parquet(*map(literal_path, paths))
         return rows.select("*", "_metadata.file_path", "_metadata.file_size") if with_files else rows
     fields = StructType([*(spark.createDataFrame([], schema).schema if isinstance(schema, str) else schema)])

@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from spark_bcs.dedup.reference import HasSketches, Sketched, StoredSets
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import require_roles
+from spark_bcs.dedup.source import require_batch_frame, require_roles
 from spark_bcs.engine import columns
 from spark_bcs.engine.files import files_of
 from spark_bcs.engine.groups import GroupBy
@@ -85,7 +85,7 @@ class SketchIndex(HasSketches):
                 "at once; lower recall, or pass the old rows as a DataFrame in against"
             )
         request = Request(df, column, id_col, settings, work_dir=work_dir, group_by=group_by)
-        spark, source = request.new_store().spark, source_of(request)
+        spark, source = require_batch_frame(df).sparkSession, source_of(request)
         require_roles([source], {})
         manifest = {
             "format": manifests.FORMAT,
@@ -108,6 +108,7 @@ class SketchIndex(HasSketches):
         if files.is_object_store(path):
             cls(spark, files.resolve(path), manifest)._build_where_it_stays(request, _name(batch))
         else:
+            writing.check_output(files, path, overwrite)
             with writing.staged(files, path, overwrite) as folder:
                 files.write(f"{folder}/{manifests.NAME}", manifests.as_bytes(manifest))
                 cls(spark, folder, manifest).append(
@@ -118,13 +119,16 @@ class SketchIndex(HasSketches):
     def _build_where_it_stays(self, request: Request, name: str) -> None:
         """An index that is there already stays whole until the new files are."""
         key, build = Contents().key_of(name), journal.Journal(self._files, self._path)
-        segment = self._new_batch(request).write(key, Contents())
-        present = set(build.contents())
-        new = {path for path in present if path.startswith(f"{segment.folder}/")}
-        receipt = {f"batches/{key}/{RECEIPT}": self._storage.receipt_of(name, segment)}
-        build.finish(
-            journal.plan_of(present - new, new, {**receipt, manifests.NAME: manifests.as_bytes(self._manifest)})
-        )
+        build.claim(f'the index "{self._path}"')
+        try:
+            segment = self._new_batch(request).write(key, Contents())
+            present = set(build.contents())
+            new = {path for path in present if path.startswith(f"{segment.folder}/")}
+            receipt = {f"batches/{key}/{RECEIPT}": self._storage.receipt_of(name, segment)}
+            small_files = {**receipt, manifests.NAME: manifests.as_bytes(self._manifest)}
+            build.finish(journal.plan_of(present - new, new, small_files))
+        finally:
+            build.release()
 
     @classmethod
     def open(cls, spark: SparkSession, path: str | os.PathLike[str]) -> SketchIndex:
@@ -169,15 +173,15 @@ class SketchIndex(HasSketches):
         A `TakenBatchWarning` then tells if that batch has other rows than these.
         `roles` and `group_by` are by default the index's.
         """
-        settings = self._settings if roles is None else dataclasses.replace(self._settings, roles=roles)
-        request = Request(df, column, id_col, settings, work_dir=work_dir, group_by=group_by)
+        request = Request(df, column, id_col, self._appended(roles), work_dir=work_dir, group_by=group_by)
         name, new = _name(batch), self._new_batch(request)
         contents = self._storage.contents()
         key = contents.key_of(name)
         if key not in contents.batches:
             segment = new.write(key, contents.without(self._hidden))
             try:
-                self._storage.commit_batch(name, segment)
+                with self._storage.naming_full_disk():
+                    self._storage.commit_batch(name, segment)
                 return True
             except FileExistsError:  # another writer of the same batch came first
                 self._files.delete(f"{self._path}/{segment.folder}")
@@ -228,6 +232,26 @@ class SketchIndex(HasSketches):
             return False
         self._files.replace(f"{self._path}/{manifests.NAME}", manifests.as_bytes(manifests.upgraded(self._manifest)))
         return True
+
+    def _check_upkeep(self, dropped: Sequence[str], removed: DataFrame | None, *, upgraded: bool) -> None:
+        """Raises now what `drop`, `remove` and `compact` would, for a caller who is about to make several changes."""
+        if not upgraded:
+            self._changeable()
+        for name in dropped:
+            upkeep.without_batch(self._storage.contents(), name)
+        if removed is not None:
+            upkeep.id_frame(self._storage, removed).count()
+
+    def _check_append(self, request: Request, batch: str | None, removed: DataFrame | None) -> None:
+        """Raises now what `append` would once the ids in `removed` are free. It sketches the rows."""
+        contents = self._contents()
+        if batch not in [one.name for one in contents.batches.values()]:
+            self._new_batch(dataclasses.replace(request, settings=self._appended(request.settings.roles))).check(
+                contents, removed
+            )
+
+    def _appended(self, roles: Sequence[str] | None) -> Settings:
+        return self._settings if roles is None else dataclasses.replace(self._settings, roles=roles)
 
     def _changeable(self) -> Storage:
         if manifests.read(self._files, self._path)["version"] < manifests.VERSION:

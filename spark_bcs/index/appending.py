@@ -53,7 +53,9 @@ class NewBatch:
         """It is no part of the index until it is committed."""
         storage = self.storage
         parent = f"{storage.root}/{UNFINISHED}"
-        sharing.require_shared(storage.spark, parent, "the folder of the index", with_client=True)
+        made = storage.files.missing_folders(parent)
+        with storage.naming_full_disk():
+            sharing.require_shared(storage.spark, parent, "the folder of the index", with_client=True)
 
         def work(store: Store) -> Outcome:
             folder = storage.new_batch_folder(key)
@@ -61,10 +63,22 @@ class NewBatch:
                 segment = self._write(store, key, others, folder)
             except BaseException:
                 storage.files.delete(f"{storage.root}/{folder}")
+                for empty in made:
+                    storage.files.delete_if_empty(empty)
                 raise
             return Outcome(self.request.df, [], {"segment": segment}, store)
 
         return attempt(self.request.new_store, work).counts["segment"]
+
+    def check(self, others: Contents, freed: DataFrame | None) -> None:
+        """Raises what `write` would for these rows, if the index did not have the ids in `freed`."""
+
+        def work(store: Store) -> Outcome:
+            self._refuse_known_ids(self._sketch(store, with_sets=False), others, freed)
+            store.undo()
+            return Outcome(self.request.df, [], {}, store)
+
+        attempt(self.request.new_store, work)
 
     def digest(self) -> str:
         """Of the rows' ids and sets; empty for no rows."""
@@ -107,12 +121,14 @@ class NewBatch:
                 sets = segments.write_sets(self.storage, folder, coded, count, batch.stats["sets bytes"])
         return Segment(folder, {key: count}, files, sets)
 
-    def _refuse_known_ids(self, batch: Table, others: Contents) -> None:
+    def _refuse_known_ids(self, batch: Table, others: Contents, freed: DataFrame | None = None) -> None:
         ids = rows.unpacked(batch, "sketches", {"id": self.manifest["id_type"]})
         size = 64 * batch.stats["sketches"] + batch.stats["id bytes"]
         for row in ids.groupBy("id").count().where("count > 1").head(1):
             raise repeated_id(row["id"], row["count"])
         known = self.storage.sketches(others, f"id {self.manifest['id_type']}")
+        if freed is not None:
+            known = steps.with_small(known, F.col("id"), freed, "left_anti", fits=False)
         fits = size <= batch.limits.broadcast_bytes
         for row in steps.with_small(known, F.col("id"), ids, "left_semi", fits=fits).head(1):
             raise InputError(f"the id {row['id']!r} is in the index already; ids must be unique across its batches")

@@ -24,6 +24,7 @@ def is_index(files: Files, path: str) -> bool:
     if files.is_object_store(path):
         build = journal.Journal(files, files.resolve(path))
         if NAME in (build.load("plan") or {}).get("write", ()):
+            build.refuse_live_runs(f'the index "{path}"')
             build.recover()
     return files.exists(f"{path}/{NAME}")
 

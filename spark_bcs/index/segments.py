@@ -41,5 +41,6 @@ def saved(storage: Storage, folder: str, rows: DataFrame, options: dict[str, Any
     """Returns the files' names. Hashes do not repeat, so a dictionary of them would only cost time."""
     path = f"{storage.root}/{folder}"
     dictionaries = {"parquet.enable.dictionary": False, "parquet.enable.dictionary#batch": True}
-    steps.write_parquet(rows, path, **options, **dictionaries, **sharing.writer_options(storage.files, path))
+    with storage.naming_full_disk():
+        steps.write_parquet(rows, path, **options, **dictionaries, **sharing.writer_options(storage.files, path))
     return [name for name in storage.files.names_in(path) if name.endswith(".parquet") and name[0] != "."]

@@ -6,6 +6,7 @@ next numbered list of the contents, and only one writer can have each number.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 import re
@@ -18,10 +19,10 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from spark_bcs.engine import sharing, steps
-from spark_bcs.engine.files import files_of
+from spark_bcs.engine.files import files_of, local_path
 from spark_bcs.engine.files.operations import side_by_side
 from spark_bcs.engine.limits import Limits
-from spark_bcs.errors import InputError
+from spark_bcs.errors import InputError, naming_full_disk
 from spark_bcs.index.contents import BATCH_KEY, Contents, Segment, new_stamp
 
 Receipt = dict[str, Any]
@@ -36,6 +37,11 @@ class Storage:
         self.on_store = self.files.is_object_store(root)
         self._receipts: dict[str, Receipt] = {}
         self._read_back: set[str] = set()
+
+    def naming_full_disk(self) -> contextlib.AbstractContextManager[None]:
+        # A new index is built in a hidden folder beside its own.
+        shown = re.sub(r"/\.([^/]+)\.unfinished-\w+/output$", r"/\1", local_path(self.root) or self.root)
+        return naming_full_disk(f'the index "{shown}"', "free some room there, or move it to another disk")
 
     def contents(self) -> Contents:
         while True:
@@ -103,7 +109,8 @@ class Storage:
         after = dataclasses.replace(after, number=before.number + 1, retired={**after.retired, **retired})
         if self._last_change() != before.number:
             raise FileExistsError(self.change_path(after.number))
-        self.files.create(self.change_path(after.number), json.dumps(dataclasses.asdict(after)).encode())
+        with self.naming_full_disk():
+            self.files.create(self.change_path(after.number), json.dumps(dataclasses.asdict(after)).encode())
 
     def require_whole(self, contents: Contents) -> None:
         """The executors must find as many rows as were written. A segment never changes, so once is enough."""

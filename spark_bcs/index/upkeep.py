@@ -59,22 +59,24 @@ def _changed(storage: Storage, change: Callable[[Contents], tuple[Contents, _Ans
 
 
 def drop(storage: Storage, name: str) -> bool:
-    def change(contents: Contents) -> tuple[Contents, bool]:
-        key = contents.key_of(name)
-        if key in contents.batches:
-            return dataclasses.replace(contents.without([name]), dropped=[*contents.dropped, key]), True
-        if key == Contents().key_of(name):
-            some = sorted(batch.name for batch in contents.batches.values())[-5:]
-            raise InputError(
-                f'the index has no batch "{name}"; it has {len(contents.batches):,}, such as: {", ".join(some)}'
-            )
-        return contents, False
+    return _changed(storage, lambda contents: without_batch(contents, name))
 
-    return _changed(storage, change)
+
+def without_batch(contents: Contents, name: str) -> tuple[Contents, bool]:
+    """The contents after a drop, and whether they had the batch. A name that they never had is refused."""
+    key = contents.key_of(name)
+    if key in contents.batches:
+        return dataclasses.replace(contents.without([name]), dropped=[*contents.dropped, key]), True
+    if key == Contents().key_of(name):
+        some = sorted(batch.name for batch in contents.batches.values())[-5:]
+        raise InputError(
+            f'the index has no batch "{name}"; it has {len(contents.batches):,}, such as: {", ".join(some)}'
+        )
+    return contents, False
 
 
 def remove(storage: Storage, given: DataFrame | Iterable[Any]) -> int:
-    wanted = _id_frame(storage, given)
+    wanted = id_frame(storage, given)
 
     def change(contents: Contents) -> tuple[Contents, int]:
         rows = storage.sketches(contents, f"id {storage.id_type}", with_batch=True)
@@ -99,7 +101,7 @@ def remove(storage: Storage, given: DataFrame | Iterable[Any]) -> int:
     return _changed(storage, change)
 
 
-def _id_frame(storage: Storage, given: Any) -> DataFrame:
+def id_frame(storage: Storage, given: Any) -> DataFrame:
     is_whole = storage.id_type in ("tinyint", "smallint", "int", "bigint")
     if hasattr(type(given), "sparkSession"):
         found = given.select(ids.find(given, given.columns[0] if len(given.columns) == 1 else "id").alias("id"))

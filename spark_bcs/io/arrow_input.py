@@ -8,53 +8,38 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.engine import flow, steps, traits
+from spark_bcs.engine import flow, steps, traits, wire
 from spark_bcs.engine.batching import Batches
-from spark_bcs.engine.files import local_path
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError, NeedsSparkError
-from spark_bcs.io import parsed
+from spark_bcs.io import parsed, schemas
 from spark_bcs.io.listing import Listing
 from spark_bcs.io.parsed import Parsed
-from spark_bcs.io.parsing import arrow_files, arrow_types
+from spark_bcs.io.parsing import arrow_files, arrow_types, footers
 from spark_bcs.io.parsing.records import Block
+from spark_bcs.io.schemas import Stored
 from spark_bcs.io.sources import Sources
 from spark_bcs.names import first_names, plain_name
-
-
-def first_schema(listing: Listing) -> pa.Schema | None:
-    """Of Parquet files, where this process can read one."""
-    if not local_path(listing.root):
-        return None
-    try:
-        with pa.OSFile(os.path.join(local_path(listing.root) or "", listing.names[0])) as file:
-            return arrow_files.schema_of(file, listing.names[0], "parquet")
-    except (InputError, OSError):  # Spark may know better, and will tell
-        return None
-
-
-def types_to_restore(schema: pa.Schema) -> dict[str, pa.DataType]:
-    return {field.name: kind for field in schema if (kind := arrow_types.restored(field.type)) is not None}
 
 
 def read(store: Store, listing: Listing) -> Parsed:
     sources, kind = Sources(store, listing), listing.format
     for_engine = kind == "parquet" and not traits.of(store.spark).handles_files  # in place of its own reader
-
-    def survey(name: str, file: pa.NativeFile, *_: object) -> Batches:
-        schema = arrow_files.schema_of(file, name, kind).serialize().to_pybytes()
-        yield flow.batch_of(name=pa.array([name]), schema=pa.array([schema]))
-
-    found = sources.files(survey, "name string, schema binary").groupBy("schema").agg(F.collect_list("name")).collect()
-    schemas = [(sorted(names), pa.ipc.read_schema(pa.py_buffer(bytes(stored)))) for stored, names in found]
-    schemas.sort(key=lambda one: one[0][0])
-    schema = _unified(schemas)
+    stored = _survey(sources)
+    schema = schemas.unified(stored)
+    origin = schemas.origin_of(stored, schema)
 
     def work(name: str, file: pa.NativeFile, start: int, stop: int | None) -> Batches:
         try:
             yield from (
                 parsed.batch_of(name, one) for one in arrow_files.rows_of(file, name, kind, schema, start, stop)
             )
+        except arrow_files.JulianDateError as error:
+            if for_engine:
+                raise NeedsSparkError(str(error)) from None
+            raise InputError(
+                f"{error}, beside types that Spark cannot read; rewrite it with Spark 3 or later"
+            ) from None
         except InputError as error:
             if for_engine and "Invalid UTF8" in str(error):  # Spark's own reader passes those on
                 raise NeedsSparkError(f"{name} has a string that is not UTF-8") from None
@@ -62,8 +47,9 @@ def read(store: Store, listing: Listing) -> Parsed:
 
     carried = parsed.schema_of([pa.int64(), *map(_carried, schema)])
     if for_engine:
-        for names, _ in (one for one in schemas if arrow_files.ONLY_FOR_SPARK in (one[1].metadata or {})):
-            raise NeedsSparkError(f"{names[0]} has one of Spark's own types or calendars")
+        for one in stored:
+            if footers.has_spark_types(one.schema):
+                raise NeedsSparkError(f"{one.names[0]} has one of Spark's own types")
         records = Sources(store, listing, split=True).files(work, carried)
         size = sum(os.path.getsize(steps.require_local(listing.path_of(name))) for name in listing.names)
         records = parsed.held(store, records) if size <= store.limits.unpacked_once_bytes else records
@@ -73,10 +59,10 @@ def read(store: Store, listing: Listing) -> Parsed:
 
     def files_lacking(column: str) -> list[str]:
         wanted = first_names([column])
-        return [name for names, one in schemas if wanted.isdisjoint(map(plain_name, one.names)) for name in names]
+        return [name for names, one, _ in stored if wanted.isdisjoint(map(plain_name, one.names)) for name in names]
 
     columns = {name: F.col(own) for name, own in zip(schema.names, records.columns[2:])}
-    return Parsed(records, columns, files_lacking=files_lacking, types=types_to_restore(schema))
+    return Parsed(records, columns, files_lacking=files_lacking, origin=origin)
 
 
 def _spread(store: Store, records: DataFrame) -> DataFrame:
@@ -103,18 +89,25 @@ def _carried(field: pa.Field) -> pa.DataType:
     return kind
 
 
-def _unified(schemas: list[tuple[list[str], pa.Schema]]) -> pa.Schema:
-    """Narrow numbers give way to wider ones, and a column of only nulls to any type."""
-    fields: dict[str, tuple[pa.Field, str]] = {}
-    for names, schema in schemas:
-        for field in schema:
-            known, where = fields.get(field.name, (field, names[0]))
-            try:
-                both = pa.unify_schemas([pa.schema([known]), pa.schema([field])], promote_options="permissive")
-            except pa.ArrowException:
-                raise InputError(
-                    f'column "{field.name}" is {known.type} in one file and {field.type} in another '
-                    f"({where} and {names[0]}); rewrite one of them"
-                ) from None
-            fields[field.name] = both.field(0), where if both.field(0) == known else names[0]
-    return pa.schema([field for field, _ in fields.values()])
+def _survey(sources: Sources) -> list[Stored]:
+    """In the order of the files' names."""
+    kind = sources.listing.format
+
+    def survey(name: str, file: pa.NativeFile, *_: object) -> Batches:
+        schema, categories = arrow_files.surveyed(file, name, kind)
+        lists = pa.table(
+            {column: pa.ListArray.from_arrays([0, len(values)], values) for column, values in categories.items()}
+        )
+        yield flow.batch_of(
+            name=pa.array([name]),
+            schema=pa.array([schema.serialize().to_pybytes()]),
+            categories=pa.array([wire.packed(lists).to_pybytes()]),
+        )
+
+    surveyed = sources.files(survey, "name string, schema binary, categories binary")
+    found = []
+    for schema, packed, names in surveyed.groupBy("schema", "categories").agg(F.collect_list("name")).collect():
+        lists = wire.unpacked(bytes(packed))
+        categories = {column: lists[column][0].values for column in lists.column_names}
+        found.append(Stored(sorted(names), pa.ipc.read_schema(pa.py_buffer(bytes(schema))), categories))
+    return sorted(found, key=lambda one: one.names[0])

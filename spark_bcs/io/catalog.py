@@ -100,8 +100,8 @@ def future_folder(spark: SparkSession, name: str) -> str | None:
     return database.locationUri and f"{database.locationUri.rstrip('/')}/{last.lower() if in_session else last}"
 
 
-def read_by(spark: SparkSession, files: Files, role: str, name: str) -> list[Location]:
-    """A table and its folder; for a view, those of every table under it too."""
+def tables_behind(spark: SparkSession, name: str) -> list[CatalogTable]:
+    """The table; for a view, every table under it too."""
     table = describe(spark, name)
     tables = [table] if table else []
     if table and table.is_view:
@@ -109,6 +109,11 @@ def read_by(spark: SparkSession, files: Files, role: str, name: str) -> list[Loc
         for alias in set(re.findall(rf"SubqueryAlias ({_PART}(?:\.{_PART})+?)$", plan, re.MULTILINE)):
             with contextlib.suppress(InputError):  # an alias that names files, which the caller finds otherwise
                 tables += filter(None, [describe(spark, alias[0])])
+    return tables
+
+
+def read_by(files: Files, role: str, tables: list[CatalogTable]) -> list[Location]:
+    """The tables and their folders."""
     found = [locations.of_table(role, one.identity) for one in tables]
     for location in filter(None, (one.location for one in tables)):
         found += locations.read_through(files, role, folder_of(files, location))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from pyspark.sql import SparkSession
 
-from spark_bcs import jvm
+from spark_bcs import jvm, runtime
 from spark_bcs.errors import InputError
 
 EXTENSIONS = "spark.sql.extensions"
@@ -89,7 +89,7 @@ def require(spark: SparkSession, connector: str, *, to_change: bool = False) -> 
     if not jar and not _has_source(spark, connector):
         raise MissingConnectorError(connector, platform)
     is_built_in = "DATABRICKS_RUNTIME_VERSION" in os.environ
-    if to_change and not is_built_in and connector not in str(spark.conf.get(EXTENSIONS, "")).lower():
+    if to_change and not is_built_in and connector not in str(runtime.setting(spark, EXTENSIONS)).lower():
         raise InputError(f"this Spark was started without {title}'s SQL extension; {platform.way_out(connector)}")
 
 

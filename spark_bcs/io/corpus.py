@@ -9,6 +9,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.engine import columns
+from spark_bcs.engine.files.changes import Watch
 from spark_bcs.errors import InputError
 from spark_bcs.io.lake.table import Version
 from spark_bcs.io.listing import COLUMNAR
@@ -80,6 +81,9 @@ class Corpus:
     format: str | None = None  # of its files
     stand_ins: dict[str, str] = field(default_factory=dict)
     origin: Origin = field(default_factory=Origin)
+    watch: Watch | None = None  # on files that are read more than once
+    has_splits: bool = False  # its files or folders are splits, which the column `split` names
+    id_key: Column | None = None  # sorts the ids, where they are numbers that the format holds as text
 
     @property
     def compared(self) -> list[str]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import io
 import itertools
+import json
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -21,7 +22,9 @@ from pyspark.sql import types as T
 
 from spark_bcs.engine import batching, columns
 from spark_bcs.engine.batching import Batches
+from spark_bcs.io.origin import Origin
 from spark_bcs.io.parsing import arrow_types
+from spark_bcs.io.parsing.footers import SPARK_SCHEMA
 from spark_bcs.kernels.ragged import Ragged, runs
 
 _ROW_BYTES = 1 << 20
@@ -63,25 +66,36 @@ def _zstd_lines(batches: Batches) -> Iterator[bytes]:
 ZSTD_LINES = Encoder(b"\0", _zstd_lines)
 
 
-def arrow_schema(given: T.StructType, types: dict[str, pa.DataType]) -> pa.Schema:
-    schema = pa.schema([(field.name, types.get(field.name, field.type)) for field in columns.arrow_schema(given)])
-    return pa.schema([(one.name, one.type if one.name in types else arrow_types.plain(one.type)) for one in schema])
+def arrow_schema(given: T.StructType, origin: Origin) -> pa.Schema:
+    """The schema of a Parquet file for rows of the type `given`."""
+    usual = {field.name: pa.field(field.name, arrow_types.plain(field.type)) for field in columns.arrow_schema(given)}
+    metadata = dict(origin.metadata)
+    of_spark = metadata.pop(SPARK_SCHEMA, None)
+    if of_spark and not origin.fields:  # Spark takes this for the file's schema, so it must list today's columns
+        comments = {field["name"]: field["metadata"] for field in json.loads(of_spark)["fields"]}
+        fields = [T.StructField(one.name, one.dataType, True, comments.get(one.name)) for one in given]
+        metadata[SPARK_SCHEMA] = T.StructType(fields).json().encode()
+    return pa.schema([origin.fields.get(name, field) for name, field in usual.items()], metadata or None)
 
 
-def row_groups(batches: Batches, schema: pa.Schema, size: int) -> Iterator[pa.Table]:
-    converted = (
-        pa.record_batch([*map(arrow_types.converted, one.columns, schema.types)], schema=schema) for one in batches
-    )
-    return batching.gathered(converted, size)
+def row_groups(batches: Batches, schema: pa.Schema, origin: Origin, size: int) -> Iterator[pa.Table]:
+    def restored(batch: pa.RecordBatch) -> pa.RecordBatch:
+        arrays = [
+            arrow_types.restored(array, field.type, origin.categories.get(field.name))
+            for array, field in zip(batch.columns, schema)
+        ]
+        return pa.record_batch(arrays, schema=schema)
+
+    return batching.gathered(map(restored, batches), size)
 
 
-def parquet(given: T.StructType, types: dict[str, pa.DataType], compression: str | None) -> Encoder:
-    schema = arrow_schema(given, types)
+def parquet(given: T.StructType, origin: Origin, compression: str | None) -> Encoder:
+    schema = arrow_schema(given, origin)
 
     def encode(batches: Batches) -> Iterator[bytes]:
         sink = _Sink()
         with pq.ParquetWriter(sink, schema, compression=compression or "snappy") as writer:
-            for table in row_groups(batches, schema, _ROW_GROUP_BYTES):
+            for table in row_groups(batches, schema, origin, _ROW_GROUP_BYTES):
                 writer.write_table(table)
                 yield sink.taken()
         yield sink.taken()

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import bz2
 import codecs
-import gzip
 import re
 
+import pyarrow as pa
+
 from spark_bcs.engine.files import Files
-from spark_bcs.errors import InputError
+from spark_bcs.io.parsing import unpacking
 
 _TOOL_FOLDER = re.compile(r"(?:^|/)(\.[^/]*|__pycache__|__MACOSX|_temporary|_delta_log|_spark_metadata|_bad_records)/")
 _TOOL_FILE = re.compile(
     r"_SUCCESS|_(common_)?metadata|_(committed|started)_\w+|_report\.json|\..*\.crc|\._.*|\.DS_Store|.*\._COPYING_"
 )
-_UNPACKERS = {"gz": gzip.decompress, "bz2": bz2.decompress}
 
 
 def is_hidden(name: str) -> bool:
@@ -31,9 +30,6 @@ def kept_by_a_tool(path: str) -> str | None:
 def read_text_file(files: Files, path: str) -> bytes | None:
     """None for a binary file, such as an editor's."""
     content = files.read(path)
-    try:
-        content = _UNPACKERS.get(path.rpartition(".")[2], bytes)(content)  # type: ignore[operator]
-    except Exception:
-        raise InputError(f"cannot unpack {path}: it is damaged or cut off; mend or remove it") from None
+    content = b"".join(unpacking.whole(pa.BufferReader(content), path, unpacking.codec_of(path)))
     is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE))
     return content if is_wide or b"\0" not in content else None

@@ -8,17 +8,21 @@ from __future__ import annotations
 
 import base64
 import json
+import re
 import uuid
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from spark_bcs.engine.files import Files, holds
+from spark_bcs.engine.files import Files, holds, lease
 from spark_bcs.engine.files.operations import side_by_side
-from spark_bcs.errors import InputError
+from spark_bcs.errors import InputError, is_denied
 
 FOLDER = "_incomplete"
 MARKER = "_SUCCESS"
 Plan = dict[str, Any]
+# What a journal's folder may hold. By this it is told from a folder of the user's that has the same name.
+_ENTRY = re.compile(rf"(writing|committing)-\w*|scratch-[0-9a-f]{{32}}|{lease.NAME.pattern}")
+_RECORDS = {"old.json": b'{\n"writer"', "plan.json": b'{\n"delete"', "awaited.json": b'{\n"note"'}
 
 
 class Journal:
@@ -26,6 +30,45 @@ class Journal:
         self._files, self.root, self.folder = files, root, f"{root}/{FOLDER}"
         self._token, self._announced = uuid.uuid4().hex, False
         self.old: list[str] = []
+        self.scratch = f"{self.folder}/scratch-{self._token}"
+        self._lease: lease.Lease | None = None
+        self._made: list[str] = []
+
+    def claim(self, role: str) -> None:
+        """Keeps other runs out until `release`. What a killed run has left stays as it is until `recover`."""
+        if not self._is_journal():
+            raise InputError(f"{role} holds a folder {FOLDER} that no run has made; move that away first")
+        self._made = self._files.missing_folders(self.folder)
+        self._lease = lease.Lease.exclusive(self._files, self.folder, role)
+
+    def release(self) -> None:
+        if self._lease is not None:
+            self._files.delete(self.scratch)
+            self._lease.release()
+            self._lease = None
+            for folder in self._made:
+                self._files.delete_if_empty(folder)
+
+    def refuse_live_runs(self, role: str) -> None:
+        lease.refuse_live_runs(self._files, self.folder, self._files.names_in(self.folder), role)
+
+    def is_all_unfinished(self) -> bool:
+        """Whether the folder holds nothing but what a killed run began to write."""
+        if not self._files.names_in(self.folder) or not self._is_journal() or self.load("plan") is not None:
+            return False
+        present = set(self.contents())
+        return self._unfinished(present) == present
+
+    def _is_journal(self) -> bool:
+        names = self._files.names_in(self.folder)
+        for name in names:
+            if name in _RECORDS:
+                start = (self._files.read_if_there(f"{self.folder}/{name}") or b"")[: len(_RECORDS[name])]
+                if not _RECORDS[name].startswith(start):  # it may have been cut off
+                    return False
+            elif not _ENTRY.fullmatch(name) and "old.json" not in names:
+                return False
+        return True
 
     def contents(self) -> list[str]:
         return sorted(name for name in self._files.walk(self.root) if not name.startswith(f"{FOLDER}/"))
@@ -60,9 +103,12 @@ class Journal:
 
     def recover(self) -> None:
         """After a writer that was killed."""
-        if self._files.is_folder(self.folder):
+        if self._files.is_folder(self.folder) and self._is_journal():
             plan = self.load("plan")
-            self._undo() if plan is None else self._carry_out(plan)
+            if plan is None:
+                self._undo()
+            else:
+                self._carry_out(plan)
 
     def abandon(self) -> None:
         if self._is_own():
@@ -97,35 +143,56 @@ class Journal:
             self._files.delete(f"{self.root}/{new}")
             self._files.rename(f"{self.root}/{old}", f"{self.root}/{new}")
 
+    def _steps(self) -> list[tuple[str, str]]:
+        """Each announced step, with its subfolder."""
+        return [(step, name) for step, _, name in (one.partition("-") for one in self._files.names_in(self.folder))]
+
+    def _unfinished(self, present: set[str]) -> set[str]:
+        """Those of the files that a run without a plan has written."""
+        begun = self.load("old")
+        if begun is None:
+            return set()
+        written = [name for step, name in self._steps() if step == "writing"]
+        new = present - set(begun["files"])
+        return {name for name in new if any(holds(f"/{folder}", f"/{name}") for folder in written)}
+
     def _undo(self) -> None:
         files, begun = self._files, self.load("old")
         if begun is not None:
-            old, steps = set(begun["files"]), [name.partition("-") for name in files.names_in(self.folder)]
-            written = [name for step, _, name in steps if step == "writing"]
             present = set(self.contents())
-            new = {name for name in present - old if any(holds(f"/{folder}", f"/{name}") for folder in written)}
+            new = self._unfinished(present)
             side_by_side(files.delete, (f"{self.root}/{name}" for name in _outermost(new, present - new)))
-            if not any(step == "committing" for step, _, _ in steps):
-                for marker in sorted(set(_markers(old)) - (present - new), key=len, reverse=True):
+            if not any(step == "committing" for step, _ in self._steps()):
+                for marker in sorted(set(_markers(begun["files"])) - (present - new), key=len, reverse=True):
                     files.write(f"{self.root}/{marker}", b"")
-        if self.contents():
+        if self._lease is not None or self.contents():
             self._close()
         else:
             files.delete(self.root)
 
     def _close(self) -> None:
         """In this order, since the list of old files without the plan would undo a finished replacement."""
-        for path in (f"{self.folder}/old.json", f"{self.folder}/plan.json", self.folder):
-            self._files.delete(path)
+        for name in ("scratch", "old.json", "plan.json"):
+            self._files.delete(f"{self.folder}/{name}")
+        if self._lease is None:
+            self._files.delete(self.folder)
+            return
+        for name in self._files.names_in(self.folder):
+            if name != self._lease.name and f"{self.folder}/{name}" != self.scratch:
+                self._files.delete(f"{self.folder}/{name}")
+        self._made = list(dict.fromkeys([self.folder, *self._made]))
 
 
 def refuse_half_written(files: Files, path: str, folder: str) -> None:
     """An output, or one of its subfolders, may have old files beside new ones."""
-    for root in filter(lambda one: not one.endswith(":/"), (folder.rstrip("/"), folder.rstrip("/").rpartition("/")[0])):
+    own = folder.rstrip("/")
+    for root in filter(lambda one: not one.endswith(":/"), (own, own.rpartition("/")[0])):
         try:
             steps = files.names_in(f"{root}/{FOLDER}")
-        except Exception:  # a folder above the input that the user may not list
-            continue
+        except Exception as error:
+            if is_denied(error):  # the user may have rights to the input alone
+                continue
+            raise
         if any(step.startswith("writing-") or step == "plan.json" for step in steps) and "old.json" in steps:
             raise InputError(f'"{path}" is the output of a run that has not finished; wait for it, or run it again')
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,15 +15,17 @@ from spark_bcs import runtime
 from spark_bcs.engine.batching import Batches
 from spark_bcs.errors import InputError
 from spark_bcs.io import parsed
+from spark_bcs.io.listing import without_codec
 from spark_bcs.io.parsed import Parsed
 from spark_bcs.io.parsing import shapes
 from spark_bcs.io.parsing.decoding import Text
 from spark_bcs.io.parsing.json_rows import Typing, has_uneven_turns
-from spark_bcs.io.parsing.records import Block, Dialect
+from spark_bcs.io.parsing.json_survey import PASS_THROUGH
+from spark_bcs.io.parsing.records import MOST_COLUMNS, Block, Dialect, too_wide
 from spark_bcs.io.sources import Sources
+from spark_bcs.kernels import chat
 from spark_bcs.names import first_names, matching_name, path_parts, plain_name
 
-_MOST_COLUMNS = 5000
 _MOST_INNER_FIELDS = 2000  # of one column
 
 
@@ -31,7 +34,11 @@ def read(
 ) -> Parsed:
     """`malformed` has the name, start and line of the records to leave out."""
     store, shape = sources.store, _shape_of(blocks, dialect)
-    typing = Typing(shape, [name for name, inner in shape.items() if has_uneven_turns(inner)], with_lines)
+    if not dialect.records:
+        _refuse_wrappers(blocks, dialect)
+    typing = Typing(
+        shape, [name for name, inner in shape.items() if has_uneven_turns(inner)], with_lines, dialect.records
+    )
     known: dict[tuple[str, int], tuple[Block, int, set[int]]] = {}
     before = dict.fromkeys((block.name for block in blocks), 0)
     for block in blocks:
@@ -67,17 +74,46 @@ def read(
     )
 
 
+def _refuse_wrappers(blocks: list[Block], dialect: Dialect) -> None:
+    """A file of one object whose documents are in an array would pass for one row, of a set of strings."""
+    records = Counter[str]()
+    for block in blocks:
+        records[block.name] += block.records
+    for block in blocks:
+        is_lines = without_codec(block.name).lower().endswith((".jsonl", ".ndjson"))
+        if records[block.name] != 1 or not block.records or block.is_array or is_lines:
+            continue
+        asked = _path(block.shape, dialect.documents[0])
+        if asked == ["text"] and block.shape.get("text") == ["string"]:
+            raise InputError(f"{block.name} is one object with a list of texts; save an object for each row instead")
+        for path in _arrays_of_records(block.shape):
+            if asked[: len(path)] == path or not _has_field(block.shape, asked):
+                column = f" --column {'.'.join(asked[len(path) :])}" if asked[: len(path)] == path != asked else ""
+                raise InputError(
+                    f'{block.name} is one object, whose field "{".".join(path)}" has a list of records; '
+                    f"pass --records {'.'.join(path)}{column} to read those as the rows"
+                )
+
+
+def _arrays_of_records(shape: dict[str, Any]) -> Iterator[list[str]]:
+    """The paths to arrays of objects, other than a conversation's turns."""
+    for name, inner in shape.items():
+        if isinstance(inner, dict):
+            yield from ([name, *path] for path in _arrays_of_records(inner))
+        elif isinstance(inner, list) and isinstance(inner[0], dict):
+            is_turn = any(role in inner[0] and content in inner[0] for role, content in chat.TURN_FIELDS)
+            if not is_turn:
+                yield [name]
+
+
 def _shape_of(blocks: list[Block], dialect: Dialect) -> dict[str, Any]:
     shape = functools.reduce(shapes.merged, (block.shape for block in blocks), None) or {}
     documents = first_names(dialect.documents)
     if dialect.fields is not None and not documents.isdisjoint(map(plain_name, shape)):
         wanted = documents | first_names(dialect.fields)
         shape = {name: inner for name, inner in shape.items() if plain_name(name) in wanted}
-    if len(shape) > _MOST_COLUMNS:
-        raise InputError(
-            f"the records have {len(shape):,} different fields, and the limit for columns is {_MOST_COLUMNS:,}; "
-            "pass --column and --output-format jsonl, which keeps each line as it is"
-        )
+    if len(shape) > MOST_COLUMNS:
+        raise too_wide("the input", len(shape), PASS_THROUGH)
     for name, inner in shape.items():
         if sum(1 for _ in shapes.nodes(inner)) > _MOST_INNER_FIELDS:
             shape[name] = shapes.MIXED

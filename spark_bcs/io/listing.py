@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import os
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -17,7 +18,7 @@ from spark_bcs import runtime
 from spark_bcs.engine import steps, traits
 from spark_bcs.engine.files import NULL_PARTITION, Files, holds, literal_path, local_path
 from spark_bcs.errors import InputError
-from spark_bcs.io import hidden, journal, saved_datasets, store_listing
+from spark_bcs.io import hidden, journal, saved_datasets, splits, store_listing, streaming_sinks
 from spark_bcs.io.lake import folders
 from spark_bcs.io.parsing import unpacking
 
@@ -33,7 +34,6 @@ ENDINGS = {
     "wet": ("wet",),
 }
 COLUMNAR = ("parquet", "orc")
-_COMPRESSED = (*unpacking.CODECS, *unpacking.HADOOP_ENDINGS)
 _ARCHIVES = ("zip", "xz", "tar", "tgz", "7z", "xlsx", "xls", "ods")
 _ABOUT_THE_DATA = re.compile(r"(?i)(readme|licen[cs]e|notice)(\.md|\.txt)?|dataset_infos?\.json")
 _HEX = "\\x"
@@ -66,7 +66,7 @@ def matches(files: Files, path: str) -> list[str]:
 
 def without_codec(name: str) -> str:
     stem, dot, ending = name.rpartition(".")
-    return stem if dot and ending.lower() in _COMPRESSED else name
+    return stem if dot and ending.lower() in unpacking.CODECS else name
 
 
 def format_of(name: str) -> str | None:
@@ -90,7 +90,7 @@ class Listing:
     notes: list[str]
     hidden: dict[str, bytes] = field(default_factory=dict)
     name_filter: str | None = None
-    has_splits: bool = False  # the folders are those of a saved dataset
+    split_pattern: str | None = None  # gives a file's split from its name
 
     def path_of(self, name: str) -> str:
         return f"{self.root.rstrip('/')}/{name}"
@@ -112,7 +112,9 @@ class Listing:
         for key in keys:
             value = F.regexp_extract(name, f"(?:^|/){''.join(f'{_HEX}{{{ord(one):x}}}' for one in key)}=([^/]*)/", 1)
             columns[unquote(key)] = F.when(~value.isin("", NULL_PARTITION), _unquoted(value))
-        return {"split": F.substring_index(name, "/", 1)} if self.has_splits else columns
+        if self.split_pattern:
+            columns.setdefault(splits.COLUMN, F.regexp_extract(name, self.split_pattern, 1))
+        return columns
 
 
 def _unquoted(text: Column) -> Column:
@@ -132,7 +134,11 @@ def list_input(spark: SparkSession, files: Files, path: str, wanted_format: str 
     pattern = literal_path(root) if files.exists(path) else f"{literal_path(root).rstrip('/')}/{_below(path)}"
     single, stored = files.exists(path) and not files.is_folder(path), None
     if single:
+        root = _by_telling_name(files, path, root)
+        pattern = literal_path(root)
         root = root.rpartition("/")[0] + "/"
+    elif files.exists(path) and files.is_folder(f"{root}/{streaming_sinks.LOG}"):
+        pattern = f"{pattern}/*"  # or Spark would follow the log's paths, which may be stale
     journal.refuse_half_written(files, path, root)
     if files.is_object_store(root) and not single:
         stored = store_listing.find(files, root, None if files.exists(path) else _below(path))
@@ -152,15 +158,26 @@ def list_input(spark: SparkSession, files: Files, path: str, wanted_format: str 
     if wanted_format == "files":
         listing = _of_documents(files, whole, [*every], single)
     else:
-        listing = _only(whole, [name for name in seen if single or not _is_passed_over(name, asked)])
+        names = [name for name in seen if single or not _is_passed_over(name, asked)]
+        if not single:
+            names = streaming_sinks.committed(files, root, names, is_whole=not asked)
+        listing = _only(whole, names)
     if not listing.names and not listing.hidden:
         raise InputError(f"no file to read in {path}; Spark passes over names that start with _ or a dot")
     if wanted_format != "files":
-        listing = _of_saved_dataset(files, listing) or _of_one_format(path, listing, [*every])
+        listing = _with_splits(_of_saved_dataset(files, listing) or _of_one_format(path, listing, [*every]))
     if stored is None:
         return listing
     to_load, name_filter = stored.to_load(listing.names)
     return replace(listing, to_load=to_load if listing.names else [], name_filter=name_filter)
+
+
+def _by_telling_name(files: Files, path: str, resolved: str) -> str:
+    """A file's resolved path. A link keeps its own name if only that tells the format, as in Hugging Face's cache."""
+    folder, name = os.path.split(local_path(path) or path)
+    if local_path(resolved) and format_of(name) and not format_of(resolved):
+        return f"{files.resolve(folder or '.').rstrip('/')}/{name}"
+    return resolved
 
 
 def _below(path: str) -> str:
@@ -200,7 +217,7 @@ def _every_file(files: Files, path: str, root: str) -> dict[str, int | None]:
     for match in matches(files, path):
         is_folder, parts = files.is_folder(match), match.rstrip("/").split("/")[-depth:] if depth else []
         for inner, size in files.walk(match).items():
-            inner = inner or (parts or files.resolve(path).split("/"))[-1]
+            inner = inner or (parts or _by_telling_name(files, path, files.resolve(path)).split("/"))[-1]
             name = "/".join([*parts, inner] if is_folder else parts or [inner])
             found[name] = None if any(map(hidden.is_hidden, inner.split("/"))) else size
     return found
@@ -241,11 +258,17 @@ def _of_saved_dataset(files: Files, whole: Listing) -> Listing | None:
         found = saved_datasets.data_files(whole.names, lambda name: files.read(whole.path_of(name)))
     if not found:
         return None
-    splits = sorted(set(found.values()) - {""})
-    notes = [f"the splits {', '.join(splits)} are read as one corpus; name a split's folder to read it alone"]
-    return replace(
-        _only(whole, sorted(found)), format="arrow", notes=notes * (len(splits) > 1), has_splits=bool(splits)
-    )
+    pattern = splits.SAVED if any(found.values()) else None
+    return replace(_only(whole, sorted(found)), format="arrow", split_pattern=pattern)
+
+
+def _with_splits(listing: Listing) -> Listing:
+    pattern = listing.split_pattern or splits.pattern_for(listing.names)
+    names = splits.names_in(pattern, listing.names) if pattern else []
+    if len(names) < 2:
+        return listing
+    note = f'the splits {", ".join(names)} are read as one corpus, with the column "{splits.COLUMN}"'
+    return replace(listing, split_pattern=pattern, notes=[*listing.notes, note])
 
 
 def _of_one_format(path: str, whole: Listing, every: list[str]) -> Listing:

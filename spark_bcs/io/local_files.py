@@ -85,9 +85,7 @@ def _subfolder(names: list[str], values: list[str | None]) -> str:
 
 def _writer(how: Writing, df: DataFrame) -> Writer:
     if how.format == "parquet":
-        return functools.partial(
-            _write_parquet, encoding_files.arrow_schema(df.schema, how.origin.types), how.compression
-        )
+        return functools.partial(_write_parquet, encoding_files.arrow_schema(df.schema, how.origin), how)
     names, zone = df.columns, str(df.sparkSession.conf.get("spark.sql.session.timeZone"))
 
     def lines(batch: pa.RecordBatch) -> pa.Array:
@@ -115,11 +113,12 @@ def _opened(path: str, compression: str | None, mode: str) -> Any:
     return (pa.output_stream if mode == "wb" else pa.input_stream)(path, compression)
 
 
-def _write_parquet(schema: pa.Schema, compression: str | None, path: str, batches: Batches) -> None:
-    groups = encoding_files.row_groups(batches, schema, _ROW_GROUP_BYTES)
+def _write_parquet(schema: pa.Schema, how: Writing, path: str, batches: Batches) -> None:
+    groups = encoding_files.row_groups(batches, schema, how.origin, _ROW_GROUP_BYTES)
     table = next(groups, schema.empty_table())
     short = [name for name in schema.names if table[name].nbytes <= _LONG_VALUE * len(table)]
-    options = {"compression": compression or "snappy", "use_dictionary": short, "write_statistics": short}
+    encoded = [*short, *how.origin.categories]
+    options = {"compression": how.compression or "snappy", "use_dictionary": encoded, "write_statistics": short}
     with pq.ParquetWriter(path, schema, **options) as writer:
         while table:
             writer.write_table(table)

@@ -57,10 +57,14 @@ def read_local_file(role: str, path: str) -> list[Location]:
 
 def behind(files: Files, role: str, df: DataFrame) -> list[Location]:
     """The files that Spark knows `df` to read."""
+    return of_files(files, role, map(unquote, df.inputFiles()))
+
+
+def of_files(files: Files, role: str, paths: Iterable[str]) -> list[Location]:
     real = functools.cache(files.real)
     found = []
-    for address in df.inputFiles():
-        folder, _, name = unquote(address).rpartition("/")
+    for given in paths:
+        folder, _, name = given.rpartition("/")
         path = f"{real(folder or '/').rstrip('/')}/{name}"
         found.append(Location(role, path))
         if os.path.islink(local_path(path) or ""):

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs.engine import columns, sharing, traits
 from spark_bcs.engine.batching import FILE_BYTES, Batches
-from spark_bcs.engine.files import Files, literal_path
+from spark_bcs.engine.files import Files, literal_path, spark_path
 from spark_bcs.engine.files.operations import side_by_side
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError
@@ -31,7 +31,9 @@ _FOLDER = "file"
 
 
 def is_needed(how: Writing) -> bool:
-    by_python = (how.format, how.compression) == ("jsonl", "zstd") or (how.format == "parquet" and how.origin.types)
+    by_python = (how.format, how.compression) == ("jsonl", "zstd") or (
+        how.format == "parquet" and how.origin.needs_pyarrow
+    )
     return bool(by_python) or how.origin.in_line is not None or how.origin.files is not None
 
 
@@ -134,7 +136,7 @@ class Drafts:
         else:
             writer = how.configured(body.write)
         writer = writer.options(**sharing.writer_options(self.files, target), maxRecordsPerFile=0)
-        (writer.partitionBy(*folders) if folders else writer).save(target)
+        (writer.partitionBy(*folders) if folders else writer).save(spark_path(target))
         found = self.files.walk(target).items()
         return {one: f"{target}/{one}" for one, size in found if size and not hidden.is_hidden(one.rpartition("/")[2])}
 
@@ -144,9 +146,9 @@ class Drafts:
             line = _line(names, how.origin.in_line).alias(columns.helper_name("line"))
             return [line], encoding_files.ZSTD_LINES if how.compression == "zstd" else None
         own = list(map(columns.quoted, names))
-        if how.format != "parquet" or not how.origin.types:
+        if how.format != "parquet" or not how.origin.needs_pyarrow:
             return own, None
-        return own, encoding_files.parquet(df.select(*own).schema, how.origin.types, how.compression)
+        return own, encoding_files.parquet(df.select(*own).schema, how.origin, how.compression)
 
     def _empty(self, how: Writing, df: DataFrame) -> bytes:
         """A file of the format, with no rows."""

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from spark_bcs.engine.columns import helper_name
+from spark_bcs.io.parsing import arrow_types
+from spark_bcs.io.parsing.footers import SPARK_SCHEMA
 
 # Columns that travel with the rows, and are not written: a row's line of JSON, its file, and its place in that.
 JSON_LINE, FILE, PLACE = map(helper_name, ("json", "file", "place"))
@@ -14,6 +16,21 @@ JSON_LINE, FILE, PLACE = map(helper_name, ("json", "file", "place"))
 
 @dataclass(frozen=True)
 class Origin:
-    types: dict[str, pa.DataType] = field(default_factory=dict)  # of the columns whose type Spark lacks
+    fields: dict[str, pa.Field] = field(default_factory=dict)  # the columns that Spark would store in another way
+    categories: dict[str, pa.Array] = field(default_factory=dict)  # of dictionary columns, in their order
+    metadata: dict[bytes, bytes] = field(default_factory=dict)  # of the schema, such as pandas' and Hugging Face's
     in_line: frozenset[str] | None = None  # with JSON_LINE: the columns that it has already
     files: list[str] | None = None  # with FILE and PLACE: all input files
+
+    @property
+    def needs_pyarrow(self) -> bool:
+        """Whether Spark's own Parquet writer would lose some of this."""
+        return bool(self.fields or self.metadata.keys() - {SPARK_SCHEMA})
+
+    def id_type(self, column: str) -> pa.DataType | None:
+        """The type for results that list this column's values; None if Spark's own will do."""
+        if column not in self.fields:
+            return None
+        kind = self.fields[column].type
+        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+        return None if kind == arrow_types.carried(arrow_types.plain(kind)) else kind

@@ -8,15 +8,17 @@ import functools
 import json
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from pyspark.sql import DataFrame
 
 from spark_bcs.engine import sharing, traits
-from spark_bcs.engine.files import Files, holds, local_path
+from spark_bcs.engine.files import Files, holds, local_path, spark_path
+from spark_bcs.engine.files.lease import refuse_live_runs
 from spark_bcs.engine.files.operations import side_by_side
 from spark_bcs.engine.store import Store
-from spark_bcs.errors import InputError
+from spark_bcs.errors import DiskFullError, InputError, naming_full_disk
 from spark_bcs.io import hidden, journal, named_files, writing
 from spark_bcs.io.journal import MARKER, Journal
 from spark_bcs.io.lake import finding, folders
@@ -39,11 +41,15 @@ class Output(abc.ABC):
 
     def save(self, store: Store, how: Writing, df: DataFrame, rows: int, name: str, size: float | None = None) -> None:
         """To the subfolder `name`, or with "" to OUTPUT itself."""
-        if not named_files.is_needed(how) and traits.of(store.spark).handles_files:
-            return self._save(how, df, rows, name, size)
-        drafts = named_files.Drafts(store, self._files, f"{self.scratch}/drafts-{name}")
-        written = drafts.write(how, df, rows, self._role(name), size)
-        self._move_in(name, {f"{name}/{file}".lstrip("/"): path for file, path in written.items()})
+        with self.naming_full_disk():
+            if not named_files.is_needed(how) and traits.of(store.spark).handles_files:
+                return self._save(how, df, rows, name, size)
+            drafts = named_files.Drafts(store, self._files, f"{self.scratch}/drafts-{name}")
+            written = drafts.write(how, df, rows, self._role(name), size)
+            self._move_in(name, {f"{name}/{file}".lstrip("/"): path for file, path in written.items()})
+
+    def naming_full_disk(self) -> contextlib.AbstractContextManager[None]:
+        return naming_full_disk(f'output "{self._path}"')
 
     @abc.abstractmethod
     def _save(self, how: Writing, df: DataFrame, rows: int, name: str, size: float | None) -> None: ...
@@ -65,6 +71,10 @@ class Output(abc.ABC):
     @abc.abstractmethod
     def abandon(self) -> None: ...
 
+    @abc.abstractmethod
+    def release(self) -> None:
+        """This run is over, whatever it leaves behind."""
+
     def _role(self, name: str) -> str:
         return f"{self._path}/{name}".rstrip("/")
 
@@ -74,35 +84,38 @@ class _Renamed(Output):
 
     def __init__(self, files: Files, path: str, overwrite: bool, staging: str | None = None) -> None:
         super().__init__(files, path, overwrite)
-        self._staging = staging or writing.new_folder_beside(files, path)
-        self.scratch = f"{self._staging}/scratch"
+        self._staging = writing.Staging(files, path, staging)
+        self.scratch = f"{self._staging.folder}/scratch"
 
     def _save(self, how: Writing, df: DataFrame, rows: int, name: str, size: float | None) -> None:
-        folder = f"{self._staging}/output/{name}".rstrip("/")
-        how.writer(df, size).save(folder)
+        folder = f"{self._staging.output}/{name}".rstrip("/")
+        how.writer(df, size).save(spark_path(folder))
         sharing.require_readable(how.read_back(df.sparkSession, [folder]), rows, self._role(name))
 
     def _move_in(self, name: str, paths: dict[str, str]) -> None:
-        side_by_side(lambda new: self._files.rename(paths[new], f"{self._staging}/output/{new}"), paths)
+        side_by_side(lambda new: self._files.rename(paths[new], f"{self._staging.output}/{new}"), paths)
         self.small_files[f"{name}/{MARKER}".lstrip("/")] = b""
 
     def await_commit(self, note: dict[str, Any]) -> None:
         writing.check_output(self._files, self._path, self._overwrite)
         self._write_small_files()
-        self._files.write(f"{self._staging}/{_AWAITED}.json", json.dumps(note).encode())
+        self._files.write(f"{self._staging.folder}/{_AWAITED}.json", json.dumps(note).encode())
         self.is_awaiting = True
 
     def complete(self) -> None:
         self._write_small_files()
-        writing.put_in_place(self._files, f"{self._staging}/output", self._path, self._overwrite)
-        self._files.delete(self._staging)
+        self._staging.put_in_place(self._overwrite)
+        self._staging.delete()
 
     def abandon(self) -> None:
-        self._files.delete(self._staging)
+        self._staging.delete()
+
+    def release(self) -> None:
+        self._staging.lease.release()
 
     def _write_small_files(self) -> None:
         for name, content in self.small_files.items():
-            self._files.write(f"{self._staging}/output/{name}", content)
+            self._files.write(f"{self._staging.output}/{name}", content)
 
 
 class _Direct(Output):
@@ -111,25 +124,36 @@ class _Direct(Output):
     def __init__(self, files: Files, path: str, overwrite: bool) -> None:
         super().__init__(files, path, overwrite)
         self._journal = Journal(files, files.resolve(path))
-        self.scratch = f"{self._journal.folder}/scratch"
+        self.scratch, self._has_begun = self._journal.scratch, False
         self._marked: list[str] = []
         self._continued: list[str] = []
         self._moves: dict[str, str] = {}
         self._put_off: list[Callable[[], None]] = []
         _require_plain_folder(files, path)
         try:
-            self._journal.begin()
+            with self.naming_full_disk():
+                self._journal.claim(f'output "{path}"')
+        except DiskFullError:
+            raise
         except OSError as error:
             raise InputError(f'cannot write in "{path}"; choose a folder that you can write to') from error
+
+    def _begin(self) -> None:
+        """As late as can be, so that a run that is refused leaves even a killed run's files as they are."""
+        if not self._has_begun:
+            self._journal.recover()
+            self._journal.begin()
+            self._has_begun = True
 
     def _save(self, how: Writing, df: DataFrame, rows: int, name: str, size: float | None) -> None:
         folder = f"{self._journal.root}/{name}".rstrip("/")
         if how.format in folders.FORMATS:
             self._put_off.append(functools.partial(self._commit, how, how.shaped(df, size), rows, name, folder))
             return
+        self._begin()
         self._journal.announce(name, can_undo=True)
         writer = how.writer(df, size).options(**sharing.writer_options(self._files, folder))
-        writer.option("mapreduce.fileoutputcommitter.marksuccessfuljobs", False).mode("append").save(folder)
+        writer.option("mapreduce.fileoutputcommitter.marksuccessfuljobs", False).mode("append").save(spark_path(folder))
         old, paths = {f"{self._journal.root}/{file}" for file in self._journal.old}, [folder]
         if any(holds(folder, path) for path in old):
             names = [file for file in self._files.walk(folder) if not any(map(hidden.is_hidden, file.split("/")))]
@@ -144,9 +168,11 @@ class _Direct(Output):
 
     def commit_tables(self) -> None:
         while self._put_off:  # the main rows, which were saved first, change last
-            self._put_off.pop()()
+            with self.naming_full_disk():
+                self._put_off.pop()()
 
     def _commit(self, how: Writing, df: DataFrame, rows: int, name: str, folder: str) -> None:
+        self._begin()
         continues = finding.can_continue(self._files, how.format, folder)
         self._continued += [name] * continues
         self._journal.announce(name, can_undo=not continues)
@@ -155,6 +181,7 @@ class _Direct(Output):
         self.versions[name] = version.number
 
     def _plan(self) -> journal.Plan:
+        self._begin()
         markers = {f"{name}/{MARKER}": b"" for name in self._marked}
         return self._journal.plan({**markers, **self.small_files, MARKER: b""}, self._continued, self._moves)
 
@@ -167,6 +194,9 @@ class _Direct(Output):
 
     def abandon(self) -> None:
         self._journal.abandon()
+
+    def release(self) -> None:
+        self._journal.release()
 
 
 def _require_plain_folder(files: Files, path: str) -> None:
@@ -185,22 +215,40 @@ def opened(files: Files, path: str, overwrite: bool, kind: str) -> Iterator[Outp
     output = (_Direct if is_direct else _Renamed)(files, path, overwrite)
     try:
         yield output
-        output.complete()
+        with output.naming_full_disk():
+            output.complete()
     except BaseException:
         if not output.is_awaiting:
             with contextlib.suppress(Exception):  # the first error is the one to show, and the next run tidies up
                 output.abandon()
+        with contextlib.suppress(Exception):
+            output.release()
         raise
+    output.release()
 
 
-def awaited(files: Files, path: str) -> Iterator[tuple[dict[str, Any], Callable[[], None], Callable[[], None]]]:
-    """What killed runs left waiting for a commit: the note, a way to complete the output, and one to drop it."""
-    direct = Journal(files, files.resolve(path))
+@dataclass(frozen=True)
+class Awaited:
+    """An output that a killed run has left waiting for a commit."""
+
+    note: dict[str, Any]
+    complete: Callable[[], None]
+    staging: str | None = None  # its folder, unless it lies in OUTPUT itself, where the next write tidies up
+
+
+def awaited(files: Files, path: str) -> Iterator[Awaited]:
+    role, direct = f'output "{path}"', Journal(files, files.resolve(path))
+    direct.refuse_live_runs(role)
     left = direct.load(_AWAITED)
     if left is not None and direct.load("old") is not None:
-        yield left["note"], functools.partial(direct.finish, direct.load("plan") or left["plan"]), direct.recover
+        yield Awaited(left["note"], functools.partial(direct.finish, direct.load("plan") or left["plan"]))
+
+    def complete(staging: str, overwrite: bool) -> None:
+        writing.check_output(files, path, overwrite)
+        _Renamed(files, path, overwrite, staging).complete()
+
     for staging in [] if files.is_object_store(path) else writing.folders_beside(files, path):
+        refuse_live_runs(files, staging, files.names_in(staging), role)
         note = journal.load_json(files, f"{staging}/{_AWAITED}.json")
         if note is not None and files.exists(f"{staging}/output"):
-            output = _Renamed(files, path, note["overwrite"], staging)
-            yield note, output.complete, output.abandon
+            yield Awaited(note, functools.partial(complete, staging, note["overwrite"]), staging)

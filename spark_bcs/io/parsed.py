@@ -17,6 +17,7 @@ from spark_bcs import kernels
 from spark_bcs.engine import partitioning, traits
 from spark_bcs.engine.columns import neutral_names
 from spark_bcs.engine.store import Store
+from spark_bcs.io.origin import Origin
 from spark_bcs.io.parsing.records import Block
 
 
@@ -33,7 +34,7 @@ class Parsed:
     stand_ins: dict[str, Column] = field(default_factory=dict)  # to compare in place of the column of that name
     headers: dict[str, list[str]] = field(default_factory=dict)  # of CSV files
     json_line: Column | None = None
-    types: dict[str, pa.DataType] = field(default_factory=dict)  # those that Spark lacks
+    origin: Origin = field(default_factory=Origin)
 
 
 def spark_type(kind: pa.DataType) -> T.DataType:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from dataclasses import replace
 
@@ -11,16 +12,16 @@ from pyspark.sql import functions as F
 
 from spark_bcs.engine import columns, ids, steps, traits, values
 from spark_bcs.engine.files import Files
+from spark_bcs.engine.files.changes import Watch
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError, NeedsSparkError, input_error_behind, spark_reason
-from spark_bcs.io import arrow_input, choosing, columnar_input, parsed, text_formats
+from spark_bcs.io import arrow_input, choosing, columnar_input, parsed, splits, text_formats
 from spark_bcs.io.catalog import TABLE_PREFIX
-from spark_bcs.io.corpus import Corpus, Reading, id_column, place_id
+from spark_bcs.io.corpus import MADE_ID, Corpus, Reading, id_column, place_id
 from spark_bcs.io.lake import finding
 from spark_bcs.io.listing import COLUMNAR, Listing, list_input
-from spark_bcs.io.origin import FILE, JSON_LINE, PLACE, Origin
+from spark_bcs.io.origin import FILE, JSON_LINE, PLACE
 from spark_bcs.io.parsed import Parsed
-from spark_bcs.io.parsing import arrow_types
 from spark_bcs.names import matching_name
 
 _FILES_NAMED = 10
@@ -32,7 +33,15 @@ _NOT_FOR_SPARK = re.compile(
 def read_corpus(store: Store, files: Files, path: str, reading: Reading, *, is_reference: bool = False) -> Corpus:
     with store.step("read"):
         corpus = read_rows(store, files, path, reading)
+        if reading.id_col is None and _has_clashing_made_ids(corpus):
+            names = (f"{corpus.id_col}_{number}" for number in itertools.count(2))
+            new_ids = next(name for name in names if not matching_name(corpus.df.columns, name))
+            note = f'ids that earlier runs made repeat in "{corpus.id_col}", so new ones are made in "{new_ids}"'
+            corpus = read_rows(store, files, path, replace(reading, new_ids=new_ids))
+            corpus.notes.append(note)
         shown, ruled_out = corpus.shown, {corpus.id_col, *corpus.folder_columns}
+        if corpus.made_ids:  # the ids of earlier runs are no document either
+            ruled_out |= {name for name in shown.columns if re.fullmatch(r"(?i)id(_\d+)?", name)}
         corpus.columns = choosing.compared_columns(shown, reading.columns, reading.usual_columns, ruled_out)
         sides = (corpus.df if name in corpus.stand_ins else shown for name in corpus.columns)
         values.value_of(
@@ -42,13 +51,27 @@ def read_corpus(store: Store, files: Files, path: str, reading: Reading, *, is_r
             ],
             None,
         )
-        ids.find(shown, corpus.id_col)
+        row_id = ids.find(shown, corpus.id_col)
+        may_be_numbers = corpus.format in ("csv", "tsv") and not corpus.made_ids
+        if may_be_numbers and shown.where(~row_id.rlike(ids.WHOLE_NUMBER)).isEmpty():
+            corpus.id_key = ids.numeric_key(row_id)
         corpus.notes[:0] = [
             note for name in corpus.columns for note in _on_files_lacking(corpus, name, path, is_reference)
         ]
     if not reading.columns and not matching_name(list(reading.documents), corpus.columns[0]):
         corpus.notes.append(f'there is no column "text", so "{corpus.columns[0]}" is compared; --column names another')
     return corpus
+
+
+def _has_clashing_made_ids(corpus: Corpus) -> bool:
+    """As when the kept rows of two runs are read together, and each input had a file of the same name."""
+    if corpus.made_ids or corpus.format is None or dict(corpus.df.dtypes).get(corpus.id_col) != "string":
+        return False
+    given = corpus.df.select(columns.quoted(corpus.id_col).alias("id"))
+    if not any(re.search(r":\d{9,}$", row["id"] or "") for row in given.head(1)):
+        return False
+    repeated = given.groupBy("id").count().where("count > 1")
+    return not repeated.where(F.col("id").rlike(MADE_ID)).isEmpty()
 
 
 def read_rows(store: Store, files: Files, path: str, reading: Reading) -> Corpus:
@@ -65,28 +88,31 @@ def read_rows(store: Store, files: Files, path: str, reading: Reading) -> Corpus
             corpus = replace(corpus, df=_numbered(store, df, path, corpus.id_col), repeatable=True)
     else:
         listing = list_input(store.spark, files, path, reading.kind)
+        is_read_again = listing.format in COLUMNAR
+        watch = Watch(files, [*map(listing.path_of, listing.names)]) if is_read_again else None
         try:
-            corpus = _from_files(store, listing, reading)
+            corpus = _from_files(store, files, listing, reading)
         except InputError:
             raise
         except Exception as error:
-            raise input_error_behind(error) or unreadable_file(error, listing.format) or error from None
+            raise input_error_behind(error, listing.format) or error from None
         corpus.notes[:0] = listing.notes
-        corpus.format = listing.format
+        corpus.format, corpus.watch = listing.format, watch
+        corpus.has_splits = splits.COLUMN in listing.partition_columns(F.lit(""))
         if reading.with_files:
             corpus.origin = replace(corpus.origin, files=[*listing.names, *listing.hidden])
     return corpus
 
 
-def _from_files(store: Store, listing: Listing, reading: Reading) -> Corpus:
+def _from_files(store: Store, files: Files, listing: Listing, reading: Reading) -> Corpus:
     if not traits.of(store.spark).handles_files and listing.format in COLUMNAR:
         if listing.format == "orc" or reading.options:
             raise NeedsSparkError("--option is given" if reading.options else "the input is ORC")
     elif listing.format in COLUMNAR:
-        schema = arrow_input.first_schema(listing) if listing.format == "parquet" else None
+        footers = columnar_input.footers_of(files, listing)
         try:
-            if schema is None or reading.options or not any(map(arrow_types.spark_cannot_read, schema.types)):
-                return columnar_input.read(store, listing, reading, schema)
+            if reading.options or not any(footer.needs_pyarrow for footer in footers):
+                return columnar_input.read(store, listing, reading, footers)
         except Exception as error:
             if listing.format != "parquet" or reading.options or not _NOT_FOR_SPARK.search(str(error)):
                 raise
@@ -142,19 +168,6 @@ def _numbered(store: Store, df: DataFrame, path: str, id_col: str) -> DataFrame:
     return parsed.held(store, df.select(name.alias(id_col), "*").withColumn(id_col, place_id(own, among_identical)))
 
 
-def unreadable_file(error: Exception, kind: str = "of its format") -> InputError | None:
-    """Spark's report of a damaged or mismatched file, as one line."""
-    text = str(error)
-    types = re.search(r'incompatible data types "?([^" ]+)"? and "?([^" .]+)', text)
-    if types:
-        return InputError(f"a column is {types[1]} in one file and {types[2]} in another; rewrite one of them")
-    damaged = r"(?:FAILED_READ_FILE|READ_FILE_FOOTER|not read footer|error while reading file|Malformed ORC).*?"
-    found = re.search(damaged + r"(\w+:/[^\s;]*[^\s;.])", text)
-    if found and "OutOfMemoryError" not in text:
-        return InputError(f"cannot read {found[1]}: it is damaged, cut off or not {kind}; mend or remove it")
-    return None
-
-
 def _from_parsed(found: Parsed, listing: Listing, reading: Reading) -> Corpus:
     # A file with no records has no columns to look for.
     expected = (*(() if reading.new_ids else [reading.id_col or "id"]), *(reading.columns or ["text"]))
@@ -188,5 +201,5 @@ def _from_parsed(found: Parsed, listing: Listing, reading: Reading) -> Corpus:
         files_lacking=lambda column: [] if column in added else found.files_lacking(column),
         made_ids=made_ids,
         stand_ins=stand_ins,
-        origin=Origin(found.types, None if found.json_line is None else frozenset(own)),
+        origin=replace(found.origin, in_line=None if found.json_line is None else frozenset(own)),
     )

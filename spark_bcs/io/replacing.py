@@ -17,10 +17,11 @@ from pyspark.sql import functions as F
 
 from spark_bcs import runtime
 from spark_bcs.engine import columns, sharing
-from spark_bcs.engine.files import Files, files_of, holds
+from spark_bcs.engine.files import Files, files_of, holds, local_path, spark_path
 from spark_bcs.errors import InputError
 from spark_bcs.io import catalog, locations, output_formats, writing
 from spark_bcs.io.catalog import SESSION_CATALOG, CatalogTable
+from spark_bcs.io.lake import iceberg
 from spark_bcs.io.output_formats import Writing
 from spark_bcs.names import matching_name
 
@@ -96,11 +97,17 @@ def _own_folder(spark: SparkSession, files: Files, table: CatalogTable) -> str |
         return None
     try:
         folder = files.resolve(catalog.folder_of(files, table.location))
-        writing.check_output(files, folder, overwrite=True)
-        if not files.is_folder(folder):
-            return None
-    except InputError:
+        previous, is_there = writing.set_aside_from(files, folder), files.is_folder(folder)
+    except InputError:  # a client need not reach it
         return None
+    if previous:
+        raise InputError(
+            f"a killed run may have left the rows of the table {table.name} in {local_path(previous) or previous}; "
+            f"rename that to {local_path(folder) or folder}, or delete it"
+        )
+    if not is_there:
+        return None
+    writing.check_output(files, folder, overwrite=True)
     real = files.real(folder)
     return (
         folder
@@ -111,6 +118,11 @@ def _own_folder(spark: SparkSession, files: Files, table: CatalogTable) -> str |
 
 class _ByTransaction(Replacement):
     """Delta and Iceberg commit all or nothing by themselves."""
+
+    def check(self, df: DataFrame) -> None:
+        super().check(df)
+        if self._table.provider == "iceberg":
+            iceberg.IcebergTable(self._spark, self._table.name, self._table.name).refuse_staged_writes()
 
     def prepare(self, df: DataFrame, rows: int) -> Commit:
         table, df = self._table, self._how.checked_for(df).shaped(df)
@@ -148,10 +160,9 @@ class _ByFolder(Replacement):
         self, spark: SparkSession, table: CatalogTable, ending: contextlib.ExitStack, files: Files, folder: str
     ) -> None:
         super().__init__(spark, table, ending)
-        self._files, self._folder = files, folder
-        staging = ending.enter_context(writing.folder_beside(files, folder))
-        sharing.require_shared(spark, staging, f"the folder of {self._role}", with_client=True)
-        self._staged = f"{staging}/output"
+        self._files, self._folder, self._staging = files, folder, writing.Staging(files, folder)
+        ending.callback(self._staging.delete)
+        sharing.require_shared(spark, self._staging.folder, f"the folder of {self._role}", with_client=True)
 
     def check(self, df: DataFrame) -> None:
         super().check(df)
@@ -159,7 +170,7 @@ class _ByFolder(Replacement):
 
     def prepare(self, df: DataFrame, rows: int) -> Commit:
         spark, twin, df = self._spark, self._spare_name(), self._how.checked_for(df).shaped(df)
-        location, alike = f"LOCATION {catalog.sql_text(self._staged)}", self._in_table_order(df)
+        location, alike = f"LOCATION {catalog.sql_text(spark_path(self._staging.output))}", self._in_table_order(df)
         self._ending.callback(self._drop, twin)
         definitions = None
         if alike is not None:
@@ -196,10 +207,10 @@ class _ByFolder(Replacement):
 
     def _swap(self, definitions: tuple[str, str] | None, rows: int) -> None:
         on_failure(self._ending, self._refresh)
-        self._ending.enter_context(writing.set_aside(self._files, self._folder))
+        self._ending.enter_context(self._staging.old_version_set_aside())
         if definitions is not None:
             self._ending.enter_context(self._redefined(*definitions))
-        self._files.rename(self._staged, self._folder)
+        self._staging.move_in()
         self._refresh()
         sharing.require_readable(self._spark.table(self._table.name), rows, self._role)
 

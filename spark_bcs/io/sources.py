@@ -24,7 +24,7 @@ from pyspark.sql import functions as F
 from spark_bcs import runtime
 from spark_bcs.engine import steps
 from spark_bcs.engine.batching import Batches
-from spark_bcs.engine.files import literal_path, local_path
+from spark_bcs.engine.files import local_path
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError
 from spark_bcs.io.listing import Listing
@@ -34,9 +34,9 @@ from spark_bcs.kernels.ragged import Ragged
 
 TextWork = Callable[[Block, Iterator[bytes]], Batches]
 FileWork = Callable[[str, Any, int, Optional[int]], Batches]  # a file's name, itself, and a stretch of its bytes
-# On a store, packed files up to these sizes come whole. Spark's reader would hold a line of any length, and it has
-# neither xz nor every window of zstd.
-_WHOLE_BYTES = {"gzip": 16 << 20, "bzip2": 16 << 20, "xz": 1 << 62, "zstd": (1 << 31) - 16}
+# On a store, compressed files up to these sizes come whole. Only gzip is left to Spark's reader, which ends some other
+# damaged files without a word. A larger file of another kind is refused.
+_WHOLE_BYTES = {**dict.fromkeys(unpacking.CODECS.values(), (1 << 31) - 16), "gzip": 16 << 20}
 _OPENING_BYTES = 1 << 16  # what a file costs beyond its size
 _SMALLEST_STRETCH = 4 << 20
 _PACKING = 4  # about what packing gains on text
@@ -76,13 +76,8 @@ class Sources:
             rows = [(name, 0, True, content) for name, content in listing.hidden.items()]
             given = self.store.spark.createDataFrame(rows, "name string, start long, whole boolean, value binary")
             parts.append(given.mapInArrow(functools.partial(_from_lines, work, b""), schema))
-        framed = [name for name in listing.names if name.lower().endswith(unpacking.HADOOP_ENDINGS)]
         if local_path(listing.root):
-            parts.append(self._local(on_file, schema, sorted(set(listing.names) - set(framed))))
-            if framed:
-                steps.require_spark(self.store.spark, f"{framed[0]} is packed in Hadoop's own way")
-                paths = [literal_path(listing.path_of(name)) for name in framed]
-                parts.append(self._lines(work, schema, paths, F.lit(True)))
+            parts.append(self._local(on_file, schema, sorted(listing.names)))
         elif listing.names:
             codecs = {codec or unpacking.codec_of(name) for name in listing.names}
             if codecs - {None}:
@@ -177,7 +172,9 @@ UNSPLIT = dict.fromkeys(["spark.sql.files.maxPartitionBytes", "spark.sql.files.o
 
 
 def _partition_bytes(store: Store) -> int:
-    found = re.match(r"\s*(\d+)([kmgt]?)", str(store.spark.conf.get("spark.sql.files.maxPartitionBytes", None)).lower())
+    found = re.match(
+        r"\s*(\d+)([kmgt]?)", str(runtime.setting(store.spark, "spark.sql.files.maxPartitionBytes")).lower()
+    )
     given = int(found[1]) << _UNITS[found[2]] if found else store.limits.task_bytes
     return store.limits.task_bytes if given == 2**40 else given
 
@@ -195,7 +192,12 @@ def _opened(path: str) -> Any:
 def _from_lines(work: TextWork, ending: bytes, batches: Iterable[pa.RecordBatch]) -> Batches:
     """The batches have name, start, whole and bytes: a row for each line, or for each file."""
     for key, pieces in itertools.groupby(_chunks(batches, ending), lambda piece: piece[0]):
-        yield from work(Block(*key), (chunk for _, chunk in pieces))
+        block = Block(*key)
+        if ending and unpacking.codec_of(block.name) not in (None, "gzip"):
+            raise InputError(
+                f"{block.name} has over 2 GiB, the limit for its compression on a store; split it, or use gzip"
+            )
+        yield from work(block, (chunk for _, chunk in pieces))
 
 
 def _chunks(batches: Iterable[pa.RecordBatch], ending: bytes) -> Iterator[tuple[tuple[str, int, bool], bytes]]:

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
+from spark_bcs import runtime
 from spark_bcs.engine import columns, sharing
 from spark_bcs.engine.files import Files
-from spark_bcs.errors import InputError, spark_reason
+from spark_bcs.errors import InputError, naming_full_disk, spark_reason
 from spark_bcs.io import catalog, connectors, locations, replacing
 from spark_bcs.io.lake import finding, folders
 from spark_bcs.io.locations import Location
@@ -86,7 +87,8 @@ class OutputTable:
     @contextlib.contextmanager
     def _plain_errors(self) -> Iterator[None]:
         try:
-            yield
+            with naming_full_disk(f"the table {self._name}", "free some room there"):
+                yield
         except AnalysisException as error:
             raise InputError(f"cannot write table {self._name}: {spark_reason(error)}") from None
 
@@ -100,8 +102,8 @@ def _create_lake_table(how: Writing, df: DataFrame, name: str) -> None:
 
 def _require_fitting_catalog(spark: SparkSession, name: str, kind: str) -> None:
     first, *rest = catalog.name_parts(name)
-    owner = first if rest and spark.conf.get(f"spark.sql.catalog.{first}", None) else spark.catalog.currentCatalog()
-    plugin = spark.conf.get(f"spark.sql.catalog.{owner}", None) or ""
+    owner = first if rest and runtime.setting(spark, f"spark.sql.catalog.{first}") else spark.catalog.currentCatalog()
+    plugin = runtime.setting(spark, f"spark.sql.catalog.{owner}") or ""
     is_plain = plugin in ("", "builtin", connectors.SETTINGS["delta"]["spark.sql.catalog.spark_catalog"])
     if (kind == "iceberg" and is_plain) or (kind == "delta" and plugin == "org.apache.iceberg.spark.SparkCatalog"):
         raise InputError(

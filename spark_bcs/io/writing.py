@@ -8,9 +8,10 @@ import re
 import uuid
 from collections.abc import Iterator
 
-from spark_bcs.engine.files import Files, holds
+from spark_bcs.engine.files import Files, holds, local_path
+from spark_bcs.engine.files.lease import Lease, refuse_live_runs
 from spark_bcs.engine.files.paths import local_address
-from spark_bcs.errors import InputError
+from spark_bcs.errors import DiskFullError, InputError, is_denied, naming_full_disk
 from spark_bcs.io import locations
 from spark_bcs.io.journal import Journal
 from spark_bcs.io.locations import Location
@@ -20,34 +21,47 @@ def written_by(files: Files, role: str, path: str) -> list[Location]:
     """The folder, and the old version of it that a killed run may have left."""
     if re.fullmatch("[^/]+:/+[^/]*", files.resolve(path)) and files.is_object_store(path):
         raise InputError(f"{role} is a whole bucket; name a folder in it")
+    return [locations.of_path(files, role, one) for one in (path, set_aside_from(files, path)) if one]
+
+
+def set_aside_from(files: Files, path: str) -> str | None:
+    """Where the folder's old version lies, if a run was killed between its two renames."""
     previous = _sibling(files.resolve(path), "previous")
-    paths = [path, previous] if _is_there(files, previous) else [path]
-    return [locations.of_path(files, role, one) for one in paths]
-
-
-def _is_there(files: Files, previous: str) -> bool:
-    """On a store, the user may have no rights beside the folder."""
     try:
-        return files.exists(previous)
-    except Exception:
-        if not files.is_object_store(previous):
-            raise
-        return False
+        return previous if files.exists(previous) else None
+    except Exception as error:
+        if files.is_object_store(previous) and is_denied(error):  # the user may have no rights beside the folder
+            return None
+        raise
 
 
 def check_output(files: Files, path: str, overwrite: bool) -> None:
-    resolved = files.resolve(path)
-    previous = _sibling(resolved, "previous")
-    if _is_there(files, previous) and not files.exists(resolved):  # killed while the old folder was set aside
-        files.rename(previous, resolved)
-    Journal(files, resolved).recover()
-    if not files.exists(resolved):
+    """Refuses a folder that may not be written or replaced. It changes nothing."""
+    resolved, previous = files.resolve(path), set_aside_from(files, path)
+    is_there = files.exists(resolved)
+    if previous and (is_there or not overwrite):
+        raise InputError(
+            f'"{local_path(previous) or previous}" is in the way: a killed run may have left the old "{path}" there; '
+            "rename it, or delete it"
+        )
+    if not is_there:
         return
-    if not overwrite:
+    journal = Journal(files, resolved)
+    journal.refuse_live_runs(f'output "{path}"')
+    if not overwrite and not journal.is_all_unfinished():
         raise InputError(f'output "{path}" already exists; pass --overwrite to replace it')
     for name, folder in (("the current folder", os.getcwd()), ("your home folder", os.path.expanduser("~"))):
         if holds(files.real(path), local_address(folder)):
             raise InputError(f'replacing output "{path}" would delete {name}; name a new folder inside it')
+    refuse_live_runs(files, resolved, _files_in(files, resolved), f'a folder inside output "{path}"')
+
+
+def _files_in(files: Files, resolved: str) -> list[str]:
+    """Those that deleting the folder would delete, so not the ones behind a link."""
+    local = local_path(resolved)
+    if local is None:
+        return list(files.walk(resolved))
+    return [f"{os.path.relpath(folder, local)}/{name}" for folder, _, names in os.walk(local) for name in names]
 
 
 def _sibling(resolved: str, suffix: str) -> str:
@@ -55,52 +69,84 @@ def _sibling(resolved: str, suffix: str) -> str:
     return f"{parent}/.{name}.{suffix}"
 
 
-def new_folder_beside(files: Files, path: str) -> str:
-    """A hidden folder on the same file system."""
-    folder = _sibling(files.resolve(path), f"unfinished-{uuid.uuid4().hex[:8]}")
-    try:
-        files.write(f"{folder}/started", b"")
-    except Exception as error:
-        raise InputError(f'cannot write beside "{path}"; choose a folder that you can write to') from error
-    return folder
+class Staging:
+    """A hidden folder beside `path`, in which its new version is built as `output`."""
+
+    def __init__(self, files: Files, path: str, folder: str | None = None) -> None:
+        """`folder` is one that a killed run has left."""
+        self._files, self._path = files, path
+        self.folder = folder or _sibling(files.resolve(path), f"unfinished-{uuid.uuid4().hex[:8]}")
+        self.output = f"{self.folder}/output"
+        self._made = files.missing_folders(self.folder)
+        try:
+            with naming_full_disk(f'"{path}"'):
+                self.lease = Lease(files, self.folder)
+        except Exception as error:
+            with contextlib.suppress(Exception):
+                self._delete_folders()
+            if isinstance(error, DiskFullError):
+                raise
+            raise InputError(f'cannot write beside "{path}"; choose a folder that you can write to') from error
+        if files.is_folder(path):  # the new rows are never open to more accounts than the old ones
+            files.copy_permissions(path, self.folder)
+
+    def put_in_place(self, overwrite: bool) -> None:
+        check_output(self._files, self._path, overwrite)
+        with self.old_version_set_aside():
+            self.move_in()
+
+    @contextlib.contextmanager
+    def old_version_set_aside(self) -> Iterator[None]:
+        """Frees the name for `move_in`. The old version goes with this folder, or is put back if the block fails."""
+        files, target = self._files, self._files.resolve(self._path)
+        previous = _sibling(target, "previous")
+        if files.exists(target):
+            try:
+                files.rename(target, previous)
+            except FileExistsError:
+                raise
+            except BaseException:
+                _merge_back(files, previous, target)
+                raise
+        existed = files.exists(previous)
+        try:
+            yield
+        except FileExistsError:  # what is there now is another writer's
+            raise
+        except BaseException:
+            files.delete(target)
+            if existed:
+                files.rename(previous, target)
+            raise
+        if existed and files.is_object_store(previous):
+            files.delete(previous)
+        elif existed:  # at once, since half of a deleted folder must not pass for the old version
+            files.rename(previous, f"{self.folder}/previous")
+
+    def move_in(self) -> None:
+        """The new version gets the permissions of the old one, and so does each thing directly inside it."""
+        files, target = self._files, self._files.resolve(self._path)
+        previous = _sibling(target, "previous")
+        if files.is_folder(previous) and not files.is_object_store(previous):
+            for name in set(files.names_in(self.output)).intersection(files.names_in(previous)):
+                files.copy_permissions(f"{previous}/{name}", f"{self.output}/{name}")
+            files.copy_permissions(previous, self.output)
+        files.rename(self.output, target)
+
+    def delete(self) -> None:
+        self.lease.release()
+        self._delete_folders()
+
+    def _delete_folders(self) -> None:
+        self._files.delete(self.folder)
+        for folder in self._made:
+            self._files.delete_if_empty(folder)
 
 
 def folders_beside(files: Files, path: str) -> list[str]:
-    """Those of runs that are under way, or were killed."""
+    """The staging folders of runs that are under way, or were killed."""
     parent, _, start = _sibling(files.resolve(path), "unfinished-").rpartition("/")
     return [f"{parent}/{name}" for name in files.names_in(f"{parent}/") if name.startswith(start)]
-
-
-@contextlib.contextmanager
-def folder_beside(files: Files, path: str) -> Iterator[str]:
-    folder = new_folder_beside(files, path)
-    try:
-        yield folder
-    finally:
-        files.delete(folder)
-
-
-@contextlib.contextmanager
-def set_aside(files: Files, target: str) -> Iterator[None]:
-    """Frees the name for the block to fill. What was there is deleted after the block, or put back if it fails."""
-    previous, existed = _sibling(target, "previous"), files.exists(target)
-    files.delete(previous)
-    if existed:
-        try:
-            files.rename(target, previous)
-        except BaseException:
-            _merge_back(files, previous, target)
-            raise
-    try:
-        yield
-    except FileExistsError:  # what is there now is another writer's
-        raise
-    except BaseException:
-        files.delete(target)
-        if existed:
-            files.rename(previous, target)
-        raise
-    files.delete(previous)
 
 
 def _merge_back(files: Files, previous: str, target: str) -> None:
@@ -113,16 +159,13 @@ def _merge_back(files: Files, previous: str, target: str) -> None:
     files.delete(previous)
 
 
-def put_in_place(files: Files, folder: str, path: str, overwrite: bool) -> None:
-    target = files.resolve(path)
-    check_output(files, path, overwrite)
-    with set_aside(files, target):
-        files.rename(folder, target)
-
-
 @contextlib.contextmanager
 def staged(files: Files, path: str, overwrite: bool) -> Iterator[str]:
     """A folder that lies beside `path`, and takes its place on success."""
-    with folder_beside(files, path) as staging:
-        yield f"{staging}/output"
-        put_in_place(files, f"{staging}/output", path, overwrite)
+    staging = Staging(files, path)
+    try:
+        with naming_full_disk(f'"{path}"'):
+            yield staging.output
+            staging.put_in_place(overwrite)
+    finally:
+        staging.delete()

@@ -30,10 +30,11 @@ def audit(request: Request, rows: Rows, sample_size: int) -> dict[str, Any]:
 
     missed = set()
     corpora = {"input": rows.kept() if request.within else None, "reference": request.against}
+    corpora["index"] = request.index_too
     for side, corpus in corpora.items():
         if corpus is None:
             continue
-        own: dict[str, Any] = {"against_column": None, "against_id_col": None} if side == "input" else {}
+        own: dict[str, Any] = {"against_column": None, "against_id_col": None} if side != "reference" else {}
         asked = dataclasses.replace(request, df=queries, settings=settings, against=corpus, **own)
         k = None if side == "input" else 1
         found = find_ranking(Search(asked, asked.against_id_col or request.id_col, k, settings.threshold))

@@ -135,8 +135,6 @@ def test_the_old_output_comes_back_if_the_swap_fails(tmp_path, monkeypatch, kill
     local.write(f"{out}/old", b"precious")
     if killed:
         local.rename(out, str(tmp_path / ".out.previous"))
-        writing.check_output(local, out, overwrite=True)
-    else:
-        with pytest.raises(OSError), writing.staged(local, out, overwrite=True):
-            pass  # nothing was written, so the second rename fails
+    with pytest.raises(OSError), writing.staged(local, out, overwrite=True):
+        pass  # nothing was written, so the second rename fails
     assert [str(path.relative_to(tmp_path)) for path in sorted(tmp_path.rglob("*"))] == ["out", "out/old"]

@@ -8,6 +8,9 @@ import json
 import lzma
 import os
 import random
+import struct
+import sys
+import zlib
 
 import pyarrow as pa
 import pytest
@@ -43,6 +46,8 @@ PACKERS = {
     "bzip2": bz2.compress,
     "xz": lzma.compress,
     "zstd": lambda content: pa.compress(content, "zstd", asbytes=True),
+    "deflate": zlib.compress,
+    "lz4": lambda content: pa.compress(content, "lz4", asbytes=True),
 }
 
 
@@ -94,6 +99,41 @@ def test_packed_files_may_be_joined_but_not_cut_off(codec, with_library, monkeyp
     for end in range(12, len(packed), 7):
         with pytest.raises(InputError, match=r"cannot unpack f past its first .* bytes: it is damaged or cut off"):
             list(unpacking.whole(pa.BufferReader(packed + packed[:end]), "f", codec))
+
+
+def unpacked(content, codec):
+    return b"".join(unpacking.whole(pa.BufferReader(content), "f", codec))
+
+
+@pytest.mark.parametrize("codec", ["gzip", "bzip2", "xz", "zstd", "deflate"])
+def test_padding_between_streams_ends_nothing_and_damage_in_a_later_one_is_refused(codec, monkeypatch):
+    if codec == "zstd" and sys.version_info < (3, 14):
+        pytest.importorskip("backports.zstd")
+    monkeypatch.setattr(unpacking, "_COMPRESSED_CHUNK_BYTES", 16)
+    monkeypatch.setattr(unpacking, "CHUNK_BYTES", 50)
+    content = random.Random(0).randbytes(100).hex().encode() + b"a" * 500
+    packed = PACKERS[codec](content)
+    assert unpacked(packed + bytes(4) + packed + bytes(64) + packed + bytes(8), codec) == content * 3
+    for at in range(2 if codec in ("gzip", "deflate") else 4):
+        with pytest.raises(InputError, match="damaged or cut off"):
+            unpacked(packed + packed[:at] + b"?" + packed[at + 1 :] + packed, codec)
+    for rubbish in (packed + b"rubbish", bytes(100)):
+        with pytest.raises(InputError, match="damaged or cut off"):
+            unpacked(rubbish, codec)
+
+
+@pytest.mark.parametrize(("codec", "raw"), [("snappy", "snappy"), ("lz4", "lz4_raw")])
+def test_hadoops_blocks_are_read_and_may_not_be_cut_off(codec, raw):
+    def block(*chunks):
+        packed = [pa.compress(chunk, raw, asbytes=True) for chunk in chunks]
+        return struct.pack(">I", sum(map(len, chunks))) + b"".join(struct.pack(">I", len(one)) + one for one in packed)
+
+    chunks = [random.Random(size).randbytes(size).hex().encode() * 3 for size in (40, 90, 7)]
+    first, second = block(chunks[0]), block(*chunks[1:])
+    assert unpacked(first + second + block(), codec) == b"".join(chunks)
+    for end in range(1, len(second)):
+        with pytest.raises(InputError, match="damaged or cut off"):
+            unpacked(first + second[:end], codec)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """The parsers of text formats, without Spark."""
 
+import base64
 import csv
+import hashlib
 import io
 
 import pytest
@@ -36,9 +38,7 @@ FORMS = {
     "utf-16": saved().encode("utf-16"),
     "utf-16 big-endian": ("\ufeff" + saved()).encode("utf-16-be"),
     "utf-16 no last line end": saved().rstrip("\r\n").encode("utf-16"),
-    "utf-16 unmarked": saved().encode("utf-16-le"),
     "utf-32": saved().encode("utf-32"),
-    "windows-1252": saved().encode("cp1252"),
     "semicolons": saved(delimiter=";"),
     "tabs": saved(delimiter="\t"),
     "sep line": "sep=|\r\n" + saved(delimiter="|"),
@@ -89,8 +89,7 @@ def test_even_rows_are_left_to_arrow(monkeypatch):
     assert table_of(saved(table), delimiter=",") == table and len(slow) < 300
 
 
-def test_guesses_are_noted():
-    assert "Windows-1252" in parse(FORMS["windows-1252"])[0]["notes"][0]
+def test_a_title_is_noted():
     assert "took line 2 as the header" in parse(FORMS["title"])[0]["notes"][0]
     assert parse(FORMS["clean"])[0]["notes"] == []
 
@@ -148,13 +147,6 @@ def test_a_broken_file_is_named(kind, content, message):
 
 
 @pytest.mark.parametrize(
-    "text", ["Café à 5 €, ça va? “Oui” – œuf…", "Informações são úteis", "Größe: 20 m², 5 °C, ½ l", "¿Qué año? «Sí»"]
-)
-def test_western_text_is_read_as_windows_1252(text):
-    assert table_of(f"id\ttext\n1\t{text}\n".encode("cp1252"), "tsv")[1] == ["1", text]
-
-
-@pytest.mark.parametrize(
     ("word", "encoding"),
     [
         ("東京", "shift_jis"),
@@ -164,12 +156,65 @@ def test_western_text_is_read_as_windows_1252(text):
         ("서울", "euc_kr"),
         ("była może", "cp1250"),
         ("café", "mac_roman"),
+        ("Café à 5 €: ça va? “Oui” – œuf…", "cp1252"),
+        ("Přeji vám hezký den", "cp1250"),
     ],
 )
-def test_other_code_pages_are_not(word, encoding):
+def test_no_code_page_is_guessed(word, encoding):
     content = f"id,text\n1,The office in {word} closes\n".encode(encoding)
     assert "--encoding" in parse(content)[1][0]["problem"]
     assert word in table_of(content, encoding=encoding)[1][1]
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le"])
+def test_wide_text_without_a_mark_needs_the_flag(encoding):
+    with pytest.raises(InputError, match=r"f, line 1: .*--encoding"):
+        parse(saved().encode(encoding))
+    assert table_of(saved().encode(encoding), encoding=encoding) == TABLE
+
+
+@pytest.mark.parametrize("size", [5, 1000])
+def test_bytes_that_are_not_in_the_given_encoding_are_named_by_their_line(size):
+    with pytest.raises(InputError, match="f, line 3: it has bytes that are not cp1252; pass --encoding"):
+        parse(b"id,text\n1,caf\xe9\n2,\x81\n", encoding="cp1252", size=size)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",type,body\n0,text,about cats\n1,image,about dogs\n",
+        "type,body\nimage,about dogs\n\ntext,about cats\n",
+        "kind,\r\n",
+        "id,kind\n\n1,text\n\n2,image\n",
+        "kind\ntext\nimage\n",
+    ],
+)
+def test_line_1_is_the_header_wherever_it_can_be(content):
+    assert parse(content)[0]["header"] == [name or "_c0" for name in content.splitlines()[0].rstrip(",").split(",")]
+
+
+def test_a_header_that_is_one_cell_short_is_not_taken_for_a_title():
+    _, records = parse('"type","body"\n"1","text","about cats"\n')
+    assert "3 cell(s) and the header has 2" in records[0]["problem"]
+
+
+def test_a_long_quoted_cell_is_read_and_one_that_never_closes_is_refused(monkeypatch):
+    monkeypatch.setattr(delimited, "_LONG_CELL", 50)
+    monkeypatch.setattr(even_rows, "whole_rows", lambda *given: None)
+    cell = 'a line, with "quotes"\n' * 300
+    _, records = parse(saved([["id", "text"], ["1", cell], ["2", "b"]]))
+    assert [(one["line"], one["cells"]) for one in records] == [(2, ["1", cell]), (303, ["2", "b"])]
+    for rest in ("", '9,"a later cell"\n'):
+        with pytest.raises(InputError, match="f, line 3: a quote opens a cell, and none closes it"):
+            parse('id,text\n1,a\n2,"open\n' + "3,row\n" * 300 + rest)
+
+
+def test_a_wet_page_must_have_its_digest():
+    digest = base64.b32encode(hashlib.sha1(b"a page").digest())
+    content = wet(["a page"]).replace(b"WARC-Record-ID", b"WARC-Block-Digest: sha1:%b\r\nWARC-Record-ID" % digest)
+    assert parse(content, "wet")[1][0]["cells"][-1] == "a page"
+    with pytest.raises(InputError, match=r"damaged .* record 2: .*WARC-Block-Digest"):
+        parse(content.replace(b"a page", b"a cage"), "wet")
 
 
 def test_wet_pages_keep_their_blank_lines_and_what_looks_like_a_record():

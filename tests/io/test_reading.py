@@ -37,7 +37,7 @@ def test_csv_files_that_differ_in_every_way_form_one_table(read):
         {
             "a.csv": 'ID,Text\n007,"x ""y""\r\nz"\n',
             "b.csv.gz": gzip.compress("Title\r\n text ;id;extra\r\né;7;1.0\r\n".encode("utf-16")),
-            "deeper/c.CSV.bz2": bz2.compress("text,id\nü,true\n".encode("cp1252")),
+            "deeper/c.CSV.bz2": bz2.compress("text,id\nü,true\n".encode("utf-8-sig")),
             "empty.csv": "",
         }
     )

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import fnmatch
 import functools
 import os
 import re
+import shutil
+import stat
 import uuid
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.fs
 
-from spark_bcs.engine.files.operations import Files
+from spark_bcs.engine.files.operations import Files, Stamp
 from spark_bcs.engine.files.paths import has_scheme, local_address, local_path
 from spark_bcs.errors import InputError
 
@@ -75,12 +78,15 @@ class ArrowFiles(Files):
     def names_in(self, folder: str) -> list[str]:
         return sorted(self._listed(folder, recursive=False))
 
-    def walk(self, folder: str) -> dict[str, int]:
+    def stamps(self, folder: str) -> dict[str, Stamp]:
         system, inner = self._open(folder)
         itself = system.get_file_info(inner)
         if itself.is_file:
-            return {"": itself.size}
-        return {name: info.size for name, info in self._listed(folder, recursive=True).items() if info.is_file}
+            # A copy may bring its own time along, but not its own inode and status time.
+            status = os.stat(inner) if local_path(self.resolve(folder)) else None
+            return {"": Stamp(itself.size, (status.st_ino, status.st_ctime_ns) if status else itself.mtime_ns)}
+        found = self._listed(folder, recursive=True)
+        return {name: Stamp(info.size, info.mtime_ns) for name, info in found.items() if info.is_file}
 
     def expand(self, pattern: str) -> list[str]:
         choice = re.search(r"\{([^{}]*)\}", pattern)
@@ -99,6 +105,12 @@ class ArrowFiles(Files):
         with system.open_input_stream(inner, compression=None) as stream:
             return stream.read()
 
+    def tail(self, path: str, count: int) -> bytes:
+        system, inner = self._open(path)
+        with system.open_input_file(inner) as file:
+            file.seek(max(file.size() - count, 0))
+            return file.read()
+
     def write(self, path: str, content: bytes) -> None:
         system, inner = self._open(path)
         if not self.is_object_store(path):
@@ -110,6 +122,8 @@ class ArrowFiles(Files):
         draft = path if self.is_object_store(path) else f"{path}.{uuid.uuid4().hex}"
         self.write(draft, content)
         if draft != path:
+            if self.exists(path):
+                self.copy_permissions(path, draft)
             system, inner = self._open(draft)
             system.move(inner, self._open(path)[1])
 
@@ -142,6 +156,21 @@ class ArrowFiles(Files):
         else:  # object stores cannot move a folder
             pyarrow.fs.copy_files(inner, destination, source_filesystem=system, destination_filesystem=system)
             self.delete(source)
+
+    def copy_permissions(self, source: str, target: str) -> None:
+        old, new = local_path(self.resolve(source)), local_path(self.resolve(target))
+        if not old or not new:
+            return
+        status, times = os.stat(old), os.stat(new)
+        with contextlib.suppress(OSError):  # some mounts have no modes
+            shutil.copystat(old, new)  # with its access control lists
+            os.utime(new, ns=(times.st_atime_ns, times.st_mtime_ns))
+        if status.st_gid != times.st_gid:
+            try:
+                os.chown(new, -1, status.st_gid)
+            except OSError:  # the rights of the old group are not for another
+                with contextlib.suppress(OSError):
+                    os.chmod(new, stat.S_IMODE(status.st_mode) & ~stat.S_IRWXG)
 
     def delete(self, path: str) -> None:
         system, inner = self._open(path)

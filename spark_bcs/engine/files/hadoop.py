@@ -7,10 +7,12 @@ import uuid
 from typing import Any
 
 from spark_bcs.engine.files.arrow import ArrowFiles
-from spark_bcs.engine.files.operations import Files
+from spark_bcs.engine.files.operations import Files, Stamp
 from spark_bcs.engine.files.paths import has_drive, has_scheme, local_address, local_path
 
-_STATUS = re.compile(r"FileStatus\{path=(.*?); isDirectory=(?:true|false)(?:; length=(\d+))?", re.DOTALL)
+_STATUS = re.compile(
+    r"FileStatus\{path=(.*?); isDirectory=(?:true|false)(?:; length=(\d+))?.*?; modification_time=(\d+)", re.DOTALL
+)
 
 
 class HadoopFiles(Files):
@@ -56,27 +58,33 @@ class HadoopFiles(Files):
         system, inner = self._open(folder)
         if not system.isDirectory(inner):
             return []
-        return sorted(path.rpartition("/")[2] for path in self._sizes(system.listStatusIterator(inner)))
+        return sorted(path.rpartition("/")[2] for path in self._stamps_of(system.listStatusIterator(inner)))
 
-    def walk(self, folder: str) -> dict[str, int]:
+    def stamps(self, folder: str) -> dict[str, Stamp]:
+        if local_path(folder):
+            return ArrowFiles().stamps(folder)
         root = self.resolve(folder)
         if local_path(root):
-            return ArrowFiles().walk(root)
+            return ArrowFiles().stamps(root)
         system, inner = self._open(folder)
-        found = self._sizes(system.listFiles(inner, True)) if system.exists(inner) else {}
-        return {path[len(root) :].lstrip("/"): size for path, size in found.items()}
+        found = self._stamps_of(system.listFiles(inner, True)) if system.exists(inner) else {}
+        return {path[len(root) :].lstrip("/"): stamp for path, stamp in found.items()}
 
-    def _sizes(self, statuses: Any) -> dict[str, int]:
+    def _stamps_of(self, statuses: Any) -> dict[str, Stamp]:
         """By path. The list comes over as one text, since asking each entry takes three calls to the JVM."""
+
+        def stamp_of(status: Any) -> Stamp:
+            return Stamp(status.getLen() if status.isFile() else 0, status.getModificationTime())
+
         listed = self._package.util.functional.RemoteIterators.toList(statuses)
         text = listed.toString()
-        found = {path: int(size or 0) for path, size in _STATUS.findall(text)}
+        found = {path: Stamp(int(size or 0), int(time)) for path, size, time in _STATUS.findall(text)}
         if len(found) == listed.size() == text.count("; isDirectory="):
             # A file system that wraps another, such as viewfs, may print other paths than its entries have.
             first = listed.get(0) if found else None
-            if first is None or found.get(first.getPath().toString()) == first.getLen() * first.isFile():
+            if first is None or found.get(first.getPath().toString()) == stamp_of(first):
                 return found
-        return {status.getPath().toString(): status.getLen() for status in listed}
+        return {status.getPath().toString(): stamp_of(status) for status in listed}
 
     def expand(self, pattern: str) -> list[str]:
         system, inner = self._open(pattern)
@@ -87,6 +95,17 @@ class HadoopFiles(Files):
         stream = system.open(inner)
         try:
             return bytes(self._package.io.IOUtils.readFullyToByteArray(stream))
+        finally:
+            stream.close()
+
+    def tail(self, path: str, count: int) -> bytes:
+        if local_path(path):
+            return ArrowFiles().tail(path, count)
+        system, inner = self._open(path)
+        start, stream = max(system.getFileStatus(inner).getLen() - count, 0), system.open(inner)
+        try:
+            stream.seek(start)
+            return bytes(stream.readNBytes(count))
         finally:
             stream.close()
 
@@ -159,6 +178,18 @@ class HadoopFiles(Files):
         if namesakes(destination) > own:  # Hadoop moves into a folder that another writer has just made
             system.rename(destination.suffix(f"/{inner.getName()}"), inner)
             raise FileExistsError(target)
+
+    def copy_permissions(self, source: str, target: str) -> None:
+        if local_path(self.real(source)):
+            return ArrowFiles().copy_permissions(self.real(source), self.real(target))
+        if self.real(source).startswith("hdfs:"):
+            (system, old), new = self._open(source), self._open(target)[1]
+            status = system.getFileStatus(old)
+            system.setPermission(new, status.getPermission())
+            if status.hasAcl():
+                system.modifyAclEntries(new, system.getAclStatus(old).getEntries())
+            if status.getGroup() != system.getFileStatus(new).getGroup():
+                system.setOwner(new, None, status.getGroup())
 
     def delete(self, path: str) -> None:
         if local_path(self.resolve(path)):

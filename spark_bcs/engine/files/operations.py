@@ -3,13 +3,24 @@
 from __future__ import annotations
 
 import abc
+import contextlib
+import os
 import re
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
+
+from spark_bcs.engine.files.paths import local_path
 
 _Answer = TypeVar("_Answer")
 _REQUESTS_AT_ONCE = 16
+
+
+class Stamp(NamedTuple):
+    """A file's size, and a value that changes when the file is written again."""
+
+    size: int
+    version: object
 
 
 class Files(abc.ABC):
@@ -33,11 +44,15 @@ class Files(abc.ABC):
     def names_in(self, folder: str) -> list[str]: ...
 
     @abc.abstractmethod
-    def walk(self, folder: str) -> dict[str, int]:
-        """The size of every file under a folder, hidden or not, by its path from there. A file's own path is "".
+    def stamps(self, folder: str) -> dict[str, Stamp]:
+        """Every file under a folder, hidden or not, by its path from there. A file's own path is "".
 
         On an object store that is one listing, however many folders there are.
         """
+
+    def walk(self, folder: str) -> dict[str, int]:
+        """As `stamps`, with only the sizes."""
+        return {name: stamp.size for name, stamp in self.stamps(folder).items()}
 
     @abc.abstractmethod
     def expand(self, pattern: str) -> list[str]:
@@ -45,6 +60,10 @@ class Files(abc.ABC):
 
     @abc.abstractmethod
     def read(self, path: str) -> bytes: ...
+
+    @abc.abstractmethod
+    def tail(self, path: str, count: int) -> bytes:
+        """The file's last `count` bytes, or all if it has fewer."""
 
     def read_if_there(self, path: str) -> bytes | None:
         try:
@@ -74,6 +93,34 @@ class Files(abc.ABC):
 
     @abc.abstractmethod
     def delete(self, path: str) -> None: ...
+
+    @abc.abstractmethod
+    def copy_permissions(self, source: str, target: str) -> None:
+        """Gives `target` the mode and the group of `source`, where the file system has such things."""
+
+    def delete_if_empty(self, folder: str) -> None:
+        local = local_path(self.resolve(folder))
+        if local:
+            with contextlib.suppress(OSError):  # this cannot take along what another writer has just put there
+                os.rmdir(local)
+        elif self.is_folder(folder) and not self.names_in(folder):
+            self.delete(folder)
+
+    def missing_folders(self, path: str) -> list[str]:
+        """The folders that writing inside `path` would make, from `path` outwards."""
+        missing, folder = [], self.resolve(path)
+        while re.search("[^:/]/", folder) and not self.exists(folder):
+            missing.append(folder)
+            if self.is_object_store(folder):  # its folders are only prefixes, and those above may be forbidden
+                break
+            folder = folder.rpartition("/")[0]
+        return missing
+
+    def make_private_folder(self, path: str) -> None:
+        """On a local disk, makes a folder that only this account can enter. One that is there stays as it is."""
+        local = local_path(self.resolve(path))
+        if local:
+            os.makedirs(local, mode=0o700, exist_ok=True)
 
     def is_object_store(self, path: str) -> bool:
         """There a rename is a copy, file by file, and every request takes a while."""

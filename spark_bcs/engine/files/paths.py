@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import os
 import re
+import sys
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+VOLUMES = "/Volumes/"
 
 
 def has_scheme(path: str) -> bool:
@@ -40,6 +42,12 @@ def holds(outer: str, inner: str) -> bool:
     return (inner.rstrip("/") + "/").startswith(outer.rstrip("/") + "/")
 
 
+def spark_path(path: str) -> str:
+    """A resolved path for Spark's writers. Databricks mounts its Volumes for Python, and forbids `file:` for them."""
+    is_volume = path.startswith(f"file:{VOLUMES}") and sys.platform == "linux"
+    return path.removeprefix("file:") if is_volume else path
+
+
 def literal_path(path: str) -> str:
-    """Spark's readers take patterns; its writers take paths."""
-    return "".join(f"\\{character}" if character in "\\*?[]{}" else character for character in path)
+    """A path for Spark's readers, which take patterns."""
+    return "".join(f"\\{character}" if character in "\\*?[]{}" else character for character in spark_path(path))

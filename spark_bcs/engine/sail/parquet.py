@@ -16,6 +16,7 @@ from pyspark.sql.types import StructType
 from spark_bcs.engine import batching, columns
 from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.sail.chains import Chain
+from spark_bcs.errors import naming_damage
 
 _BATCH_BYTES = 4 << 20
 _GROUP_BYTES = 1 << 20  # a reader here can skip row groups, but not pages
@@ -29,7 +30,9 @@ def write(df: DataFrame, folder: str, compression: str) -> None:
     def run(batches: Batches) -> Batches:
         for of_file in batching.stretches(batches, batching.FILE_BYTES):
             name = _new_name(folder)
-            with pq.ParquetWriter(name, schema, compression=compression, use_dictionary=["batch"]) as writer:
+            with pq.ParquetWriter(
+                name, schema, compression=compression, use_dictionary=["batch"], write_page_checksum=True
+            ) as writer:
                 for table in batching.gathered(of_file, _BATCH_BYTES):
                     writer.write_table(table.cast(schema), max(len(table) * _GROUP_BYTES // max(table.nbytes, 1), 1))
         return iter(())
@@ -54,7 +57,12 @@ def read(
     wanted = columns.arrow_schema(schema)
 
     def work(number: int) -> Batches:
-        with pq.ParquetFile(paths[number], coerce_int96_timestamp_unit="us", buffer_size=1 << 20) as file:
+        with (
+            naming_damage(paths[number], "parquet"),
+            pq.ParquetFile(
+                paths[number], coerce_int96_timestamp_unit="us", buffer_size=1 << 20, page_checksum_verification=True
+            ) as file,
+        ):
             own, about = [name for name in wanted.names if name in file.schema_arrow.names], constants(paths[number])
             for group in range(file.num_row_groups):
                 footer = file.metadata.row_group(group)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import atexit
 import contextlib
 import ctypes
-import errno
 import functools
 import os
 import shutil
@@ -18,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from spark_bcs.engine import machine, wire
+from spark_bcs.engine import machine, private, wire
+from spark_bcs.errors import SCRATCH_WAY_OUT, naming_full_disk
 from spark_bcs.kernels import set_store
 
 _SHARE_OF_MEMORY = 8
@@ -52,30 +51,7 @@ _in_memory: dict[str, _File] = {}
 
 @functools.cache
 def root() -> str:
-    """This process's own folder. What a killed process has left is deleted by the next."""
-    parent = os.environ.get("SPARK_LOCAL_DIRS", "").partition(",")[0] or tempfile.gettempdir()
-    os.makedirs(parent, exist_ok=True)
-    for name in os.listdir(parent):
-        if name.startswith("spark-bcs-scratch-") and _is_abandoned(os.path.join(parent, name)):
-            shutil.rmtree(os.path.join(parent, name), ignore_errors=True)
-    folder = tempfile.mkdtemp(prefix="spark-bcs-scratch-", dir=parent)
-    with contextlib.suppress(ImportError, OSError):
-        import fcntl
-
-        lock = os.open(f"{folder}/locking", os.O_CREAT | os.O_WRONLY)
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        os.rename(f"{folder}/locking", f"{folder}/lock")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
-
-
-def _is_abandoned(folder: str) -> bool:
-    with contextlib.suppress(ImportError, OSError), open(f"{folder}/lock", "r+") as lock:
-        import fcntl
-
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return True
-    return False
+    return private.folder_in(private.scratch_parents()[0])
 
 
 class Folder:
@@ -99,7 +75,8 @@ class Folder:
 
         name = self._new_name()
         if not self._kept(name, wire.size_written_by(write_to), content):
-            self._on_disk(name, write_to)
+            with naming_full_disk(f"the scratch folder {root()}", SCRATCH_WAY_OUT):
+                write_to(name)
         return name
 
     def write_selections(self, schema: pa.Schema, selections: Sequence[Selection], *, through_sail: bool) -> str:
@@ -129,14 +106,6 @@ class Folder:
         sizes = {address: length for buffers in _buffers(file.content) for address, length in buffers.items()}
         file.buffers.update([address for address, length in sizes.items() if length >= _LARGE_BUFFER])
         return True
-
-    def _on_disk(self, name: str, write_to: Callable[[str], None]) -> None:
-        try:
-            write_to(name)
-        except OSError as error:
-            if error.errno != errno.ENOSPC:
-                raise
-            raise OSError(f"the disk of {self._path} is full; set TMPDIR to a folder with more room") from None
 
     def exists(self) -> bool:
         return os.path.isdir(self._path)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -10,23 +11,27 @@ from pyspark.sql import functions as F
 from spark_bcs.engine import columns, ids
 from spark_bcs.errors import InputError
 from spark_bcs.io import catalog
-from spark_bcs.io.lake.table import Commit, Version
+from spark_bcs.io.lake.table import Commit, TableChangedError, Version
 
 _ATTEMPTS = 10
 
 
-class TableChangedError(Exception):
-    """Another writer was in the way, and nothing has been deleted."""
+class ReferenceTable(NamedTuple):
+    """A table in `against`. In `duplicate_of`, its ids may have a `prefix`."""
+
+    version: Version
+    id_col: str
+    prefix: str
 
 
 def delete_removals(
     read: Version,
     id_col: str,
     removals: DataFrame,
-    reference: tuple[Version, str] | None,
+    references: list[ReferenceTable],
     announce: Callable[[Commit], None],
 ) -> Commit:
-    """`reference` is the table of `against`, with its id column. `announce` comes before each attempt to commit."""
+    """Deletes the removed rows in one commit. `announce` comes before each attempt to commit."""
     table, view = read.table, columns.helper_name("removed")
     in_reference = F.col("in_reference") if "in_reference" in removals.columns else F.lit(False)
     keepers = removals.select(
@@ -41,10 +46,12 @@ def delete_removals(
     removals.select("id").createTempView(view)
     try:
         for _ in range(_ATTEMPTS):
-            if reference is not None:
-                _present_version(*reference, keepers.where("other").drop("other"))
-            commit = table.delete(_present_version(read, id_col, relied_on), id_sql, view, announce)
+            for reference in references:
+                _require_still_there(reference, keepers.where("other").drop("other"))
+            checked = _present_version(read, id_col, relied_on)
+            commit = table.delete(checked, id_sql, view, announce)
             if commit is not None:
+                _require_deleted(table.pin(commit.number), id_col, removals)
                 return commit
     finally:
         table.spark.catalog.dropTempView(view)
@@ -52,6 +59,24 @@ def delete_removals(
         f"another writer committed to {table} during each of {_ATTEMPTS} attempts, so nothing was deleted; "
         "pause that writer, and run again"
     )
+
+
+def _require_still_there(reference: ReferenceTable, keepers: DataFrame) -> None:
+    """For those of the kept rows of all references that are this one's."""
+    row_id, kind = columns.find(reference.version.rows, reference.id_col)
+    named = row_id
+    if columns.is_string(keepers.schema["id"].dataType):
+        named = F.concat(F.lit(reference.prefix), ids.as_text(row_id, kind))
+    own = reference.version.rows.select(row_id.alias("id"), named.alias("named"))
+    relied_on = own.join(keepers.withColumnRenamed("id", "named"), "named").drop("named")
+    _present_version(reference.version, reference.id_col, relied_on)
+
+
+def _require_deleted(after: Version, id_col: str, removals: DataFrame) -> None:
+    """A commit that succeeds is no proof that the rows are gone."""
+    left = after.rows.select(ids.find(after.rows, id_col).alias("id")).join(removals.select("id"), "id", "left_semi")
+    for row in left.head(1):
+        raise OSError(f"version {after.number} of {after.table} still has the row {row['id']!r}, which was to go")
 
 
 def _present_version(read: Version, id_col: str, relied_on: DataFrame) -> Version:
@@ -83,11 +108,12 @@ def _changed(what: str) -> TableChangedError:
     return TableChangedError(f"{what} during the run, so nothing was deleted; run again")
 
 
-def refuse_own_reflection(removals: DataFrame, against: str) -> None:
+def refuse_own_reflection(removals: DataFrame, against: list[str]) -> None:
     """An index of the table itself would justify deleting every row that it has."""
-    same_id = "cast(id as string) = cast(duplicate_of as string)"
-    for row in removals.where(f"in_reference and {same_id} and jaccard = 1").head(1):
+    own, other = F.col("id").cast("string"), F.col("duplicate_of").cast("string")
+    same_id = other.isin(own, *(F.concat(F.lit(f"{path}:"), own) for path in against))
+    for row in removals.where("in_reference and jaccard = 1").where(same_id).head(1):
         raise InputError(
-            f'the row {row["id"]!r} is in the reference "{against}" too, under the same id, and deleting it could '
+            f"the row {row['id']!r} is in the reference too, under the same id, and deleting it could "
             "lose its only copy; pass --batch if an index has these very rows, or leave --in-place out"
         )

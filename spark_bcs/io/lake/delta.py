@@ -5,11 +5,13 @@ from __future__ import annotations
 import re
 import uuid
 from collections.abc import Callable
+from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, Row, SparkSession
 
 from spark_bcs import jvm, runtime
 from spark_bcs.engine.columns import backticked
+from spark_bcs.engine.files import spark_path
 from spark_bcs.errors import InputError
 from spark_bcs.io.lake.table import Commit, LakeTable, Version
 
@@ -26,8 +28,8 @@ class DeltaTable(LakeTable):
 
     @classmethod
     def in_folder(cls, spark: SparkSession, folder: str, shown: str) -> DeltaTable:
-        table = cls(spark, f"delta.{backticked(folder)}", shown)
-        table.folder = folder
+        table = cls(spark, f"delta.{backticked(spark_path(folder))}", shown)
+        table.folder = spark_path(folder)
         return table
 
     def latest(self) -> int:
@@ -39,6 +41,9 @@ class DeltaTable(LakeTable):
         return Version(
             self, number, reader.format("delta").load(self.folder) if self.folder else reader.table(self.name)
         )
+
+    def file_paths(self) -> list[str]:
+        return [unquote(address) for address in self.pin().rows.inputFiles()]
 
     def require_deletable(self) -> None:
         properties = self.spark.sql(f"DESCRIBE DETAIL {self.name}").collect()[0]["properties"]
@@ -55,18 +60,18 @@ class DeltaTable(LakeTable):
         expected = checked.rows.selectExpr(places).collect()[0][0]
         unchanged = f"SELECT if({places} = '{expected}', true, raise_error('{_MOVED_ON}')) AS is_so FROM {self.name}"
         commit = Commit(checked.number, checked.number + 1, f"spark-bcs dedup {uuid.uuid4().hex}")
-        announce(commit)
-        own_metadata = self.spark.conf.get(_USER_METADATA, None)
-        try:
-            with runtime.configured(self.spark, {_USER_METADATA: f"{own_metadata or ''} {commit.mark}".strip()}):
+        marked = f"{runtime.setting(self.spark, _USER_METADATA) or ''} {commit.mark}".strip()
+        with runtime.configured(self.spark, {_USER_METADATA: marked}, required=True):
+            announce(commit)
+            try:
                 self.spark.sql(
                     f"MERGE INTO {self.name} AS target "
                     f"USING (SELECT id FROM {ids_view} CROSS JOIN ({unchanged}) WHERE is_so) AS removed "
                     f"ON {self._compared(id_sql, 'target.')} = removed.id WHEN MATCHED THEN DELETE"
                 )
-        except Exception as error:
-            if not _OVERTAKEN.search(jvm.with_stack(error)):
-                raise
+            except Exception as error:
+                if not _OVERTAKEN.search(jvm.with_stack(error)):
+                    raise
         return self.find(commit)
 
     def find(self, commit: Commit) -> Commit | None:
@@ -91,4 +96,4 @@ def properties_for(df: DataFrame) -> dict[str, str]:
 
 def write_folder(df: DataFrame, folder: str, partition_by: tuple[str, ...]) -> None:
     writer = df.write.format("delta").mode("overwrite").partitionBy(*partition_by)
-    writer.options(overwriteSchema=True, partitionOverwriteMode="static", **properties_for(df)).save(folder)
+    writer.options(overwriteSchema=True, partitionOverwriteMode="static", **properties_for(df)).save(spark_path(folder))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
+from spark_bcs.engine import steps
 from spark_bcs.engine.files import Files
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError, spark_reason
@@ -29,6 +30,7 @@ def lake_table(spark: SparkSession, files: Files, path: str, wanted_format: str 
         raise InputError(
             f'"{path}" is a table of {kind.title()}, not of {str(wanted_format).title()}; leave --format out'
         )
+    steps.require_spark(spark, f'"{path}" is a table')
     connectors.require(spark, kind)
     if kind == "iceberg":
         return iceberg.at_path(spark, files, files.resolve(path), path)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 
-from spark_bcs.engine.files import Files
-from spark_bcs.errors import InputError
+from spark_bcs.engine.files import Files, local_path
+from spark_bcs.errors import InputError, is_denied
 
 FORMATS = ("delta", "iceberg")
 METADATA_FILE = r"\.metadata\.json(\.gz)?$"
@@ -15,7 +15,7 @@ _MARKS = {
     "hudi": r"\.hoodie/",
     "iceberg": rf"metadata/([^/]*{METADATA_FILE}|version-hint\.text$)",
 }
-# Each costs calls to the file system, and a table is seldom the partition of something else.
+# Beyond a local disk each costs requests, and a table is seldom the partition of something else.
 _MOST_PARTITIONS = 1000
 
 
@@ -29,18 +29,24 @@ def format_at(files: Files, path: str) -> str | None:
 def refuse_table_files(files: Files, path: str, root: str, names: list[str], every: Collection[str] | None) -> None:
     """`names` are the files that `path` names, relative to `root`. `every` has all the files near them, if known."""
     root = root.rstrip("/")
-    asked = _parents(f"{files.real(root + '/').rstrip('/')}/")
+    above = _parents(f"{files.real(root + '/').rstrip('/')}/")
+    asked = list(above)
     inside = sorted({folder for name in names for folder in _parents(name)}, key=lambda one: (one.count("/"), one))
     if every is None:
         partitions = [folder for folder in inside if "=" in folder.rpartition("/")[2]]
-        passed_over = set(partitions[_MOST_PARTITIONS:])
+        passed_over = set() if local_path(root) else set(partitions[_MOST_PARTITIONS:])
         asked += [f"{root}/{folder}" for folder in inside if folder not in passed_over]
     else:
         marked = re.compile(f"(.+?)/({'|'.join(_MARKS.values())})").match
         tables = {found[1] for found in map(marked, every) if found}
         asked += [f"{root}/{folder}" for folder in inside if folder in tables]
     for folder in asked:
-        kind = _table_format(files, folder)
+        try:
+            kind = _table_format(files, folder)
+        except Exception as error:
+            if folder in above and is_denied(error):  # the user may have rights to the input alone
+                continue
+            raise
         if kind is not None:
             table, flag = (
                 re.sub("^file:", "", folder),
@@ -59,12 +65,9 @@ def _parents(path: str) -> list[str]:
 
 
 def _table_format(files: Files, folder: str) -> str | None:
-    try:
-        if files.is_folder(f"{folder}/_delta_log"):
-            return "delta"
-        if files.is_folder(f"{folder}/.hoodie"):
-            return "hudi"
-        names = files.names_in(f"{folder}/metadata")
-    except Exception:  # a folder above the input that the user may not list
-        return None
+    if files.is_folder(f"{folder}/_delta_log"):
+        return "delta"
+    if files.is_folder(f"{folder}/.hoodie"):
+        return "hudi"
+    names = files.names_in(f"{folder}/metadata")
     return "iceberg" if any(re.match(_MARKS["iceberg"], f"metadata/{name}") for name in names) else None

@@ -12,13 +12,13 @@ from collections.abc import Callable
 
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_bcs import jvm
+from spark_bcs import jvm, runtime
 from spark_bcs.engine import columns
-from spark_bcs.engine.files import Files, literal_path
+from spark_bcs.engine.files import Files, literal_path, local_path, spark_path
 from spark_bcs.errors import InputError
 from spark_bcs.io import catalog
 from spark_bcs.io.lake.folders import METADATA_FILE
-from spark_bcs.io.lake.table import Commit, LakeTable, Version
+from spark_bcs.io.lake.table import Commit, LakeTable, TableChangedError, Version
 
 _OVERTAKEN = re.compile("Cannot fast-forward|CommitFailedException")
 
@@ -32,7 +32,7 @@ class IcebergTable(LakeTable):
         """SQL reaches a folder only through a catalog, so the session gets one for the folder above."""
         warehouse, _, name = folder.rpartition("/")
         own = f"spark_bcs_{hashlib.sha256(warehouse.encode()).hexdigest()[:12]}"
-        settings = {".type": "hadoop", ".warehouse": f"{warehouse}/", ".cache-enabled": "false"}
+        settings = {".type": "hadoop", ".warehouse": spark_path(f"{warehouse}/"), ".cache-enabled": "false"}
         for key, value in {**settings, "": "org.apache.iceberg.spark.SparkCatalog"}.items():
             spark.conf.set(f"spark.sql.catalog.{own}{key}", value)
         table = cls(spark, catalog.sql_name([own, name]), shown)
@@ -68,13 +68,32 @@ class IcebergTable(LakeTable):
         file = self._value(f"SELECT file FROM {self.name}.metadata_log_entries ORDER BY timestamp DESC LIMIT 1")
         try:
             metadata = _parsed(self.spark.read.format("binaryFile").load(literal_path(file)).collect()[0]["content"])
-        except Exception:  # only the catalog may be able to reach it
-            return False
+        except Exception:  # only the catalog may be able to reach it, and a copy of the rows is right either way
+            return True
         used = [one.get("schema-id") for one in metadata["snapshots"] if one["snapshot-id"] == number]
         return used not in ([None], [metadata.get("current-schema-id")])
 
+    def file_paths(self) -> list[str]:
+        """Those of old snapshots too. After `add_files`, or with `write.data.path`, they may lie anywhere."""
+        columns = {"all_files": "file_path", "all_manifests": "path", "metadata_log_entries": "file"}
+        found = (self._metadata_table(name).select(column).distinct().collect() for name, column in columns.items())
+        return [row[0] for rows in found for row in rows]
+
+    def _metadata_table(self, name: str) -> DataFrame:
+        return self.spark.table(f"{self.name}.{name}")
+
     def require_deletable(self) -> None:
-        """Nothing forbids it."""
+        self.refuse_staged_writes()
+
+    def refuse_staged_writes(self) -> None:
+        """Under write-audit-publish, a commit succeeds and the table stays as it was."""
+        given = [key for key in ("spark.wap.id", "spark.wap.branch") if runtime.setting(self.spark, key)]
+        properties = dict(map(tuple, self.spark.sql(f"SHOW TBLPROPERTIES {self.name}").collect())) if given else {}
+        if properties.get("write.wap.enabled", "").lower() == "true":
+            raise InputError(
+                f"{self} has write.wap.enabled, and {given[0]} is set, so a change would only be staged; "
+                f"unset {given[0]}"
+            )
 
     def delete(self, checked: Version, id_sql: str, ids_view: str, announce: Callable[[Commit], None]) -> Commit | None:
         """On a branch, which then becomes main only if main has not moved.
@@ -91,7 +110,8 @@ class IcebergTable(LakeTable):
             if self.latest() != checked.number:
                 return None
             number = self._head(branch)
-            assert number is not None
+            if number is None or number == checked.number:
+                raise TableChangedError(f"{self} did not take the delete, so nothing was deleted; check its settings")
             commit = Commit(checked.number, number, str(number))
             announce(commit)
             try:
@@ -140,6 +160,9 @@ class IcebergFile(IcebergTable):
         reader = self.spark.read.format("iceberg").options(**({} if number is None else {option: number}))
         return Version(self, self._current if number is None else number, reader.load(self.name))
 
+    def _metadata_table(self, name: str) -> DataFrame:
+        return self.spark.read.format("iceberg").load(f"{self.name}#{name}")
+
     def require_deletable(self) -> None:
         raise InputError(f"only the catalog of {self} can commit to it; give it as table:CATALOG.DATABASE.NAME")
 
@@ -173,8 +196,17 @@ def _follows_all(files: Files, folder: str, numbers: dict[str, int]) -> bool:
 
 
 def is_own_catalog(files: Files, folder: str) -> bool:
-    """Then the folder itself says which version is current."""
-    return any(re.match(rf"v\d+(\.gz)?{METADATA_FILE}", name) for name in files.names_in(f"{folder}/metadata"))
+    """Whether the folder itself says which version is current."""
+    names = [name for name in files.names_in(f"{folder}/metadata") if re.search(METADATA_FILE, name)]
+    own = [name for name in names if re.match(r"v\d+\.", name)]
+    of_catalog = [name for name in names if re.match(r"\d{5,7}-", name)]
+    if own and of_catalog:
+        raise InputError(
+            f"the Iceberg table in {local_path(folder) or folder} has versions of its own, such as {max(own)}, and a "
+            f"catalog's, such as {max(of_catalog)}, so only that catalog knows which is current; "
+            "configure it with --conf, and give table:CATALOG.DATABASE.NAME"
+        )
+    return bool(own)
 
 
 def _parsed(content: bytes) -> dict:

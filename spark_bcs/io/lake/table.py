@@ -10,6 +10,10 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 
+class TableChangedError(Exception):
+    """Another writer was in the way, or the table did not take the commit. Nothing has been deleted."""
+
+
 @dataclass(frozen=True)
 class Version:
     """A table as it was. `number` is None before its first commit. Unless `fixed`, `rows` follow later commits."""
@@ -50,6 +54,10 @@ class LakeTable(abc.ABC):
     @abc.abstractmethod
     def pin(self, number: int | None = None) -> Version:
         """By default, the present version."""
+
+    @abc.abstractmethod
+    def file_paths(self) -> list[str]:
+        """The files that the table reads. They need not lie in its folder."""
 
     @abc.abstractmethod
     def require_deletable(self) -> None: ...

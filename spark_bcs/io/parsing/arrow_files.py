@@ -2,51 +2,35 @@
 
 from __future__ import annotations
 
-import contextlib
-import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.feather
 import pyarrow.parquet as pq
 
 from spark_bcs.engine.batching import slices
-from spark_bcs.errors import InputError
-from spark_bcs.io.parsing import arrow_types, read_ahead, row_groups
+from spark_bcs.errors import InputError, naming_damage
+from spark_bcs.io.parsing import arrow_types, footers, read_ahead, row_groups
+from spark_bcs.io.parsing.records import DEEPEST_COLUMN, MOST_COLUMNS, too_wide
 
 _LARGEST_BATCH = 2 * row_groups.BATCH_BYTES
-ONLY_FOR_SPARK = b"only for Spark"
-_SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 _END_MARK = b"\xff" * 4 + bytes(4)
+_MOST_CATEGORY_BYTES = 4 << 20  # a larger dictionary is a way to store texts, and no list of categories
+_FIRST_GREGORIAN_DAY = -141_427  # 1582-10-15
+_YEAR_1900 = -2_208_988_800_000_000  # before which the calendars' time zones differ too
 
 
-@contextlib.contextmanager
-def _naming(name: str, kind: str) -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        reason = str(error).strip().partition("\n")[0][:100]
-        raise InputError(
-            f"cannot read {name}: it is damaged, cut off or not {kind} ({reason}); mend or remove it"
-        ) from None
+class JulianDateError(InputError):
+    """A value counts in Spark 2's calendar, which only Spark's own reader converts."""
 
 
-def _parquet_schema(parquet: pq.ParquetFile) -> pa.Schema:
-    """Spark writes its instants as INT96, which pyarrow takes for times without a zone."""
-    leaves = [parquet.schema.column(at) for at in range(len(parquet.schema))]
-    instants = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
-    schema = parquet.schema_arrow
-    for at, field in enumerate(schema if instants else ()):
-        if any(f"{path}.".startswith(f"{field.name}.") for path in instants):
-            schema = schema.set(at, field.with_type(arrow_types.in_utc(field.type)))
-    return schema
-
-
-def _stretch(file: Any, start: int, stop: int | None) -> tuple[int, Iterator[pa.RecordBatch]]:
+def _stretch(parquet: pq.ParquetFile, file: Any, start: int, stop: int | None) -> tuple[int, Iterator[pa.RecordBatch]]:
     """The rows before, and those of the row groups that fall in this share of the file."""
-    parquet, size = row_groups.opened(file), file.size()
+    size = file.size()
     rows = np.array([parquet.metadata.row_group(at).num_rows for at in range(parquet.num_row_groups)], np.int64)
     middles = (np.arange(len(rows)) + 0.5) * size / max(len(rows), 1)
     low, high = np.searchsorted(middles, [start, size if stop is None else stop]).tolist()
@@ -62,9 +46,7 @@ def _stretch(file: Any, start: int, stop: int | None) -> tuple[int, Iterator[pa.
     return int(rows[:low].sum()), batches(low)
 
 
-def _opened(file: Any, kind: str) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
-    if kind == "parquet":
-        return _parquet_schema(row_groups.opened(file)), iter(())
+def _opened_arrow(file: Any) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
     mark = file.read(6)
     file.seek(0)
     if mark == b"ARROW1":
@@ -78,51 +60,136 @@ def _opened(file: Any, kind: str) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
         raise pa.ArrowInvalid("its end mark is missing")  # cut between two batches, it would read as whole
     file.seek(0)
     stream = pa.ipc.open_stream(file)
-    return stream.schema, iter(stream)
+    return stream.schema, _joined_streams(stream, file)
 
 
-def schema_of(file: Any, name: str, kind: str) -> pa.Schema:
-    """In plain types."""
-    with _naming(name, kind):
-        schema = _opened(file, kind)[0]
-        for repeated in {one for one in schema.names if schema.names.count(one) > 1}:
+def _joined_streams(first: pa.ipc.RecordBatchStreamReader, file: Any) -> Iterator[pa.RecordBatch]:
+    """A file may hold one stream after another. pyarrow stops at the first one's end."""
+    yield from first
+    while file.tell() < file.size():
+        stream = pa.ipc.open_stream(file)
+        if stream.schema != first.schema:
+            raise pa.ArrowInvalid("it holds several streams, with different columns")
+        yield from stream
+
+
+def surveyed(file: Any, name: str, kind: str) -> tuple[pa.Schema, dict[str, pa.Array]]:
+    """The schema as the file stores it, and the categories of its dictionary columns."""
+    with naming_damage(name, kind):
+        if kind == "parquet":
+            parquet = row_groups.opened(file)
+            schema = checked(footers.schema_of(parquet), name)
+            _refuse_nanoseconds(parquet, file, name)
+            encoded = [field.name for field in schema if pa.types.is_dictionary(field.type)]
+            batches: Iterator[pa.RecordBatch] = (
+                batch
+                for group in range(parquet.num_row_groups)
+                for batch in parquet.iter_batches(row_groups=[group], columns=encoded, use_threads=False)
+            )
+        else:
+            schema, batches = _opened_arrow(file)
+            checked(schema, name)
+        return schema, _categories(schema, batches)
+
+
+def checked(schema: pa.Schema, name: str) -> pa.Schema:
+    """The schema of that file, if it is within the limits."""
+    if len(schema) > MOST_COLUMNS:
+        raise too_wide(name, len(schema))
+    for repeated, count in Counter(schema.names).items():
+        if count > 1:
             raise InputError(f'{name} has several columns named "{repeated}"; rename one')
-        return pa.schema([(field.name, arrow_types.plain(field.type)) for field in schema], _only_for_spark(schema))
+    for field in schema:
+        if arrow_types.depth(field.type) > DEEPEST_COLUMN:
+            raise InputError(
+                f'column "{field.name}" of {name} nests over {DEEPEST_COLUMN} levels deep; '
+                "flatten it, or store it as a string"
+            )
+    return schema
 
 
-def _only_for_spark(schema: pa.Schema) -> dict[bytes, bytes] | None:
-    """A mark on files that Spark wrote with types or calendars of its own."""
-    notes = schema.metadata or {}
-    own_types = re.search(rb'"type":"(udt|variant|interval [a-z ]+)"|__COLLATIONS', notes.get(_SPARK_SCHEMA, b""))
-    return {ONLY_FOR_SPARK: b""} if own_types or any(b"spark.legacy" in key for key in notes) else None
+def _is_categorical(kind: pa.DataType) -> bool:
+    values = arrow_types.plain(kind)
+    return pa.types.is_dictionary(kind) and not pa.types.is_nested(values) and not pa.types.is_null(values)
+
+
+def _categories(schema: pa.Schema, batches: Iterator[pa.RecordBatch]) -> dict[str, pa.Array]:
+    """In plain types."""
+    found = {field.name: pa.array([], arrow_types.plain(field.type)) for field in schema if _is_categorical(field.type)}
+    while found and (batch := next(batches, None)) is not None:
+        for name, known in list(found.items()):
+            own = arrow_types.converted(batch.column(name).dictionary, known.type)
+            if not own.equals(known):
+                found[name] = pc.unique(pa.chunked_array([known, own])).drop_null()
+            if found[name].nbytes > _MOST_CATEGORY_BYTES:
+                del found[name]
+    return found
+
+
+def _refuse_nanoseconds(parquet: pq.ParquetFile, file: Any, name: str) -> None:
+    """INT96 is read in microseconds, since nanoseconds reach only from 1677 to 2262."""
+    for column in footers.foreign_int96_columns(parquet):
+        finer = pq.ParquetFile(file, coerce_int96_timestamp_unit="ns")
+        readers = (one.iter_batches(columns=[column], use_threads=False) for one in (parquet, finer))
+        for coarse, fine in zip(*readers):
+            for micros, nanos in zip(arrow_types.leaves(coarse.column(0)), arrow_types.leaves(fine.column(0))):
+                if micros.type != nanos.type:  # both sides overflow alike
+                    scaled = pc.multiply(micros.cast(pa.int64()), 1000)
+                    if pc.any(pc.not_equal(scaled, nanos.cast(pa.int64()))).as_py():
+                        raise InputError(
+                            f'column "{column}" of {name} has nanoseconds in INT96, which would be cut off; '
+                            "write it as a timestamp of 64 bits"
+                        )
 
 
 def rows_of(
     file: Any, name: str, kind: str, schema: pa.Schema, start: int = 0, stop: int | None = None
 ) -> Iterator[list[pa.Array]]:
     """Each row's number from 1, and the columns of `schema` as Spark carries them. Parquet is read in stretches."""
-    with _naming(name, kind):
-        before, batches = _stretch(file, start, stop) if kind == "parquet" else (0, _opened(file, kind)[1])
-    first = before + 1
-    for batch in _checked(batches, name, kind):
-        columns = [pa.array(np.arange(first, first + len(batch)))]
-        for field in schema:
-            own = batch.column(field.name) if field.name in batch.schema.names else pa.nulls(len(batch))
-            try:
-                columns.append(
-                    arrow_types.converted(arrow_types.converted(own, field.type), arrow_types.carried(field.type))
-                )
-            except pa.ArrowException as error:
-                raise InputError(
-                    f'column "{field.name}" of {name} does not fit {field.type}, which suits the other files '
-                    f"({str(error)[:100]}); rewrite one of them"
-                ) from None
-        first += len(batch)
-        yield columns
+    before, index, is_julian = 0, None, False
+    with naming_damage(name, kind):
+        if kind == "parquet":
+            parquet = row_groups.opened(file)
+            before, batches = _stretch(parquet, file, start, stop)
+            index, is_julian = footers.named_range(parquet), footers.has_julian_dates(parquet)
+        else:
+            batches = _opened_arrow(file)[1]
+    for batch in _validated(batches, name, kind):
+        own = dict(zip(batch.schema.names, batch.columns))
+        if index is not None:
+            own[index[0]] = pa.array(index[1][before : before + len(batch)], pa.int64())
+        if is_julian:
+            _refuse_early_dates(own, name)
+        numbers = pa.array(np.arange(before, before + len(batch)) + 1)
+        yield [numbers, *(_carried(own.get(field.name, pa.nulls(len(batch))), field, name) for field in schema)]
+        before += len(batch)
 
 
-def _checked(batches: Iterator[pa.RecordBatch], name: str, kind: str) -> Iterator[pa.RecordBatch]:
-    with _naming(name, kind):
+def _carried(values: pa.Array, field: pa.Field, name: str) -> pa.Array:
+    try:
+        return arrow_types.converted(arrow_types.converted(values, field.type), arrow_types.carried(field.type))
+    except pa.ArrowException as error:
+        raise InputError(
+            f'column "{field.name}" of {name} does not fit {field.type}, which suits the other files '
+            f"({str(error)[:100]}); rewrite one of them"
+        ) from None
+
+
+def _refuse_early_dates(columns: dict[str, pa.Array], name: str) -> None:
+    for column, values in columns.items():
+        for leaf in arrow_types.leaves(values):
+            if pa.types.is_date32(leaf.type):
+                is_early = pc.less(leaf.cast(pa.int32()), _FIRST_GREGORIAN_DAY)
+            elif pa.types.is_timestamp(leaf.type):
+                is_early = pc.less(leaf.cast(pa.timestamp("us", leaf.type.tz)).cast(pa.int64()), _YEAR_1900)
+            else:
+                continue
+            if pc.any(is_early).as_py():
+                raise JulianDateError(f'column "{column}" of {name} has an early date in the calendar of Spark 2')
+
+
+def _validated(batches: Iterator[pa.RecordBatch], name: str, kind: str) -> Iterator[pa.RecordBatch]:
+    with naming_damage(name, kind):
         for batch in batches:
-            batch.validate(full=True)  # the format has no checksum, and a wrong offset would crash what follows
+            batch.validate(full=True)  # few files have checksums, and a wrong offset would crash what follows
             yield from (batch[rows] for rows in slices(len(batch), batch.get_total_buffer_size(), _LARGEST_BATCH))

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 from pyarrow import types
 
 from spark_bcs.kernels.sets import flatten
@@ -94,10 +95,75 @@ def spark_cannot_read(kind: pa.DataType) -> bool:
     return _has_leaf(kind, lambda one: _goes_as_text(one) or types.is_float16(one) or types.is_null(one))
 
 
-def restored(kind: pa.DataType) -> pa.DataType | None:
-    """What to write in place of the carried type, for a plain type; None if that one will do."""
-    stored = _with_leaves(kind, lambda one: pa.string() if types.is_null(one) or types.is_struct(one) else one)
-    return None if stored == carried(kind) else stored
+def storable(kind: pa.DataType) -> pa.DataType:
+    """The type nearest to an input's own that Parquet holds, and that a row from Spark is sure to fit."""
+    if types.is_null(kind) or (types.is_struct(kind) and not kind.num_fields):
+        return pa.string()
+    if types.is_run_end_encoded(kind):
+        return storable(kind.value_type)
+    if types.is_dictionary(kind):
+        values = plain(kind.value_type) if str(kind.value_type).endswith("_view") else kind.value_type
+        return pa.dictionary(kind.index_type, storable(values), kind.ordered)
+    if types.is_map(kind):
+        return pa.map_(storable(kind.key_type), storable(kind.item_type))
+    if types.is_struct(kind):
+        return pa.struct([field.with_type(storable(field.type)).with_nullable(True) for field in kind])
+    if types.is_fixed_size_list(kind):
+        return pa.list_(storable(kind.value_type), kind.list_size)
+    if hasattr(kind, "value_type") and not hasattr(kind, "storage_type"):
+        return (pa.large_list if types.is_large_list(kind) else pa.list_)(storable(kind.value_type))
+    return kind
+
+
+def restored(array: pa.Array, kind: pa.DataType, categories: pa.Array | None = None) -> pa.Array:
+    """From the carried type to a storable one. A dictionary gets exactly these `categories`, if they are given."""
+    if array.type == kind:
+        return array
+    values = converted(array, plain(kind))
+    if categories is None and types.is_dictionary(kind):
+        return values.cast(kind.value_type).dictionary_encode().cast(kind)
+    if categories is None:
+        return values.cast(kind)
+    indices = pc.index_in(values, categories).cast(kind.index_type)
+    assert indices.null_count == values.null_count, "a value is none of its column's categories"
+    return pa.DictionaryArray.from_arrays(indices, categories.cast(kind.value_type), ordered=kind.ordered)
+
+
+def can_restore(kind: pa.DataType) -> bool:
+    """Whether this pyarrow can cast to a storable type, and write it."""
+    if kind == plain(kind):
+        return True
+    try:
+        empty = restored(pa.array([], carried(plain(kind))), kind)
+        pq.write_table(pa.table([empty], ["value"]), pa.MockOutputStream())
+    except pa.ArrowException:
+        return False
+    return True
+
+
+def depth(kind: pa.DataType) -> int:
+    """How many lists, maps and structs lie inside each other."""
+    kind = kind.storage_type if hasattr(kind, "storage_type") else kind
+    return max((depth(kind.field(at).type) + 1 for at in range(kind.num_fields)), default=0)
+
+
+def decimals_in(kind: pa.DataType, path: tuple[str, ...] = ()) -> set[tuple[str, ...]]:
+    """The paths of the decimals in a plain type."""
+    if types.is_decimal(kind):
+        return {path}
+    inner = map(kind.field, range(kind.num_fields))
+    return {found for field in inner for found in decimals_in(field.type, (*path, field.name))}
+
+
+def leaves(array: pa.Array) -> Iterator[pa.Array]:
+    """The arrays of single values inside an array."""
+    if types.is_struct(array.type):
+        for child in array.flatten():
+            yield from leaves(child)
+    elif types.is_nested(array.type):
+        yield from leaves(array.values)
+    else:
+        yield array
 
 
 def converted(array: pa.Array, kind: pa.DataType) -> pa.Array:
@@ -142,8 +208,16 @@ def _leaf(array: pa.Array, kind: pa.DataType) -> pa.Array:
     if types.is_timestamp(given) and kind == pa.string():  # in UTC, which needs no table of time zones
         text = array.view(pa.timestamp(given.unit)).cast(kind)
         return pc.binary_join_element_wise(pc.replace_substring(text, " ", "T"), "Z" if given.tz else "", "")
+    if types.is_timestamp(kind) and kind.unit == "ns" and given in (pa.string(), pa.large_string()):
+        return _nanoseconds(array).cast(kind)
     if types.is_time(kind) and not types.is_time(given):
         return pc.binary_join_element_wise(_EPOCH, array.cast(pa.string()), "").cast(pa.timestamp(kind.unit)).cast(kind)
     if given == pa.uint64() and types.is_decimal(kind):  # Arrow's cast asks for a digit more than it needs
         return array.cast(pa.decimal128(_MOST_DIGITS, 0)).cast(kind)
     return array.cast(kind)
+
+
+def _nanoseconds(texts: pa.Array) -> pa.Array:
+    """Of times as `_leaf` spells them. Arrow's own parser overflows in the earliest second that it can hold."""
+    seconds = pc.utf8_slice_codeunits(texts, 0, 19).cast(pa.timestamp("s")).cast(pa.int64())
+    return pc.add(pc.multiply(seconds, 10**9), pc.utf8_slice_codeunits(texts, 20, 29).cast(pa.int64()))

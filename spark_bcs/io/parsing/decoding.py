@@ -1,4 +1,4 @@
-"""Bytes to text, by the file's byte-order mark, the user's word, or clear evidence."""
+"""Bytes to text, as UTF-8 unless the file's byte-order mark or the user says otherwise."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from spark_bcs.errors import InputError
-from spark_bcs.io.parsing import records, western
+from spark_bcs.io.parsing import records
 from spark_bcs.io.parsing.records import Block, NeedsWholeFile
 
 _MARKS = {
@@ -24,9 +24,14 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_DECODED = re.compile("[^\0-\x7f\udc80-\udcff]")
 _PEEKED_BYTES, _MOST_PEEKS = 64, 8
-NOT_UTF8 = "it has bytes that are not UTF-8; pass --encoding with the file's encoding"
+NOT_UTF8 = "it has bytes that are not UTF-8; pass --encoding with the file's encoding, such as cp1252"
+
+
+class NotTextError(InputError):
+    """The file starts with a NUL. UTF-16 without its byte-order mark does, and would pass for UTF-8."""
+
+    PROBLEM = "it starts with a NUL byte, so it is binary or UTF-16; pass --encoding, such as utf-16-le"
 
 
 class Text:
@@ -78,41 +83,33 @@ class Text:
     def _as_utf8(self, chunks: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
         first = next(chunks, b"")
         mark = next((mark for mark in _MARKS if first.startswith(mark) and not self._block.start), b"")
-        encoding = _MARKS[mark] if mark else encoding or _unmarked_utf16(first)
+        encoding = _MARKS[mark] if mark else encoding
+        if encoding is None and b"\0" in first[:2] and not self._block.start:
+            raise NotTextError(f"{self._block.name}, line 1: {NotTextError.PROBLEM}")
         chunks = itertools.chain([first[len(mark) :]], chunks)
-        if encoding is None:
-            for chunk in chunks:
-                if not chunk.isascii():
-                    encoding, chunks = self._guess(chunk), itertools.chain([chunk], chunks)
-                    break
-                yield chunk
         if codecs.lookup(encoding or "utf-8").name in ("utf-8", "utf-8-sig"):
             yield from chunks
         else:
             yield from self._transcoded(chunks, str(encoding))
 
-    def _guess(self, chunk: bytes) -> str:
-        if is_utf8(chunk) or _mostly_utf8(chunk):
-            return "utf-8"
-        if not western.is_plausible(chunk):
-            return "utf-8"  # its records are refused, with the flag that settles it
-        if not self._block.whole:
-            raise NeedsWholeFile
-        self._block.notes.append("not UTF-8, so read as Windows-1252; if that is wrong, pass --encoding")
-        return "cp1252"
-
     def _transcoded(self, chunks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
         if not self._block.whole:
             raise NeedsWholeFile
-        decoder = codecs.getincrementaldecoder(encoding)()
+        decoder, line = codecs.getincrementaldecoder(encoding)(), 1
         try:
             for chunk in chunks:
-                yield decoder.decode(chunk).encode()
+                text = decoder.decode(chunk)
+                line += text.count("\n")
+                yield text.encode()
             if decoder.getstate()[0] != b"\n":  # the byte that Spark's reader adds to a last line that had no end
                 yield decoder.decode(b"", True).encode()
         except UnicodeError as error:
-            reason = getattr(error, "reason", error)
-            raise InputError(f"{self._block.name} is not {encoding} ({reason}); pass --encoding") from None
+            if isinstance(error, UnicodeDecodeError):
+                line += error.object[: error.start].decode(encoding, "replace").count("\n")
+            raise InputError(
+                f"{self._block.name}, line {line:,}: it has bytes that are not {encoding}; "
+                "pass --encoding with the file's encoding"
+            ) from None
 
 
 def is_utf8(chunk: bytes) -> bool:
@@ -123,19 +120,6 @@ def is_utf8(chunk: bytes) -> bool:
     except pa.ArrowInvalid:
         return False
     return True
-
-
-def _mostly_utf8(chunk: bytes) -> bool:
-    """Windows-1252 forms a valid UTF-8 sequence only by rare chance."""
-    text = chunk.decode("utf-8", "surrogateescape")
-    return 20 * len(_DECODED.findall(text)) >= len(_UNDECODED.findall(text))
-
-
-def _unmarked_utf16(start: bytes) -> str | None:
-    even, odd = start[0:64:2].count(0), start[1:64:2].count(0)
-    if min(even, odd) == 0 and max(even, odd) > max(1, len(start[:64]) // 4):
-        return "utf-16-be" if even else "utf-16-le"
-    return None
 
 
 class _Reader(io.RawIOBase):

@@ -6,33 +6,21 @@ import csv
 import io
 import itertools
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 from spark_bcs.errors import InputError
-from spark_bcs.io.parsing import even_rows, records, unpacking
+from spark_bcs.io.parsing import even_rows, headers, records, unpacking
 from spark_bcs.io.parsing.decoding import NOT_UTF8, Text
-from spark_bcs.io.parsing.records import Block, Dialect, Record, Records
-from spark_bcs.names import plain_name
+from spark_bcs.io.parsing.records import Block, Dialect, NeedsWholeFile, Record, Records
 
-_DELIMITERS = ",;\t|"
 _SNIFFED_LINES = 200
-_TITLE_ROWS = 20
+_LONG_CELL = 4 << 20  # characters
 _MOST_BLANK_LINES = 100_000
 _QUOTE_HINT = 'if the file has \\" or no quoting, pass --quoting backslash or --quoting none'
 _JOINED_ROWS = (
     "its quotes join lines that each look like a whole row; "
     "pass --quoting none if quotes are plain text in this file, or --quoting double if this is one row"
 )
-
-
-class _Layout(NamedTuple):
-    names_the_column: bool
-    has_columns: bool
-    regularity: float
-    delimiter: str
-    header_line: int
 
 
 def parse_csv(text: Text, block: Block, dialect: Dialect) -> Iterator[Record | Records]:
@@ -44,6 +32,8 @@ def parse_tsv(text: Text, block: Block, dialect: Dialect) -> Iterator[Record | R
 
 
 def _parse(text: Text, block: Block, dialect: Dialect, usual: str) -> Iterator[Record | Records]:
+    if not block.whole:
+        raise NeedsWholeFile
     csv.field_size_limit(2**31 - 1)
     lines = text.open(newline="")
     head = list(itertools.islice(lines, max(_SNIFFED_LINES, dialect.header_line or 0)))
@@ -53,16 +43,26 @@ def _parse(text: Text, block: Block, dialect: Dialect, usual: str) -> Iterator[R
     delimiter = dialect.delimiter or (declared and declared[1])
     if declared:
         head[0] = "\n"
-    layout = _sniff(head, block, dialect, [delimiter] if delimiter else [usual, *_DELIMITERS.replace(usual, "")])
+
+    def rows_at(delimiter: str) -> list[Record]:
+        first = dialect.header_line or 1
+        return [row for row, _ in _rows(head[first - 1 :], block, delimiter, dialect.quoting, first, is_all=False)]
+
+    layout = headers.layout_of(rows_at, block, dialect, delimiter or None, usual)
     if layout is None:
         return
-    if any(line.strip() for line in head[: layout.header_line - 1]):
-        block.notes.append(f"took line {layout.header_line} as the header; if that is wrong, pass --header-line")
-    body = iter(head[layout.header_line - 1 :])
-    header = next(_rows(itertools.chain(body, lines), block, layout.delimiter, dialect.quoting, layout.header_line))
-    block.header = _header(header, block, text)
+    if not dialect.header_line and any(line.strip() for line in head[: layout.line - 1]):
+        block.notes.append(f"took line {layout.line} as the header, since only a title can stand above it")
+    body = iter(head[layout.line - 1 :])
+    row, raw = next(_rows(itertools.chain(body, lines), block, layout.delimiter, dialect.quoting, layout.line))
+    if row.problem or text.undecodable(raw):
+        raise InputError(f"cannot read the header of {block.name}, on line {row.line}: {row.problem or NOT_UTF8}")
+    block.header = headers.column_names(row, block, dialect)
     table = _Table(text, block, layout.delimiter, dialect.quoting)
-    yield from table.records("".join(body), lines, layout.header_line + len(list(_lines_of(header[1]))))
+    if dialect.has_header:
+        yield from table.records("".join(body), lines, layout.line + len(list(_lines_of(raw))))
+    else:
+        yield from table.records(raw + "".join(body), lines, layout.line)
     if table.blank:
         block.notes.append(f"passed over {table.blank:,} blank row(s)")
 
@@ -120,7 +120,10 @@ class _Table:
             if self._text.undecodable(raw):
                 problem = NOT_UTF8
             elif not problem and (len(cells) < width or any(cells[width:])):
-                problem = f"it has {len(cells)} cell(s) and the header has {width}; check its quotes, or --delimiter"
+                problem = (
+                    f"it has {len(cells)} cell(s) and the header has {width}; "
+                    "check its quotes, --delimiter or --header-line"
+                )
             elif not problem and self._is_several(cells, raw):
                 problem = _JOINED_ROWS
             yield Record(line, [raw], problem) if problem else Record(line, cells[:width])
@@ -159,15 +162,19 @@ def _look(cell: str) -> tuple[bool, ...]:
 
 
 def _rows(
-    lines: Iterable[str], block: Block, delimiter: str, quoting: str | None, first: int
+    lines: Iterable[str], block: Block, delimiter: str, quoting: str | None, first: int, *, is_all: bool = True
 ) -> Iterator[tuple[Record, str]]:
-    """Each row, and its text in the file."""
+    """Each row, and its text in the file. Unless `is_all`, the lines are only the file's first."""
     taken: list[str] = []
 
     def recorded() -> Iterator[str]:
-        size = 0
-        for line in lines:
-            size = len(line) + size * bool(taken)
+        size, rest = 0, iter(lines)
+        for line in rest:
+            if not taken:
+                size = 0
+            elif size > _LONG_CELL and is_all and quoting != "backslash":
+                line = _up_to_closing_quote(itertools.chain([line], rest), size, block, delimiter, first)
+            size += len(line)
             if size > records.RECORD_BYTES:
                 raise records.too_long(block, f"the row on line {first:,}, if its quotes are right,")
             taken.append(line)
@@ -187,64 +194,25 @@ def _rows(
             return
         except csv.Error as error:
             record = Record(first, [], f"its quotes do not add up ({error}); {_QUOTE_HINT}")
-        yield record, "".join(taken)
-        first += len(taken)
+        raw = "".join(taken)
+        yield record, raw
+        first += len(taken) if len(raw) <= _LONG_CELL else sum(1 for _ in _lines_of(raw))
         taken.clear()
 
 
-def _filled(cells: list[str]) -> int:
-    return sum(bool(cell.strip()) for cell in cells)
+def _up_to_closing_quote(lines: Iterator[str], size: int, block: Block, delimiter: str, first: int) -> str:
+    """The lines that remain of a long quoted cell, which has `size` characters so far.
 
-
-def _sniff(head: list[str], block: Block, dialect: Dialect, delimiters: list[str]) -> _Layout | None:
-    """None for a file with nothing in it."""
-    wanted, layouts = plain_name(dialect.documents[0]), []
-    for delimiter in delimiters:
-        skipped = (dialect.header_line or 1) - 1
-        rows = [row for row, _ in _rows(head[skipped:], block, delimiter, dialect.quoting, skipped + 1)]
-        rows = [row for row in rows if row.problem or _filled(row.cells)]
-        if not rows:
-            return None
-        header = rows[0] if dialect.header_line else _find_header(rows, wanted)
-        body = [row for row in rows if row.line >= header.line]
-        regularity = sum(len(row.cells) == len(header.cells) for row in body) / len(body)
-        named = wanted in map(plain_name, header.cells)
-        layouts.append(_Layout(named, len(header.cells) > 1, regularity, delimiter, header.line))
-    best = max(layouts, key=lambda layout: layout[:3])
-    rivals = [layout.delimiter for layout in layouts if layout[:3] == best[:3]]
-    if best.has_columns and len(rivals) > 1:
-        raise InputError(f"{block.name} could be split at {' or '.join(map(repr, rivals))}; pass --delimiter")
-    return best
-
-
-def _find_header(rows: list[Record], wanted: str) -> Record:
-    """The first row that names the column and is not under a table; or else the first that is no title."""
-    usual_width = Counter(len(row.cells) for row in rows[1:] or rows).most_common(1)[0][0]
-    wide = [row for row in rows[:_TITLE_ROWS] if _filled(row.cells) >= min(usual_width, 2)]
-    full = [row for row in wide if len(row.cells) >= usual_width]
-    for row in full[:3]:
-        names = set(map(plain_name, row.cells))
-        if wanted in names and (row is full[0] or "id" in names or _set_apart(row, rows)):
-            return row
-    return rows[0] if wanted in map(plain_name, rows[0].cells) or not full else full[0]
-
-
-def _set_apart(row: Record, rows: list[Record]) -> bool:
-    """Is there a blank line just above it, or only rows that are emptier?"""
-    above = rows[: rows.index(row)]
-    last_line = above[-1].line + sum(cell.count("\n") for cell in above[-1].cells)
-    return row.line > last_line + 1 or all(_filled(other.cells) < _filled(row.cells) for other in above)
-
-
-def _header(row: tuple[Record, str], block: Block, text: Text) -> list[str]:
-    (line, cells, problem), raw = row
-    if problem or text.undecodable(raw):
-        raise InputError(f"cannot read the header of {block.name}, on line {line}: {problem or NOT_UTF8}")
-    names = [cell.replace("\ufeff", "").strip() for cell in cells]
-    while names and not names[-1]:
-        names.pop()
-    names = [name or f"_c{index}" for index, name in enumerate(names)]
-    for name, count in Counter(map(plain_name, names)).items():
-        if count > 1:
-            raise InputError(f'{block.name} has {count} columns named "{name}" on line {line}; rename one')
-    return names
+    `csv` takes eight bytes for each character, so it gets them only once the cell is known to end.
+    """
+    held = bytearray()
+    for line in lines:
+        held += line.encode("utf-8", "surrogateescape")
+        if size + len(held) > records.RECORD_BYTES:
+            raise records.too_long(block, f"the row on line {first:,}, if its quotes are right,")
+        _, quote, after = line.replace('""', "").partition('"')
+        if quote and after[:1] in ("", "\r", "\n", delimiter):
+            return held.decode("utf-8", "surrogateescape")
+        if quote:
+            break
+    raise InputError(f"{block.name}, line {first:,}: a quote opens a cell, and none closes it; {_QUOTE_HINT}")

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import itertools
-import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from spark_bcs.errors import InputError
-from spark_bcs.io.parsing import records
+from spark_bcs.io.parsing import json_documents
 from spark_bcs.io.parsing.decoding import Text
 from spark_bcs.io.parsing.records import DEEPEST_RECORD, Block, NeedsWholeFile
 from spark_bcs.io.parsing.unpacking import CHUNK_BYTES
 
 STRING = r'"[^"\\]*(?:\\.[^"\\]*)*"'
-_BETWEEN = re.compile(r"[\s,]*")
 _STRING_OR_BREAK = re.compile(rf"({STRING})|[\r\n]\s*", re.DOTALL)
 _SPANS_LINES = re.compile(rb"\s*(\[|\{[ \t]*[\r\n])")
 _NOT_STRUCTURE = bytes(byte for byte in range(256) if byte not in b'"[]{}')
@@ -83,13 +80,16 @@ def nests_too_deep(line: bytes) -> bool:
     return bool(np.cumsum(np.where(brackets | 32 == _OPEN, np.int8(1), np.int8(-1))).max(initial=0) > DEEPEST_RECORD)
 
 
-def lines_of(text: Text, block: Block) -> Iterator[Lines]:
-    """They are counted in `block.lines`. Records that span lines are numbered as if each were one."""
+def lines_of(text: Text, block: Block, path: Sequence[str]) -> Iterator[Lines]:
+    """They are counted in `block.lines`. Records that span lines are numbered as if each were one.
+
+    `path` is that of --records.
+    """
     opening = b"" if block.start else text.peek()
-    if _SPANS_LINES.match(opening):
+    if path or _SPANS_LINES.match(opening):
         if not block.whole:
             raise NeedsWholeFile
-        chunks = _joined_up(_spanning(text, block))
+        chunks = _joined_up(map(_on_one_line, json_documents.records_in(text, block, path)))
     elif b"\n" not in opening[:-1] and b"}\r{" in opening:
         chunks = _at_line_ends(chunk.replace(b"\r", b"\n") for chunk in text.chunks())
     else:
@@ -123,31 +123,7 @@ def _joined_up(lines: Iterator[str]) -> Iterator[bytes]:
             waiting, size = [], 0
 
 
-def _spanning(text: Text, block: Block) -> Iterator[str]:
-    """After an error there is no telling where the next record starts."""
-    stream, decoder = text.open(newline=None, by_line=False), json.JSONDecoder(strict=False)
-    buffer, at, number, in_array = "", 0, 0, False
-    while True:
-        at = _BETWEEN.match(buffer, at).end()  # type: ignore[union-attr]
-        if buffer[at : at + 1] == "[]"[in_array]:
-            at, in_array = at + 1, not in_array
-            continue
-        try:
-            end = decoder.raw_decode(buffer, at)[1]
-        except RecursionError:
-            raise InputError(f"{block.name}, record {number + 1}: {records.TOO_DEEP}") from None
-        except ValueError as error:
-            held = len(buffer) - at
-            if held > records.RECORD_BYTES:
-                raise records.too_long(block, f"record {number + 1}, if it is valid JSON,") from None
-            if more := stream.read(max(1 << 20, min(held, records.RECORD_BYTES + 1 - held))):
-                buffer, at = buffer[at:] + more, 0
-                continue
-            if not held and not in_array:
-                return
-            reason = getattr(error, "msg", error) if held else "the array never closes"
-            raise InputError(f"{block.name} is not valid JSON at record {number + 1} ({reason}); mend it") from None
-        number, record, at = number + 1, buffer[at:end], end
-        yield (
-            _STRING_OR_BREAK.sub(lambda one: (one[1] or "").replace("\n", r"\n"), record) if "\n" in record else record
-        )
+def _on_one_line(record: str) -> str:
+    if "\n" not in record:
+        return record
+    return _STRING_OR_BREAK.sub(lambda one: (one[1] or "").replace("\n", r"\n"), record)

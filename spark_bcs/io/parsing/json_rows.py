@@ -32,6 +32,7 @@ class Typing:
     shape: dict[str, Any]
     chats: list[str]
     with_lines: bool
+    path: tuple[str, ...] = ()  # of --records
 
     @property
     def types(self) -> list[pa.DataType]:
@@ -41,7 +42,7 @@ class Typing:
     def rows(self, text: Text, block: Block, surveyed: Block | None, malformed: set[int]) -> Iterator[list[pa.Array]]:
         most = json_values.rows_at_once(self.shape)
         skipped = np.array(sorted(malformed), np.int64)
-        for chunk in lines_of(text, block):
+        for chunk in lines_of(text, block, self.path):
             block.bytes += len(chunk.content)
             for lines in chunk.in_pieces(most):
                 is_clean = not np.diff(np.searchsorted(skipped, [lines.first, lines.first + len(lines.ends)])).any()

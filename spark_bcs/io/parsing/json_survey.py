@@ -12,15 +12,16 @@ import pyarrow.compute as pc
 from spark_bcs.io.parsing import json_values, shapes
 from spark_bcs.io.parsing.decoding import Text
 from spark_bcs.io.parsing.json_lines import Lines, lines_of
-from spark_bcs.io.parsing.records import Block, Dialect, Record
+from spark_bcs.io.parsing.records import MOST_COLUMNS, Block, Dialect, Record, too_wide
 from spark_bcs.names import first_names, plain_name
 
 _LEARNING_LINES = 64
+PASS_THROUGH = "pass --column and --output-format jsonl, which keeps each line as it is"
 
 
 def survey_json(text: Text, block: Block, dialect: Dialect) -> Iterator[Record]:
     survey = _Survey(block, dialect)
-    for chunk in lines_of(text, block):
+    for chunk in lines_of(text, block, dialect.records):
         block.bytes += len(chunk.content)
         if block.shape is None:
             first, chunk = chunk.cut_at(_LEARNING_LINES)
@@ -53,8 +54,18 @@ class _Survey:
                 continue
             counted = fields if self._wanted is None else {name: fields[name] for name in filter(self._counts, fields)}
             block.shape = shapes.absorbed(block.shape, counted)
+            if len(block.shape) > MOST_COLUMNS:
+                self._narrow()
             block.records += 1
             block.half_characters += had_half
+
+    def _narrow(self) -> None:
+        """Past the limit, only the fields that the run needs are followed. If it needs all, the file is refused."""
+        dialect, shape = self._dialect, self._block.shape
+        if dialect.fields is None or first_names(dialect.documents).isdisjoint(map(plain_name, shape)):
+            raise too_wide(self._block.name, len(shape), PASS_THROUGH)
+        self._wanted = first_names([*dialect.documents, *dialect.fields])
+        self._block.shape = {name: shape[name] for name in filter(self._counts, shape)}
 
     def _choose_fields(self, first: dict[str, Any]) -> None:
         dialect = self._dialect

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from spark_bcs.errors import InputError
 from spark_bcs.io.parsing import records
-from spark_bcs.io.parsing.decoding import NOT_UTF8, Text
+from spark_bcs.io.parsing.decoding import NOT_UTF8, NotTextError, Text
 from spark_bcs.io.parsing.records import Block, Dialect, Record, Records
 from spark_bcs.io.parsing.unpacking import CHUNK_BYTES
 
@@ -38,7 +38,11 @@ def parse_text(text: Text, block: Block, dialect: Dialect) -> Iterator[Record | 
 
 
 def parse_whole_file(text: Text, block: Block, dialect: Dialect) -> Iterator[Record]:
-    content = text.open(newline="", by_line=False).read(records.RECORD_BYTES + 1)
+    try:
+        content = text.open(newline="", by_line=False).read(records.RECORD_BYTES + 1)
+    except NotTextError:  # one bad record among a tree's files
+        yield Record(1, [""], NotTextError.PROBLEM)
+        return
     if len(content) > records.RECORD_BYTES:
         raise records.too_long(block, "the file")
     yield _record(text, 1, content)

@@ -10,6 +10,8 @@ from spark_bcs.errors import InputError
 QUOTINGS = ("double", "backslash", "none")
 RECORD_BYTES = 256 << 20
 DEEPEST_RECORD = 500
+DEEPEST_COLUMN = 40  # of Parquet and Arrow
+MOST_COLUMNS = 5000
 TOO_DEEP = f"it nests over {DEEPEST_RECORD} levels deep; flatten it, or store that part as a string"
 
 
@@ -25,6 +27,8 @@ class Dialect:
     delimiter: str | None = None
     quoting: str | None = None
     header_line: int | None = None
+    has_header: bool = True
+    records: tuple[str, ...] = ()  # the path to the array of records in a JSON object
     fields: tuple[str, ...] | None = None
 
 
@@ -55,6 +59,7 @@ class Block:
     shape: Any = None
     records: int = 0
     bytes: int = 0
+    is_array: bool = False  # of JSON
     half_characters: int = 0  # records that have one
     notes: list[str] = field(default_factory=list)
 
@@ -64,6 +69,10 @@ def too_long(block: Block, place: str) -> InputError:
         f"{block.name}: {place} is longer than {RECORD_BYTES >> 20} MiB, the limit for one record; "
         "split it or take it out, or check --format"
     )
+
+
+def too_wide(name: str, count: int, way_out: str = "drop some, or gather them in one of lists or maps") -> InputError:
+    return InputError(f"{name} has {count:,} or more columns, and the limit is {MOST_COLUMNS:,}; {way_out}")
 
 
 class NeedsWholeFile(InputError):

@@ -14,7 +14,13 @@ _BUFFER_BYTES = 64 << 10  # a larger page is read past the buffer, which spares 
 
 
 def opened(file: Any) -> pq.ParquetFile:
-    return pq.ParquetFile(file, coerce_int96_timestamp_unit="us", buffer_size=_BUFFER_BYTES, pre_buffer=False)
+    return pq.ParquetFile(
+        file,
+        coerce_int96_timestamp_unit="us",
+        buffer_size=_BUFFER_BYTES,
+        pre_buffer=False,
+        page_checksum_verification=True,
+    )
 
 
 def batches(parquet: pq.ParquetFile, groups: range) -> Iterator[pa.RecordBatch]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import base64
+import hashlib
 import itertools
 from collections.abc import Iterator
 from typing import IO
@@ -35,12 +37,24 @@ def parse_wet(text: Text, block: Block, dialect: Dialect) -> Iterator[Record]:
         content = stream.read(int(length))
         if len(content) < int(length) or stream.readline(2) not in (b"\r\n", b"\n"):
             raise _broken(block, number, "it does not end where its Content-Length says")
+        if not _has_digest(content, headers.get("warc-block-digest", "")):
+            raise _broken(block, number, "it does not have its WARC-Block-Digest")
         if kind == "conversion":
             try:
                 page = content.decode(dialect.encoding or "utf-8")
                 yield Record(number, [*(headers.get(name) for name in _HEADERS), page])  # type: ignore[list-item]
             except UnicodeError:
                 yield Record(number, [content.decode("utf-8", "surrogateescape")], NOT_UTF8)
+
+
+def _has_digest(content: bytes, labelled: str) -> bool:
+    """True too where there is none to check. Common Crawl writes "sha1:" and Base32, and others hexadecimal."""
+    algorithm, _, expected = labelled.lower().partition(":")
+    if algorithm not in ("sha1", "sha256", "sha512", "md5"):
+        return True
+    digest = hashlib.new(algorithm, content, usedforsecurity=False).digest()
+    spellings = (base64.b32encode(digest), base64.b16encode(digest), base64.b64encode(digest))
+    return expected.rstrip("=") in (one.decode().lower().rstrip("=") for one in spellings)
 
 
 def _headers(stream: IO[bytes], block: Block, number: int) -> dict[str, str] | None:

@@ -1,0 +1,46 @@
+"""Several indexes as one reference."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+from pyspark.sql import DataFrame
+
+from spark_bcs.dedup.reference import HasSketches, Sketched, StoredSets
+from spark_bcs.dedup.settings import Settings
+from spark_bcs.engine import steps
+from spark_bcs.engine.ids import Renaming
+from spark_bcs.errors import InputError
+
+
+class Together(HasSketches):
+    def __init__(self, indexes: Sequence[tuple[HasSketches, Renaming]]) -> None:
+        """Each index comes with the renaming that keeps its ids apart from the others'."""
+        self._indexes = indexes
+
+    def _sketched(self, settings: Settings, *, by_bands: bool) -> Sketched:
+        each = [index._sketched(settings, by_bands=by_bands) for index, _ in self._indexes]
+        first = each[0]
+        for (index, _), one in zip(self._indexes, each):
+            one.grouping.require_same(first.grouping, "another index")
+            if (one.settings, one.value_kind, one.roles) != (first.settings, first.value_kind, first.roles):
+                raise InputError(
+                    f"{index} was built with another threshold, recall, roles or kind of value than "
+                    f"{self._indexes[0][0]}; build both alike, or run once against each"
+                )
+            if one.sets is None:
+                raise InputError(f"{index} has no sets, so it cannot be scored beside another reference; give it alone")
+        renamings = [renaming for _, renaming in self._indexes]
+        rows = steps.union(renaming.applied(one.rows.drop("place")) for one, renaming in zip(each, renamings))
+        sets = _AllSets([(one.sets, renaming) for one, renaming in zip(each, renamings) if one.sets])
+        identity = repr([(one.identity, renaming) for one, renaming in zip(each, renamings)])
+        return dataclasses.replace(first, rows=rows, sets=sets, identity=identity)
+
+
+class _AllSets(StoredSets):
+    def __init__(self, parts: Sequence[tuple[StoredSets, Renaming]]) -> None:
+        self._parts = parts
+
+    def every(self) -> DataFrame:
+        return steps.union_by_name(*(renaming.applied(sets.every()) for sets, renaming in self._parts))
