@@ -34,8 +34,10 @@ test-engines: $(VENV)/.installed-test
 	$(BIN)/python -m pytest tests/system/test_engines.py
 
 CORE_TESTS = tests/dedup/test_cases.py tests/dedup/test_routes.py tests/search/test_containment.py \
-	tests/io/test_index.py tests/cli/test_commands.py tests/test_connect.py
+	tests/io/test_index.py tests/cli/test_commands.py tests/test_connect.py tests/test_serverless.py
 MORE_TESTS = tests/functions tests/dedup/test_groups.py tests/cli/test_training_data.py
+# Inputs, values and refusals, which the two engines reach by different routes.
+FILE_TESTS = tests/cli/test_every_byte.py tests/cli/test_same_values.py tests/cli/test_refusals.py
 # All that leans on NumPy's or pyarrow's version.
 ARRAY_TESTS = tests/kernels tests/io/test_json.py tests/io/test_parsing.py tests/io/test_reading.py
 
@@ -43,7 +45,7 @@ test-spark: $(SPARK_VENV)/.installed
 	$(ON_SPARK) $(IN_TWO)
 
 test-spark-core: $(SPARK_VENV)/.installed
-	$(ON_SPARK) -m "not slow and not spark and not classic" $(CORE_TESTS) $(MORE_TESTS)
+	$(ON_SPARK) -m "not slow and not spark and not classic" $(CORE_TESTS) $(MORE_TESTS) $(FILE_TESTS)
 
 # What `test` and `test-slow` skip.
 test-spark-only: $(SPARK_VENV)/.installed

@@ -63,3 +63,15 @@ def tree(folder):
 def contents(folder):
     """Every file under a folder, with its bytes."""
     return {str(file.relative_to(folder)): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+
+def meanwhile(monkeypatch, owner, name, action):
+    """Once, just before that function runs."""
+    original, waiting = getattr(owner, name), [action]
+
+    def overtaken(*given, **named):
+        while waiting:
+            waiting.pop()()
+        return original(*given, **named)
+
+    monkeypatch.setattr(owner, name, overtaken)

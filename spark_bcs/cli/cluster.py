@@ -15,7 +15,8 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(job: Job) -> list[str]:
-    request = job.request(job.read())
+    corpus = job.read()
+    request = job.request(corpus, ties=corpus.id_order)
     outcome = find_clusters(request)
     job.record(request, outcome)
     job.write(outcome.result, outcome.counts["rows"])

@@ -50,7 +50,7 @@ def run(job: Job) -> list[str]:
         in_place.require_ids(corpus)
     else:
         own_rows.check(job, corpus)
-    request = job.request(corpus, _keep_order(arguments, corpus), _split_order(corpus))
+    request = job.request(corpus, _keep_order(arguments, corpus), [*_split_order(corpus), *corpus.id_order])
     _refuse_early(arguments, request)
     outcome = find_removals(request, with_rows=True)
     job.record(request, outcome)

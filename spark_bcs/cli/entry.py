@@ -11,6 +11,7 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 
+from spark_bcs import interrupts
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli import cluster, compare, compress, decontaminate, dedup, index, pairs, plan, rank, reproduce, split
 from spark_bcs.cli.in_place import FinishedEarlier, UnsureCommitError
@@ -101,7 +102,7 @@ def _run_job(arguments: flags.Arguments, progress: Progress) -> list[str]:
 def _stoppable() -> Iterator[None]:
     """A scheduler's SIGTERM cleans up as Ctrl-C does."""
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, signal.default_int_handler) for number in numbers}
+    previous = {number: signal.signal(number, interrupts.handler) for number in numbers}
     try:
         yield
     finally:

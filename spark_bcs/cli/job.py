@@ -144,7 +144,7 @@ class Job:
             id_col=corpus.id_col,
             settings=flags.settings_of(self.arguments),
             keep=keep,
-            ties=[*ties] if corpus.id_key is None else [*ties, corpus.id_key],
+            ties=ties,
             work_dir=self.work_dir,
             snapshot={"yes": True, "no": False}.get(given.get("snapshot", ""), steady),
             against=reference.rows if has_rows else reference.index,

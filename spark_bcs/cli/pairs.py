@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
@@ -17,7 +15,7 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(job: Job) -> list[str]:
-    request = job.request(dataclasses.replace(job.read(), id_key=None))  # id_a < id_b holds in the ids' own type
+    request = job.request(job.read())
     outcome = find_pairs(request)
     job.record(request, outcome)
     job.report["pairs"] = outcome.result.count()

@@ -13,6 +13,7 @@ from spark_bcs.cli.job import Job
 from spark_bcs.dedup.splitting import WEIGHTS, Shares, find_split
 from spark_bcs.engine import columns
 from spark_bcs.errors import InputError
+from spark_bcs.io import splits
 from spark_bcs.report import page
 
 
@@ -44,7 +45,7 @@ def _shares(text: str) -> Shares:
 
 def run(job: Job) -> list[str]:
     arguments = job.arguments
-    corpus = own_rows.read(job, [arguments.split_col])
+    corpus = own_rows.read(job, [arguments.split_col], with_splits=arguments.split_col.lower() != splits.COLUMN)
     name = columns.new_name(corpus.df, arguments.split_col, "--split-col")
     own_rows.check(job, corpus, corpus.shown.withColumn(name, F.lit("side")))
     request = job.request(corpus)

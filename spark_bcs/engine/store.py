@@ -148,9 +148,10 @@ class Store:
         """Deletes the files that this run has made, for a run that is refused."""
 
     def _release(self, unwanted: Callable[[DataFrame], bool]) -> None:
-        for held in filter(unwanted, self._held):
+        # Forgotten first, so that the clean-up after an interrupt releases none twice.
+        going, self._held = [*filter(unwanted, self._held)], [held for held in self._held if not unwanted(held)]
+        for held in going:
             steps.release(held)
-        self._held = [held for held in self._held if not unwanted(held)]
 
 
 class FolderStore(Store):

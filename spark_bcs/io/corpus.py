@@ -45,6 +45,7 @@ class Reading:
     needed: tuple[str, ...] | None = None  # further columns that the run uses; None for all
     with_lines: bool = False  # of JSON, to be written in place of the columns
     with_files: bool = False
+    with_splits: bool = True  # files that are named as splits give a column
 
     @property
     def kind(self) -> str | None:
@@ -88,6 +89,11 @@ class Corpus:
     @property
     def compared(self) -> list[str]:
         return [self.stand_ins.get(name, name) for name in self.columns]
+
+    @property
+    def id_order(self) -> list[Column]:
+        """Sort columns that put the smallest id first, where the ids' own order would not."""
+        return [] if self.id_key is None else [self.id_key]
 
     @property
     def shown(self) -> DataFrame:

@@ -43,7 +43,8 @@ class Journal:
 
     def release(self) -> None:
         if self._lease is not None:
-            self._files.delete(self.scratch)
+            if self.load("plan") is None and self.load("awaited") is None:  # or else they may wait to be moved
+                self._files.delete(self.scratch)
             self._lease.release()
             self._lease = None
             for folder in self._made:

@@ -165,7 +165,7 @@ def list_input(spark: SparkSession, files: Files, path: str, wanted_format: str 
     if not listing.names and not listing.hidden:
         raise InputError(f"no file to read in {path}; Spark passes over names that start with _ or a dot")
     if wanted_format != "files":
-        listing = _with_splits(_of_saved_dataset(files, listing) or _of_one_format(path, listing, [*every]))
+        listing = _of_saved_dataset(files, listing) or _of_one_format(path, listing, [*every])
     if stored is None:
         return listing
     to_load, name_filter = stored.to_load(listing.names)
@@ -262,7 +262,8 @@ def _of_saved_dataset(files: Files, whole: Listing) -> Listing | None:
     return replace(_only(whole, sorted(found)), format="arrow", split_pattern=pattern)
 
 
-def _with_splits(listing: Listing) -> Listing:
+def with_splits(listing: Listing) -> Listing:
+    """With a pattern for the splits, if the files' names tell them."""
     pattern = listing.split_pattern or splits.pattern_for(listing.names)
     names = splits.names_in(pattern, listing.names) if pattern else []
     if len(names) < 2:

@@ -19,7 +19,7 @@ from spark_bcs.io import arrow_input, choosing, columnar_input, parsed, splits, 
 from spark_bcs.io.catalog import TABLE_PREFIX
 from spark_bcs.io.corpus import MADE_ID, Corpus, Reading, id_column, place_id
 from spark_bcs.io.lake import finding
-from spark_bcs.io.listing import COLUMNAR, Listing, list_input
+from spark_bcs.io.listing import COLUMNAR, Listing, list_input, with_splits
 from spark_bcs.io.origin import FILE, JSON_LINE, PLACE
 from spark_bcs.io.parsed import Parsed
 from spark_bcs.names import matching_name
@@ -88,6 +88,8 @@ def read_rows(store: Store, files: Files, path: str, reading: Reading) -> Corpus
             corpus = replace(corpus, df=_numbered(store, df, path, corpus.id_col), repeatable=True)
     else:
         listing = list_input(store.spark, files, path, reading.kind)
+        if reading.with_splits and listing.format != "files":
+            listing = with_splits(listing)
         is_read_again = listing.format in COLUMNAR
         watch = Watch(files, [*map(listing.path_of, listing.names)]) if is_read_again else None
         try:

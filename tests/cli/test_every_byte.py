@@ -149,6 +149,8 @@ def test_test_outlasts_validation_and_that_train(command, tmp_path, layout):
     command("dedup @hub @out")
     kept = {(row["text"], row["split"]) for row in stored(tmp_path / "out/kept")}
     assert kept == {(ONE, "test"), (TWO, "validation"), (THREE, "train")}
+    command("split @hub @anew --weights a=1,b=1")
+    assert {row["split"] for row in stored(tmp_path / "anew")} <= {"a", "b"}
 
 
 def test_a_link_in_hugging_faces_cache_has_the_format_of_its_name(command, tmp_path):

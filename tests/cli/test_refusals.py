@@ -23,25 +23,13 @@ from tests.cli.test_commands import stored
 from tests.cli.test_every_byte import ONE, THREE, TWO
 from tests.cli.test_inputs import write_table
 from tests.conftest import SAIL
-from tests.helpers import scaled, tree
+from tests.helpers import meanwhile, scaled, tree
 
 
 def put(root, files):
     for name, content in files.items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_text(content)
-
-
-def meanwhile(monkeypatch, owner, name, action):
-    """Once, just before that function runs."""
-    original, waiting = getattr(owner, name), [action]
-
-    def overtaken(*given, **named):
-        while waiting:
-            waiting.pop()()
-        return original(*given, **named)
-
-    monkeypatch.setattr(owner, name, overtaken)
 
 
 KILLED = {
@@ -85,7 +73,9 @@ def test_a_run_that_exits_2_leaves_every_file_as_it_was(spark, tmp_path, capsys)
         subprocess.run(["cp", "-r", tmp_path / "index", root], check=True)
         outputs = ["index", "index", "out"] if name == "index" else ["out", "out", "new/deep/out"]
         flags = chance.sample([*COMMANDS[name], "--work-dir @work", "--work-dir @work"], chance.randrange(4))
-        words = " ".join([name, f"@{chance.choice([*INPUTS, 'repeats.csv', 'more.csv'])} @{chance.choice(outputs)}", *flags])
+        words = " ".join(
+            [name, f"@{chance.choice([*INPUTS, 'repeats.csv', 'more.csv'])} @{chance.choice(outputs)}", *flags]
+        )
         before = tree(root)
         statuses.append(main(words.replace("@", f"{root}/").split()))
         said = capsys.readouterr().err

@@ -7,13 +7,14 @@ import sys
 import pyarrow.parquet as pq
 import pytest
 
+from spark_bcs import runtime
 from spark_bcs.cli import dedup, main
 from spark_bcs.io import outputs
 from spark_bcs.io.lake import deleting
 from spark_bcs.io.lake.delta import DeltaTable
 from spark_bcs.io.lake.iceberg import IcebergTable
 from tests import brute
-from tests.helpers import contents
+from tests.helpers import contents, meanwhile, tree
 from tests.lake.conftest import Table
 from tests.system.conftest import removed
 from tests.test_manual import RECIPES
@@ -27,18 +28,6 @@ KEPT = [row for row in ROWS if row[0] != 2]
 @pytest.fixture
 def table(spark, tmp_path, kind):
     return Table(spark, kind, tmp_path / "lake", QUERY, "partitioned by (part)")
-
-
-def meanwhile(monkeypatch, owner, name, action):
-    """Once, just before that function runs."""
-    original, waiting = getattr(owner, name), [action]
-
-    def overtaken(*given, **named):
-        while waiting:
-            waiting.pop()()
-        return original(*given, **named)
-
-    monkeypatch.setattr(owner, name, overtaken)
 
 
 def test_the_recipe(command, table):
@@ -194,3 +183,94 @@ def test_a_reference_that_changes_meanwhile_stops_it(command, spark, tmp_path, t
     meanwhile(monkeypatch, dedup, "find_removals", lambda: history.sql("delete from @"))
     assert "the row 9 of" in command(f"dedup {table.folder} @out --in-place --against {history.folder}", status=1).err
     assert table.rows() == ROWS
+
+
+def test_a_wipe_out_is_reported_and_waits_for_a_flag(command, spark, tmp_path, kind):
+    table = Table(spark, kind, tmp_path / "lake", "select id, 'not found' text from range(12)")
+    before = tree(tmp_path / "lake")
+    assert "pass --allow-wipe-out" in command(f"dedup {table.folder} @out --in-place", status=2).err
+    assert tree(tmp_path / "lake") == before and len(removed(tmp_path / "out")) == 11
+    assert "in_place" not in json.loads((tmp_path / "out/report.json").read_text())
+    command(f"dedup {table.folder} @out --in-place --allow-wipe-out --overwrite")
+    assert table.rows() == [(0, "not found")]
+
+
+@pytest.mark.parametrize("kind", ["iceberg"], indirect=True)
+@pytest.mark.parametrize("setting", ["spark.wap.id", "spark.wap.branch"])
+def test_a_write_that_would_only_be_staged_is_refused(command, spark, tmp_path, kind, setting):
+    table = Table(spark, kind, tmp_path / "lake", QUERY, "tblproperties ('write.wap.enabled' = 'true')")
+    before = tree(tmp_path)
+    with runtime.configured(spark, {setting: "audit"}):
+        for words in (f"{table.folder} @out --in-place", f"@notes.jsonl @out --output-table {table.name} --overwrite"):
+            assert f"unset {setting}" in command("dedup", words, status=2).err
+    assert tree(tmp_path) == before
+
+
+def test_a_commit_that_deletes_nothing_is_not_reported_as_a_delete(command, spark, tmp_path, table, monkeypatch):
+    owner = DeltaTable if table.kind == "delta" else IcebergTable
+    delete = owner.delete
+
+    def astray(self, checked, id_sql, view, announce):
+        return delete(self, checked, id_sql, f"(select id + 100 id from {view})", announce)
+
+    monkeypatch.setattr(owner, "delete", astray)
+    monkeypatch.setattr(deleting, "_ATTEMPTS", 1)
+    assert main(["dedup", table.folder, str(tmp_path / "out"), "--in-place"]) == 1
+    assert table.rows() == ROWS and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("kind", ["delta"], indirect=True)
+@pytest.mark.parametrize("feature", ["column mapping", "change feed", "row tracking", "identity"])
+def test_deltas_features(command, spark, tmp_path, kind, feature):
+    from delta import tables
+
+    if feature == "identity" and not hasattr(tables, "IdentityGenerator"):
+        pytest.skip("this Delta has no identity columns")
+    folder, name = str(tmp_path / "lake"), f"delta.`{tmp_path}/lake`"
+    properties = {
+        "column mapping": ("delta.columnMapping.mode", "name"),
+        "change feed": ("delta.enableChangeDataFeed", "true"),
+        "row tracking": ("delta.enableRowTracking", "true"),
+        "identity": ("comment", "numbered"),
+    }
+    numbered = {"generatedAlwaysAs": tables.IdentityGenerator()} if feature == "identity" else {}
+    builder = tables.DeltaTable.create(spark).location(folder).property(*properties[feature])
+    builder.addColumn("id", "long", **numbered).addColumn("text", "string").execute()
+    given = spark.createDataFrame([row[:2] for row in ROWS], "id long, text string").coalesce(1)
+    given.drop(*["id"] * bool(numbered)).write.format("delta").mode("append").save(folder)
+    flags, shown = [], ["*", "_metadata.row_id"] if feature == "row tracking" else ["*"]
+    if feature == "column mapping":
+        spark.sql(f"alter table {name} rename column id to `row key`")
+        flags = ["--id", "row key"]
+    before = sorted(spark.read.format("delta").load(folder).select(*shown).collect())
+    command(f"dedup {folder} @out --in-place", flags)
+    assert sorted(spark.read.format("delta").load(folder).select(*shown).collect()) == [before[0], *before[2:]]
+    assert removed(tmp_path / "out") == {(before[1][0], before[0][0], 1.0)}
+    if feature == "change feed":
+        changes = spark.read.format("delta").options(readChangeFeed=True, startingVersion=2).load(folder)
+        assert [tuple(row[:3]) for row in changes.collect()] == [(2, "a b", "delete")]
+
+
+@pytest.mark.parametrize("kind", ["iceberg"], indirect=True)
+def test_an_output_may_not_hold_files_that_were_added_to_a_table(command, spark, tmp_path, kind):
+    table = Table(spark, kind, tmp_path / "lake", "select 1 id, 'a' text")
+    spark.sql("select 2 id, 'b' text").write.parquet(str(tmp_path / "out/imported"))
+    owner = table.name.partition(".")[0]
+    spark.sql(f"call {owner}.system.add_files('db.docs', '`parquet`.`{tmp_path}/out/imported`')")
+    table.sql("create or replace temp view over_added as select * from @")
+    newest = max((tmp_path / "lake").glob("db/docs/metadata/v*.metadata.json"))
+    before = tree(tmp_path)
+    for read in (table.folder, newest, f"table:{table.name}", "table:over_added"):
+        assert "holds the input" in command(f"dedup {read} @out --overwrite", status=2).err, read
+    assert tree(tmp_path) == before
+
+
+@pytest.mark.parametrize("kind", ["iceberg"], indirect=True)
+def test_a_folder_that_a_catalog_has_taken_over_is_refused(command, spark, tmp_path, kind):
+    table = Table(spark, kind, tmp_path / "lake", QUERY)
+    metadata = tmp_path / "lake/db/docs/metadata"
+    (metadata / "00001-6f1c2a90-0b7e-4c55-9d43-1a2b3c4d5e6f.metadata.json").write_bytes(
+        (metadata / "v1.metadata.json").read_bytes()
+    )
+    for words in (f"{table.folder} @out", "@notes.jsonl @lake/db --output-format iceberg --overwrite"):
+        assert "give table:CATALOG.DATABASE.NAME" in command("dedup", words, status=2).err

@@ -51,6 +51,9 @@ def test_an_overwrite_leaves_the_old_output_or_the_new(command, spark, tmp_path,
     assert "_SUCCESS" not in left and "kept/_SUCCESS" not in left
     assert "has not finished" in command(f"dedup {out}/kept @more", status=2).err
     command(f"dedup @notes.jsonl {out}", status=2)
+    command(f"dedup @notes.jsonl {out} --overwrite --id shop", status=2)
+    assert bucket.contents("out") == left
+    journal.Journal(files_of(spark), out).recover()
     assert bucket.contents("out") == old
     bucket.requests()
     pq.write_table(pa.Table.from_pylist(NOTES), tmp_path / "notes.parquet")
@@ -61,7 +64,9 @@ def test_an_overwrite_leaves_the_old_output_or_the_new(command, spark, tmp_path,
 
 
 @pytest.mark.thorough
-def test_packed_files_on_a_store_keep_their_names_through_a_killed_overwrite(command, tmp_path, bucket, monkeypatch):
+def test_packed_files_on_a_store_keep_their_names_through_a_killed_overwrite(
+    command, spark, tmp_path, bucket, monkeypatch
+):
     lines = {
         name: f'{{"id": "{name}", "text": "{name[0]}"}}\n'.encode() for name in ("a.json", "b.json.gz", "c.json.zst")
     }
@@ -82,6 +87,8 @@ def test_packed_files_on_a_store_keep_their_names_through_a_killed_overwrite(com
     assert bucket.contents("out")["kept/a.json"] == b"old"
     bucket.requests()
     assert "already exists" in command(words, status=2).err
+    assert not copies(bucket)
+    journal.Journal(files_of(spark), f"{bucket.url}/out").recover()
     assert len(copies(bucket)) == len(lines)
     kept = bucket.download("out", tmp_path / "out") / "kept"
     lines["a2.json.gz"] = lines["a2.json.gz"].partition(b"\n")[2]
@@ -195,3 +202,13 @@ def test_a_missing_bucket_and_refused_credentials(command, tmp_path, bucket):
     finally:
         checks_keys_after(b"inf")
     assert not bucket.contents("") and not (tmp_path / "out").exists()
+
+
+def test_parquet_from_a_store_keeps_its_types_and_metadata(command, tmp_path, bucket):
+    columns = {"id": pa.array([1, 2], pa.uint64()), "text": ["a", "a"], "took": pa.array([5, 6], pa.duration("ms"))}
+    table = pa.table(columns, metadata={"licence": "CC0" * 50_000})
+    pq.write_table(table, tmp_path / "a.parquet")
+    bucket.put("in/a.parquet", (tmp_path / "a.parquet").read_bytes())
+    command(f"dedup {bucket.url}/in @out")
+    kept = pq.read_table(tmp_path / "out/kept")
+    assert kept.equals(table[:1]) and kept.schema.metadata == table.schema.metadata

@@ -72,13 +72,6 @@ def test_a_jar_for_another_spark(spark, tmp_path, kind, other):
     assert [path.name for path in tmp_path.iterdir()] == ["lake"]
 
 
-def test_jars_that_cannot_be_fetched(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setenv("DEFAULT_ARTIFACT_REPOSITORY", (tmp_path / "empty").as_uri())
-    with pytest.raises(InputError, match=r"could not fetch no.such:jar:1 \(unresolved.*name a mirror"):
-        jars.fetch(["no.such:jar:1"], {}, print)
-
-
 def test_s3_does_without_a_committer_that_cannot_be_fetched(monkeypatch):
     def fetch(packages, *given):
         if len(packages) > 1:

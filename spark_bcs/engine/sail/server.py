@@ -17,7 +17,7 @@ from typing import Any, cast
 import pyspark
 from pyspark.sql import SparkSession
 
-from spark_bcs import environment
+from spark_bcs import environment, interrupts
 from spark_bcs.engine.sail import gate
 from spark_bcs.errors import InputError
 
@@ -97,6 +97,10 @@ def new_session(cores: int, checkpoints: str) -> SparkSession:
         def toChannel(self) -> Any:
             return self._insecure_channel(target)
 
+        def metadata(self) -> Any:
+            interrupts.guard()  # PySpark asks for this before every request
+            return super().metadata()
+
     channel = OwnChannel(f"sc://{gate.LOOPBACK}", _CHANNEL)
     spark = cast(SparkSession, session.SparkSession.Builder().channelBuilder(channel).getOrCreate())
     os.environ[CONNECT_MARK] = "1"  # by which pyspark.sql.functions tells that it builds plans for Connect
@@ -107,6 +111,7 @@ def new_session(cores: int, checkpoints: str) -> SparkSession:
         if (method := stop()) is not None:
             method()
         os.environ.pop(CONNECT_MARK, None)
+        interrupts.unguard()
 
     spark.stop = stop_and_unmark  # type: ignore[method-assign]
     return spark

@@ -76,7 +76,10 @@ def _require_deleted(after: Version, id_col: str, removals: DataFrame) -> None:
     """A commit that succeeds is no proof that the rows are gone."""
     left = after.rows.select(ids.find(after.rows, id_col).alias("id")).join(removals.select("id"), "id", "left_semi")
     for row in left.head(1):
-        raise OSError(f"version {after.number} of {after.table} still has the row {row['id']!r}, which was to go")
+        raise TableChangedError(
+            f"{after.table} did not take the delete: its version {after.number} still has the row {row['id']!r}; "
+            "check its settings and its history"
+        )
 
 
 def _present_version(read: Version, id_col: str, relied_on: DataFrame) -> Version:

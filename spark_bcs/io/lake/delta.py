@@ -49,6 +49,8 @@ class DeltaTable(LakeTable):
         properties = self.spark.sql(f"DESCRIBE DETAIL {self.name}").collect()[0]["properties"]
         if properties.get("delta.appendOnly", "").lower() == "true":
             raise InputError(f"{self} is append-only; unset its property delta.appendOnly, or leave --in-place out")
+        with runtime.configured(self.spark, {_USER_METADATA: ""}, required=True):
+            pass  # a server that refuses this setting cannot mark the commit
 
     def delete(self, checked: Version, id_sql: str, ids_view: str, announce: Callable[[Commit], None]) -> Commit | None:
         """A statement cannot name the version that it is to follow, so it compares the rows' places with those of
@@ -60,18 +62,18 @@ class DeltaTable(LakeTable):
         expected = checked.rows.selectExpr(places).collect()[0][0]
         unchanged = f"SELECT if({places} = '{expected}', true, raise_error('{_MOVED_ON}')) AS is_so FROM {self.name}"
         commit = Commit(checked.number, checked.number + 1, f"spark-bcs dedup {uuid.uuid4().hex}")
+        announce(commit)
         marked = f"{runtime.setting(self.spark, _USER_METADATA) or ''} {commit.mark}".strip()
-        with runtime.configured(self.spark, {_USER_METADATA: marked}, required=True):
-            announce(commit)
-            try:
+        try:
+            with runtime.configured(self.spark, {_USER_METADATA: marked}, required=True):
                 self.spark.sql(
                     f"MERGE INTO {self.name} AS target "
                     f"USING (SELECT id FROM {ids_view} CROSS JOIN ({unchanged}) WHERE is_so) AS removed "
                     f"ON {self._compared(id_sql, 'target.')} = removed.id WHEN MATCHED THEN DELETE"
                 )
-            except Exception as error:
-                if not _OVERTAKEN.search(jvm.with_stack(error)):
-                    raise
+        except Exception as error:
+            if not _OVERTAKEN.search(jvm.with_stack(error)):
+                raise
         return self.find(commit)
 
     def find(self, commit: Commit) -> Commit | None:

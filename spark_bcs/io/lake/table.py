@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 
 class TableChangedError(Exception):
-    """Another writer was in the way, or the table did not take the commit. Nothing has been deleted."""
+    """Another writer was in the way, or the table did not take the delete."""
 
 
 @dataclass(frozen=True)
