@@ -133,8 +133,7 @@ def naming_full_disk(
     except DiskFullError:
         raise
     except Exception as error:
-        cause = error.__cause__ if isinstance(error, InputError) else None
-        text = f"{error} {cause or ''}"
+        text = str(error.__cause__ if isinstance(error, InputError) else error)  # ours may quote the user's rows
         in_task = re.search(r"DiskFullError: (.+)", text)
         if in_task:
             raise DiskFullError(in_task[1]) from None

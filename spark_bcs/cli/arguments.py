@@ -102,7 +102,11 @@ def add_input(parser: Parser) -> None:
     )
     add("--header-line", type=int, metavar="N", help="the line of the CSV header (default: 1, or below a title)")
     add("--no-header", action="store_true", help="the CSV has no header, and its columns are named 1, 2, ...")
-    add("--records", metavar="PATH", help="the array inside a JSON object that has the rows, such as data")
+    add(
+        "--records",
+        metavar="PATH",
+        help="the array inside a JSON object that has the rows, such as data; or . for the object itself",
+    )
     add("--bad-records", action="store_true", help="set malformed records aside instead of stopping")
 
 
@@ -242,7 +246,7 @@ def dialect_of(
         whole_number("--header-line", header_line, 1, 100_000)
         if no_header:
             raise InputError("both --header-line and --no-header are given; give one")
-    if records is not None and not path_parts(records):
+    if records not in (None, ".") and not path_parts(str(records)):
         raise InputError(f"--records is {records!r}; give a field's name, or a path such as result.items")
     return Dialect(
         encoding=encoding,
@@ -250,7 +254,7 @@ def dialect_of(
         quoting=quoting,
         header_line=header_line,
         has_header=not no_header,
-        records=tuple(path_parts(records or "")),
+        records=None if records is None else tuple(path_parts(records)),
     )
 
 

@@ -15,6 +15,7 @@ from spark_bcs import interrupts
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli import cluster, compare, compress, decontaminate, dedup, index, pairs, plan, rank, reproduce, split
 from spark_bcs.cli.in_place import FinishedEarlier, UnsureCommitError
+from spark_bcs.cli.job import PartlyWrittenError
 from spark_bcs.cli.progress import Progress, printable, progress_for
 from spark_bcs.cli.session import has_java
 from spark_bcs.cli.starting import started_job
@@ -63,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("interrupted; no output was written", 1)
     except InputError as error:
         return _fail(str(error), 2)
-    except (TableChangedError, UnsureCommitError, IntruderError, DiskFullError) as error:
+    except (TableChangedError, UnsureCommitError, PartlyWrittenError, IntruderError, DiskFullError) as error:
         return _fail(str(error), 1)
     except Exception as error:
         if verbose:

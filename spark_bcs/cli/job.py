@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -41,6 +42,10 @@ from spark_bcs.version import __version__
 Page = Callable[[dict[str, Any]], str]
 ID_COLUMNS = ("id", "duplicate_of", "id_a", "id_b", "cluster_id", "query_id")  # of the results
 _NOTES_SHOWN = 5
+
+
+class PartlyWrittenError(Exception):
+    """The run failed after a commit that it cannot take back."""
 
 
 @dataclass
@@ -221,20 +226,37 @@ class Job:
 
     def finish(self, prefix: str = "_", page: Page | None = None) -> dict[str, Any]:
         """Readers of a folder pass over a name that starts with an underscore. Tables change last."""
-        for watch in self._watches:
-            watch.require_unchanged()
+        self._require_same_input()
         if self._bad:
             bad = steps.union(self._bad)
             self.output.save(self.store, Writing("jsonl"), bad, self.report["bad_records"], f"{prefix}bad_records", 0)
         if getattr(self.arguments, "output_format", None) in folders.FORMATS:
-            with self.store.step("commit table"):
+            with self._committing():
                 self.output.commit_tables()
             self.report["output_versions"] = self.output.versions
         self.write_report(prefix, page)
         if self.table is not None:
-            with self.store.step("commit table"):
+            with self._committing():
                 self.table.commit()
         return self.report
+
+    def _require_same_input(self) -> None:
+        for watch in self._watches:
+            watch.require_unchanged()
+
+    @contextlib.contextmanager
+    def _committing(self) -> Iterator[None]:
+        """A table reads the input as it commits. Once one has a new version, a failure is no longer a refusal."""
+        try:
+            with self.store.step("commit table"):
+                yield
+            self._require_same_input()
+        except InputError as error:
+            if not self.output.has_new_version and not (self.table and self.table.has_new_version):
+                raise
+            raise PartlyWrittenError(
+                f"{error}. A table has a new version already; the old one is in its history"
+            ) from None
 
     def write_report(self, prefix: str, page: Page | None) -> None:
         seconds = {name: round(value, 2) for name, value in self.store.seconds.items()}

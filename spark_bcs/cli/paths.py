@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from dataclasses import replace
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
@@ -109,7 +110,9 @@ def _read_by_spark(spark: SparkSession, files: Files, arguments: Arguments) -> l
         for one in filter(None, lake_tables):
             with contextlib.suppress(AnalysisException):  # such as a branch, which has no list of its own
                 found += locations.of_files(files, role, one.file_paths())
-        if table is None and (is_table or not how.lists_files):
+        is_source = table is None and (is_table or not how.lists_files)
+        if is_source or (table and how.options):  # an option may name another version
             with contextlib.suppress(InputError):  # such as an index; reading it will tell what is wrong
-                found += locations.behind(files, role, reading.from_spark_source(spark, name, how))
+                source = replace(how, format=table.format) if table else how
+                found += locations.behind(files, role, reading.from_spark_source(spark, name, source))
     return found

@@ -21,8 +21,9 @@ from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.session import Spark, Where, local_bytes
 from spark_bcs.engine import machine, sharing, steps
 from spark_bcs.engine.files import Files, files_of, has_scheme, local_path
+from spark_bcs.engine.folder_store import FolderStore, new_store
 from spark_bcs.engine.limits import Limits
-from spark_bcs.engine.store import FolderStore, Store, new_store
+from spark_bcs.engine.store import Store
 from spark_bcs.errors import SCRATCH_WAY_OUT, DiskFullError, InputError, input_error_behind, naming_full_disk
 from spark_bcs.io import connectors, outputs
 from spark_bcs.io.connectors import MissingConnectorError, Platform

@@ -9,8 +9,9 @@ from pyspark.sql import functions as F
 
 from spark_bcs.dedup.source import INPUT_CHANGED, Source
 from spark_bcs.engine import columns, lookup, steps, traits
+from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.lookup import Lookup
-from spark_bcs.engine.store import FolderStore, Store, Table
+from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError
 
 _LARGEST_LOOKUP = 8  # times the limit, which is about all that Spark will broadcast

@@ -16,9 +16,10 @@ from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import Source, require_batch_frame
 from spark_bcs.engine import columns, groups
 from spark_bcs.engine.columns import Keep
+from spark_bcs.engine.folder_store import new_store
 from spark_bcs.engine.groups import GroupBy
 from spark_bcs.engine.limits import Limits
-from spark_bcs.engine.store import Store, new_store
+from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError, input_error_behind, warn
 from spark_bcs.functions.batches import ColumnOrName, Compared, label
 from spark_bcs.version import __version__

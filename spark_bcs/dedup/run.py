@@ -15,7 +15,8 @@ from spark_bcs.dedup.reference import Sketched
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.source import require_roles
 from spark_bcs.engine import ids, steps
-from spark_bcs.engine.store import FolderStore, Store
+from spark_bcs.engine.folder_store import FolderStore
+from spark_bcs.engine.store import Store
 from spark_bcs.version import __version__
 
 

@@ -12,8 +12,9 @@ from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.source import Source, repeated_id, require_roles
 from spark_bcs.engine import sharing, steps
 from spark_bcs.engine.batching import FILE_BYTES
+from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.groups import GROUP
-from spark_bcs.engine.store import FolderStore, Store, Table
+from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError
 from spark_bcs.index import rows, segments
 from spark_bcs.index.contents import Contents, Segment

@@ -34,10 +34,10 @@ def read(
 ) -> Parsed:
     """`malformed` has the name, start and line of the records to leave out."""
     store, shape = sources.store, _shape_of(blocks, dialect)
-    if not dialect.records:
+    if dialect.records is None:
         _refuse_wrappers(blocks, dialect)
     typing = Typing(
-        shape, [name for name, inner in shape.items() if has_uneven_turns(inner)], with_lines, dialect.records
+        shape, [name for name, inner in shape.items() if has_uneven_turns(inner)], with_lines, dialect.records or ()
     )
     known: dict[tuple[str, int], tuple[Block, int, set[int]]] = {}
     before = dict.fromkeys((block.name for block in blocks), 0)
@@ -85,13 +85,17 @@ def _refuse_wrappers(blocks: list[Block], dialect: Dialect) -> None:
             continue
         asked = _path(block.shape, dialect.documents[0])
         if asked == ["text"] and block.shape.get("text") == ["string"]:
-            raise InputError(f"{block.name} is one object with a list of texts; save an object for each row instead")
+            raise InputError(
+                f"{block.name} is one object with a list of texts; save an object for each row, "
+                "or pass --records . if it is one row"
+            )
         for path in _arrays_of_records(block.shape):
             if asked[: len(path)] == path or not _has_field(block.shape, asked):
                 column = f" --column {'.'.join(asked[len(path) :])}" if asked[: len(path)] == path != asked else ""
                 raise InputError(
                     f'{block.name} is one object, whose field "{".".join(path)}" has a list of records; '
-                    f"pass --records {'.'.join(path)}{column} to read those as the rows"
+                    f"pass --records {'.'.join(path)}{column} to read those as the rows, "
+                    "or --records . if the object is one row"
                 )
 
 

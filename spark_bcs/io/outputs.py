@@ -38,6 +38,7 @@ class Output(abc.ABC):
         self.small_files: SmallFiles = {}
         self.versions: dict[str, int | None] = {}
         self.is_awaiting = False
+        self.has_new_version = False  # of a table that was there, which `abandon` cannot undo
 
     def save(self, store: Store, how: Writing, df: DataFrame, rows: int, name: str, size: float | None = None) -> None:
         """To the subfolder `name`, or with "" to OUTPUT itself."""
@@ -177,6 +178,7 @@ class _Direct(Output):
         self._continued += [name] * continues
         self._journal.announce(name, can_undo=not continues)
         version = finding.write_folder(df, how.format, folder, how.partition_by)
+        self.has_new_version |= continues
         sharing.require_readable(version.rows, rows, self._role(name))
         self.versions[name] = version.number
 

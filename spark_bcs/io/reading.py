@@ -42,7 +42,12 @@ def read_corpus(store: Store, files: Files, path: str, reading: Reading, *, is_r
         shown, ruled_out = corpus.shown, {corpus.id_col, *corpus.folder_columns}
         if corpus.made_ids:  # the ids of earlier runs are no document either
             ruled_out |= {name for name in shown.columns if re.fullmatch(r"(?i)id(_\d+)?", name)}
-        corpus.columns = choosing.compared_columns(shown, reading.columns, reading.usual_columns, ruled_out)
+        try:
+            corpus.columns = choosing.compared_columns(shown, reading.columns, reading.usual_columns, ruled_out)
+        except InputError as error:
+            if corpus.format in ("csv", "tsv") and reading.dialect.has_header:
+                raise InputError(f"{error}; or, if those are no names, --no-header or --header-line") from None
+            raise
         sides = (corpus.df if name in corpus.stand_ins else shown for name in corpus.columns)
         values.value_of(
             [

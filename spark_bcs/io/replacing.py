@@ -41,6 +41,8 @@ def on_failure(ending: contextlib.ExitStack, undo: Callable[[], object]) -> None
 
 
 class Replacement(abc.ABC):
+    is_final = False  # its commit is not undone if the run fails afterwards
+
     def __init__(self, spark: SparkSession, table: CatalogTable, ending: contextlib.ExitStack) -> None:
         self._spark, self._table, self._ending = spark, table, ending
         self._types = dict(spark.table(table.name).dtypes)
@@ -118,6 +120,8 @@ def _own_folder(spark: SparkSession, files: Files, table: CatalogTable) -> str |
 
 class _ByTransaction(Replacement):
     """Delta and Iceberg commit all or nothing by themselves."""
+
+    is_final = True
 
     def check(self, df: DataFrame) -> None:
         super().check(df)

@@ -40,6 +40,7 @@ class OutputTable:
         self._spark, self._name, self._how, self._ending = spark, name, how, ending
         self._replacement: replacing.Replacement | None = None
         self.notes: list[str] = []
+        self.has_new_version = False  # as a Delta or Iceberg table, which does not go back
         table = catalog.describe(spark, name)
         if table is None:
             _require_fitting_catalog(spark, name, how.format)
@@ -69,6 +70,7 @@ class OutputTable:
     def commit(self) -> None:
         with self._plain_errors():
             self._commit()
+        self.has_new_version = self._replacement is not None and self._replacement.is_final
 
     def _creation(self, df: DataFrame, rows: int) -> Commit:
         name = catalog.sql_name(catalog.name_parts(self._name))

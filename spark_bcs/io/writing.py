@@ -82,8 +82,9 @@ class Staging:
             with naming_full_disk(f'"{path}"'):
                 self.lease = Lease(files, self.folder)
         except Exception as error:
-            with contextlib.suppress(Exception):
-                self._delete_folders()
+            if folder is None:
+                with contextlib.suppress(Exception):
+                    self._delete_folders()
             if isinstance(error, DiskFullError):
                 raise
             raise InputError(f'cannot write beside "{path}"; choose a folder that you can write to') from error
@@ -129,7 +130,9 @@ class Staging:
         previous = _sibling(target, "previous")
         if files.is_folder(previous) and not files.is_object_store(previous):
             for name in set(files.names_in(self.output)).intersection(files.names_in(previous)):
-                files.copy_permissions(f"{previous}/{name}", f"{self.output}/{name}")
+                old, new = f"{previous}/{name}", f"{self.output}/{name}"
+                if files.exists(old) and files.is_folder(old) == files.is_folder(new):
+                    files.copy_permissions(old, new)
             files.copy_permissions(previous, self.output)
         files.rename(self.output, target)
 

@@ -11,7 +11,8 @@ from pyspark.sql import functions as F
 from spark_bcs.dedup.kept import Rows
 from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.source import INPUT_CHANGED, Source
-from spark_bcs.engine.store import FolderStore, Store, Table
+from spark_bcs.engine.folder_store import FolderStore
+from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError, whole_number
 from spark_bcs.search.items import ItemList, Items, Shingling
 from spark_bcs.search.sifting import Sifting

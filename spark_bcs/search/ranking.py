@@ -19,7 +19,8 @@ from spark_bcs.dedup.source import Source, repeated_id, require_batch_frame, req
 from spark_bcs.engine import flow, groups, steps
 from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.flow import batch_of
-from spark_bcs.engine.store import FolderStore, Store, Table
+from spark_bcs.engine.folder_store import FolderStore
+from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError, fraction, whole_number
 from spark_bcs.functions.batches import ColumnOrName
 from spark_bcs.kernels.leaders import Leaders

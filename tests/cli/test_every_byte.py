@@ -108,6 +108,8 @@ def test_records_inside_an_object(command, tmp_path):
         ("@wrapped.json @out --records rows", "it has: version, data, next"),
     ]:
         assert message in command("dedup", flags, status=2).err
+    command("dedup @wrapped.json @whole --records . --column data.text")
+    assert len(stored(tmp_path / "whole/kept")) == 1
     command("dedup @wrapped.json @out --records data")
     assert gone(tmp_path / "out") == {"wrapped.json:000000004": "wrapped.json:000000001"}
     command("decontaminate @deep.json @clean --records result.items --items @wrapped.json --item-records data")
@@ -140,6 +142,17 @@ def test_a_streaming_sink_has_only_the_files_that_its_log_lists(command, tmp_pat
         assert [(row["id"], row["day"]) for row in stored(tmp_path / "out/kept")] == [(0, "a b"), (2, "a b")]
     (tmp_path / "moved/day=a b/part-2.parquet").unlink()
     assert "part-2.parquet is missing" in command("dedup @moved @no", status=2).err
+
+
+@pytest.mark.classic
+def test_a_sink_that_spark_has_written(command, spark, tmp_path):
+    write_table(tmp_path / "source/a.parquet", id=[1, 2], text=[ONE, TWO])
+    stream = spark.readStream.schema("id long, text string").parquet(str(tmp_path / "source")).writeStream
+    stream = stream.option("checkpointLocation", str(tmp_path / "state")).trigger(availableNow=True)
+    stream.start(str(tmp_path / "the sink")).awaitTermination()
+    write_table(tmp_path / "the sink/part-of-a-failed-task.parquet", id=[3], text=[THREE])
+    command("dedup", ["@the sink"], "@out")
+    assert [row["id"] for row in stored(tmp_path / "out/kept")] == [1, 2]
 
 
 @pytest.mark.parametrize("layout", ["data/{}-00000-of-00001.parquet", "{}/0000.parquet", "squad_{}.parquet"])
@@ -220,11 +233,11 @@ def test_input_past_the_limits_on_width_and_nesting_is_refused(command, tmp_path
     (tmp_path / "wide.csv").write_text(",".join(["text", *names]) + "\n")
     write_table(tmp_path / "wide.parquet", **{name: [1] for name in names})
     deep = 1
-    for _ in range(41):
+    for _ in range(31):
         deep = {"inner": deep}
     write_table(tmp_path / "deep.parquet", text=[ONE], deep=[deep])
     for name in ("wide.jsonl", "wide.csv", "wide.parquet"):
         assert "the limit is 5,000" in command(f"dedup @{name} @out", status=2).err
-    assert "nests over 40 levels" in command("dedup @deep.parquet @out", status=2).err
+    assert "nests over 30 levels" in command("dedup @deep.parquet @out", status=2).err
     command("dedup @wide.jsonl @out --output-format jsonl")
     assert len(next(tmp_path.glob("out/kept/part*")).read_text().splitlines()) == 1

@@ -87,6 +87,9 @@ def test_datasets(command, tmp_path):
     datasets.DatasetDict(test=data.select([0]), train=data.select([1, 2])).save_to_disk(tmp_path / "splits")
     assert "the splits test, train are read as one" in command("dedup @splits @both").err
     assert [row["split"] for row in stored(tmp_path / "both/kept")] == ["test", "train"]
+    datasets.DatasetDict(train=data.select([0]), validation=data.select([2])).save_to_disk(tmp_path / "leaky")
+    command("dedup @leaky @tight")
+    assert [row["split"] for row in stored(tmp_path / "tight/kept")] == ["validation"]
     data.to_parquet(tmp_path / "in.parquet")
     require_unchanged(command, tmp_path / "in.parquet", tmp_path / "parquet")
     next(tmp_path.glob("saved/data-00001*")).unlink()

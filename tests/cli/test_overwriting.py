@@ -154,6 +154,7 @@ def test_an_output_on_a_hadoop_file_system_is_replaced_whole_under_any_name(comm
 def test_a_table_keeps_its_format_folder_and_partitioning(command, spark, tmp_path, table, clauses):
     name, folder = table(clauses.format(tmp_path))
     before = catalog.describe(spark, name)
+    folder.chmod(0o700)
     command(f"dedup @notes.jsonl @out --output-table {name} --overwrite")
     assert rows(spark.table(name)) == KEPT
     command(f"dedup @notes.jsonl @out --output-table {name} --overwrite --mark")
@@ -162,7 +163,7 @@ def test_a_table_keeps_its_format_folder_and_partitioning(command, spark, tmp_pa
         ("7", "007", "b"),
         ("8", None, "a"),
     }
-    assert catalog.describe(spark, name) == before
+    assert catalog.describe(spark, name) == before and folder.stat().st_mode & 0o777 == 0o700
     assert ("mine", "yes") in rows(spark.sql(f"show tblproperties {name}"))
     assert spark.read.format(before.provider).load(files.literal_path(str(folder))).count() == 3
     assert not [path for path in folder.parent.iterdir() if path.name.startswith(".")]

@@ -7,9 +7,10 @@ import pytest
 
 from spark_bcs import runtime
 from spark_bcs.cli import dedup, job
-from spark_bcs.io import catalog
+from spark_bcs.io import catalog, outputs
+from tests.cli.test_inputs import write_table
 from tests.cli.test_overwriting import KEPT, OLD
-from tests.helpers import contents, rows
+from tests.helpers import contents, meanwhile, rows
 from tests.lake.conftest import Table, read_elsewhere
 from tests.system.conftest import removed
 
@@ -163,3 +164,17 @@ def test_the_library_copies_a_delta_table_only_if_no_version_is_named(spark, tmp
     table = Table(spark, "delta", tmp_path, COPIES)
     assert not runtime.reads_the_same_twice(spark.table(table.name))
     assert runtime.reads_the_same_twice(spark.read.option("versionAsOf", 0).table(table.name))
+
+
+def test_an_input_that_is_replaced_while_a_table_commits_is_noticed(command, tmp_path, kind, monkeypatch):
+    def replace():
+        (tmp_path / "in.parquet").write_bytes((tmp_path / "in.parquet").read_bytes())
+
+    write_table(tmp_path / "in.parquet", id=[1, 2], text=["a", "a"])
+    words = f"dedup @in.parquet @out --output-format {kind} --overwrite"
+    meanwhile(monkeypatch, outputs._Direct, "commit_tables", replace)
+    assert "the input changed" in command(words, status=2).err and not (tmp_path / "out").exists()
+    command(words)
+    meanwhile(monkeypatch, outputs._Direct, "commit_tables", replace)
+    assert "has a new version already" in command(words, status=1).err
+    assert not (tmp_path / "out/_SUCCESS").exists()

@@ -3,6 +3,7 @@ import json
 import shutil
 import sys
 
+import pyspark
 import pytest
 
 from spark_bcs.engine.sail import server
@@ -21,13 +22,25 @@ def kernels(output):
     return json.loads((output / "report.json").read_text())["kernels"]
 
 
+def copy_source(folder):
+    shutil.copytree(ROOT / "spark_bcs", folder / "source/spark_bcs")
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, folder / "source")
+
+
+@pytest.mark.spark
+@pytest.mark.skipif(pyspark.__version__ < "4.2", reason="this PySpark takes pyarrow 14")
+def test_pip_refuses_a_pyarrow_that_is_too_old_for_pyspark(tmp_path):
+    copy_source(tmp_path)
+    wanted = ["./source", f"pyspark=={pyspark.__version__}", "pyarrow==14.0.2"]
+    assert "ResolutionImpossible" in run([*PIP, "install", "--dry-run", *wanted], tmp_path, status=1)[1]
+
+
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_outside_the_checkout(tmp_path, bare, source):
     python, changes = bare
     if source == "wheel":
-        shutil.copytree(ROOT / "spark_bcs", tmp_path / "source/spark_bcs")
-        for name in ("pyproject.toml", "README.md"):
-            shutil.copy(ROOT / name, tmp_path / "source")
+        copy_source(tmp_path)
         run([*PIP, "wheel", "--no-deps", "./source"], tmp_path)
     elif not (ROOT / ".git").exists():
         pytest.skip("not a git checkout")

@@ -82,9 +82,9 @@ class ArrowFiles(Files):
         system, inner = self._open(folder)
         itself = system.get_file_info(inner)
         if itself.is_file:
-            # A copy may bring its own time along, but not its own inode and status time.
-            status = os.stat(inner) if local_path(self.resolve(folder)) else None
-            return {"": Stamp(itself.size, (status.st_ino, status.st_ctime_ns) if status else itself.mtime_ns)}
+            # A copy may bring its own time along, but not its own time of change.
+            changed = os.stat(inner).st_ctime_ns if local_path(self.resolve(folder)) else None
+            return {"": Stamp(itself.size, (itself.mtime_ns, changed))}
         found = self._listed(folder, recursive=True)
         return {name: Stamp(info.size, info.mtime_ns) for name, info in found.items() if info.is_file}
 

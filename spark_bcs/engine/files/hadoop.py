@@ -105,7 +105,7 @@ class HadoopFiles(Files):
         start, stream = max(system.getFileStatus(inner).getLen() - count, 0), system.open(inner)
         try:
             stream.seek(start)
-            return bytes(stream.readNBytes(count))
+            return bytes(self._package.io.IOUtils.readFullyToByteArray(stream))
         finally:
             stream.close()
 

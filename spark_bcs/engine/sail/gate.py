@@ -11,6 +11,7 @@ import contextlib
 import ctypes
 import functools
 import os
+import selectors
 import socket
 import struct
 import sys
@@ -24,6 +25,7 @@ _SO_ATTACH_FILTER = 26
 _TCP_SOCKETS = Path("/proc/self/net/tcp")
 _LISTENING = "0A"
 _RELAYED_BYTES = 1 << 20
+_PROBE_SECONDS = 5
 
 # Classic BPF, as (operation, jump if true, jump if false, operand). A filter on TCP sees the TCP header first.
 Instruction = tuple[int, int, int, int]
@@ -42,13 +44,17 @@ def is_available() -> bool:
     if sys.platform != "linux" or not os.access(_TCP_SOCKETS, os.R_OK):
         return False
     try:
-        with socket.create_server((LOOPBACK, 0)) as listener, socket.socket() as client:
-            _set_filter(listener, [_DROP])
-            client.settimeout(0.003)  # on loopback, a connection is made within the call
-            with contextlib.suppress(socket.timeout):
-                client.connect(listener.getsockname())
-                return False
-            return True
+        with contextlib.ExitStack() as ending:
+            filtered, plain = (ending.enter_context(socket.create_server((LOOPBACK, 0))) for _ in range(2))
+            _set_filter(filtered, [_DROP])
+            client = ending.enter_context(socket.socket())
+            client.setblocking(False)
+            client.connect_ex(filtered.getsockname())
+            with socket.create_connection(plain.getsockname(), _PROBE_SECONDS):  # time enough for the first too
+                plain.accept()[0].close()
+            with selectors.DefaultSelector() as waiting:
+                waiting.register(filtered, selectors.EVENT_READ)
+                return not waiting.select(0)
     except OSError:
         return False
 

@@ -21,7 +21,9 @@ def records_in(text: Text, block: Block, path: Sequence[str]) -> Iterator[str]:
     reader = _Reader(text, block)
     while start := reader.peek():
         if path and start != "{":
-            raise InputError(f"{block.name} is no JSON object, so it has no field {path[0]!r}; leave --records out")
+            raise InputError(
+                f"{block.name} has {start!r} where --records needs a JSON object; mend it, or leave the flag out"
+            )
         if path:
             yield from reader.records_under(path)
         elif start == "[":

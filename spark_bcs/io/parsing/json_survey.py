@@ -21,7 +21,7 @@ PASS_THROUGH = "pass --column and --output-format jsonl, which keeps each line a
 
 def survey_json(text: Text, block: Block, dialect: Dialect) -> Iterator[Record]:
     survey = _Survey(block, dialect)
-    for chunk in lines_of(text, block, dialect.records):
+    for chunk in lines_of(text, block, dialect.records or ()):
         block.bytes += len(chunk.content)
         if block.shape is None:
             first, chunk = chunk.cut_at(_LEARNING_LINES)

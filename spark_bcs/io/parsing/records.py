@@ -10,7 +10,7 @@ from spark_bcs.errors import InputError
 QUOTINGS = ("double", "backslash", "none")
 RECORD_BYTES = 256 << 20
 DEEPEST_RECORD = 500
-DEEPEST_COLUMN = 40  # of Parquet and Arrow
+DEEPEST_COLUMN = 30  # of Parquet and Arrow
 MOST_COLUMNS = 5000
 TOO_DEEP = f"it nests over {DEEPEST_RECORD} levels deep; flatten it, or store that part as a string"
 
@@ -28,7 +28,7 @@ class Dialect:
     quoting: str | None = None
     header_line: int | None = None
     has_header: bool = True
-    records: tuple[str, ...] = ()  # the path to the array of records in a JSON object
+    records: tuple[str, ...] | None = None  # the path to the array of records in a JSON object; () for the top
     fields: tuple[str, ...] | None = None
 
 
