@@ -19,6 +19,7 @@ from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import require_batch_frame, require_roles
 from spark_bcs.engine import columns
 from spark_bcs.engine.files import files_of
+from spark_bcs.engine.files.lease import refuse_live_runs
 from spark_bcs.engine.groups import GroupBy
 from spark_bcs.errors import InputError, TakenBatchWarning, warn
 from spark_bcs.functions.batches import ColumnOrName, Compared
@@ -121,6 +122,7 @@ class SketchIndex(HasSketches):
         key, build = Contents().key_of(name), journal.Journal(self._files, self._path)
         build.claim(f'the index "{self._path}"')
         try:
+            refuse_live_runs(self._files, self._path, build.contents(), f'the index "{self._path}"')
             segment = self._new_batch(request).write(key, Contents())
             present = set(build.contents())
             new = {path for path in present if path.startswith(f"{segment.folder}/")}

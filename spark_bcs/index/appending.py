@@ -12,6 +12,7 @@ from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.source import Source, repeated_id, require_roles
 from spark_bcs.engine import sharing, steps
 from spark_bcs.engine.batching import FILE_BYTES
+from spark_bcs.engine.files.lease import Lease
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.groups import GROUP
 from spark_bcs.engine.store import Store, Table
@@ -64,12 +65,20 @@ class NewBatch:
                 segment = self._write(store, key, others, folder)
             except BaseException:
                 storage.files.delete(f"{storage.root}/{folder}")
-                for empty in made:
-                    storage.files.delete_if_empty(empty)
                 raise
             return Outcome(self.request.df, [], {"segment": segment}, store)
 
-        return attempt(self.request.new_store, work).counts["segment"]
+        with storage.naming_full_disk():
+            lease = Lease(storage.files, parent)  # which keeps an overwrite away, but no other append
+        try:
+            return attempt(self.request.new_store, work).counts["segment"]
+        except BaseException:
+            lease.release()
+            for empty in made:
+                storage.files.delete_if_empty(empty)
+            raise
+        finally:
+            lease.release()
 
     def check(self, others: Contents, freed: DataFrame | None) -> None:
         """Raises what `write` would for these rows, if the index did not have the ids in `freed`."""

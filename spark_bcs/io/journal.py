@@ -21,7 +21,8 @@ FOLDER = "_incomplete"
 MARKER = "_SUCCESS"
 Plan = dict[str, Any]
 # What a journal's folder may hold. By this it is told from a folder of the user's that has the same name.
-_ENTRY = re.compile(rf"(writing|committing)-\w*|scratch-[0-9a-f]{{32}}|{lease.NAME.pattern}")
+_STEP = re.compile(r"(writing|committing)-\w*")  # an empty file
+_OF_ONE_RUN = re.compile(rf"scratch-[0-9a-f]{{32}}|{lease.NAME.pattern}")
 _RECORDS = {"old.json": b'{\n"writer"', "plan.json": b'{\n"delete"', "awaited.json": b'{\n"note"'}
 
 
@@ -67,9 +68,12 @@ class Journal:
                 start = (self._files.read_if_there(f"{self.folder}/{name}") or b"")[: len(_RECORDS[name])]
                 if not _RECORDS[name].startswith(start):  # it may have been cut off
                     return False
-            elif not _ENTRY.fullmatch(name) and "old.json" not in names:
+            elif "old.json" not in names and not _OF_ONE_RUN.fullmatch(name) and not self._is_step(name):
                 return False
         return True
+
+    def _is_step(self, name: str) -> bool:
+        return _STEP.fullmatch(name) is not None and not any(self._files.walk(f"{self.folder}/{name}").values())
 
     def contents(self) -> list[str]:
         return sorted(name for name in self._files.walk(self.root) if not name.startswith(f"{FOLDER}/"))

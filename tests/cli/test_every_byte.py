@@ -88,12 +88,12 @@ def test_a_row_is_not_taken_for_the_header(command, tmp_path):
 
 def test_files_without_a_header(command, tmp_path):
     (tmp_path / "in.csv").write_text(f"{ONE}\n{TWO}\n{ONE}\n")
-    (tmp_path / "in.tsv").write_text(f"a\t{ONE}\t0.9\nb\t{TWO}\t0.8\nc\t{ONE}\t0.7\n")
+    (tmp_path / "in.tsv").write_text(f"2\t{ONE}\t0.9\nb\t{TWO}\t0.8\nc\t{ONE}\t0.7\n")
     for name, flags in (("in.csv", ""), ("in.tsv", "--column 2")):
-        assert "pass --no-header" in command(f"dedup @{name} @out", status=2).err.splitlines()[-1]
+        assert "pass --no-header" in command(f"dedup @{name} @out {flags}", status=2).err.splitlines()[-1]
         command(f"dedup @{name} @out-{name} --no-header {flags}")
         assert gone(tmp_path / f"out-{name}") == {f"{name}:000000003": f"{name}:000000001"}
-    assert stored(tmp_path / "out-in.tsv/kept")[0] == {"id": "in.tsv:000000001", "1": "a", "2": ONE, "3": "0.9"}
+    assert stored(tmp_path / "out-in.tsv/kept")[0] == {"id": "in.tsv:000000001", "1": "2", "2": ONE, "3": "0.9"}
 
 
 def test_records_inside_an_object(command, tmp_path):

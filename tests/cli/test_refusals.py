@@ -101,8 +101,9 @@ def test_an_index_gets_all_of_a_commands_changes_or_none(command, tmp_path, flag
     assert "in index               2" in command("index @good.csv @index --append --remove @good.csv").out
 
 
-def test_a_folder_of_the_users_is_not_taken_for_a_killed_runs(command, tmp_path):
-    put(tmp_path, {"out/_incomplete/draft.txt": "precious"})
+@pytest.mark.parametrize("name", ["draft.txt", "plan.json", "old.json", "writing-samples/a.txt", "scratch/a.txt"])
+def test_a_folder_of_the_users_is_not_taken_for_a_killed_runs(command, tmp_path, name):
+    put(tmp_path, {f"out/_incomplete/{name}": "precious"})
     before = tree(tmp_path)
     assert "already exists" in command("dedup @notes.jsonl @out", status=2).err
     with pytest.raises(bcs.InputError, match="that no run has made"):
@@ -119,6 +120,16 @@ def test_a_live_runs_files_are_left_alone(command, tmp_path):
         live.small_files["report.json"] = b"{}"
         assert "in use by another run" in command("dedup @notes.jsonl @out --overwrite", status=2).err
     command("dedup @notes.jsonl @out --overwrite")
+
+
+def test_an_index_is_not_replaced_during_an_append(command, tmp_path, monkeypatch):
+    def overwrite():
+        assert "in use by another run" in command("index @good.csv @index --overwrite", status=2).err
+
+    put(tmp_path, INPUTS)
+    command("index @good.csv @index")
+    meanwhile(monkeypatch, steps, "write_parquet", overwrite)
+    assert command("index @more.csv @index --append").out.splitlines()[1].split() == ["in", "index", "3"]
 
 
 def test_a_lease_ends_with_its_process_or_after_a_while(tmp_path):

@@ -77,7 +77,9 @@ def column_names(row: Record, block: Block, dialect: Dialect) -> list[str]:
         return [str(number) for number in range(1, len(row.cells) + 1)]
     names = [cell.replace("\ufeff", "").strip() for cell in row.cells]
     sentences = [name for name in names if _SENTENCE.search(name[:1000])]
-    is_vouched_for = dialect.header_line or _names_the_column(names, dialect) or "id" in map(plain_name, names)
+    # With --column 2, a cell "2" is more likely a row's label than a name.
+    has_column = _names_the_column(names, dialect) and not dialect.documents[0].isdigit()
+    is_vouched_for = dialect.header_line or has_column or "id" in map(plain_name, names)
     if sentences and not is_vouched_for:
         raise InputError(
             f"{block.name}, line {row.line}, has a sentence where a column's name should be ({sentences[0][:60]!r}); "
