@@ -13,6 +13,8 @@ _TOKEN = regex.compile(rf"(?V1)[[{_IN_TOKEN}]&&[{_ALONE}]]|[[{_IN_TOKEN}]--[{_AL
 _RUN = regex.compile(f"[{_IN_TOKEN}]+")
 _CODE = regex.compile(rf"(?V1)[[{_IN_TOKEN}_]--[{_ALONE}]]+|.", regex.DOTALL)
 _FORMAT = regex.compile(r"\p{Cf}")
+_DIGITS = set("0123456789")
+_DASHES = dict.fromkeys([0x2010, 0x2012, 0x2013, 0x2212], "-")
 MASK = 2**64 - 1
 GOLDEN = 0x9E3779B97F4A7C15
 
@@ -21,16 +23,50 @@ def fold(text):
     return _FORMAT.sub("", unicodedata.normalize("NFKC", text).casefold())
 
 
-def shingles(text, setting="word:5"):
-    unit, width = setting.split(":")
-    width, folded = int(width), fold(text or "")
-    tokens = _TOKEN.findall(folded) if unit == "word" else list(" ".join(_RUN.findall(folded)))
+def _is_sign(left, gap, right, at):
+    """`left` and `right` are the tokens round the gap, or empty."""
+    one, before, after = gap[at], (left + gap[:at])[-1:], (gap[at + 1 :] + right)[:1]
+    if one in ">|":
+        return bool(left) and not set(gap[:at]) & set("\n\r")
+    if one in ".,:":
+        return after in _DIGITS
+    if one == "!":
+        return before in _DIGITS or after == "="
+    if one == "-":
+        by_number = left[-1:] in _DIGITS or right[:1] in _DIGITS
+        opens_word = right and at == len(gap) - 1 and (at > 0 or not left)
+        between_letters = all(len(word) == 1 and word.isascii() for word in (left, right))
+        return "-" not in (before, after) and (by_number or opens_word or between_letters)
+    return one in "^*/%#&\\@()[]{}" or (unicodedata.category(one) in ("Sm", "Sc", "So") and one != "\ufffd")
+
+
+def _signed(folded):
+    """Tokens as (signs before, word, signs after)."""
+    found, signs = _TOKEN.findall(folded), []
+    for left, gap, right in zip(["", *found], _TOKEN.split(folded.translate(_DASHES)), [*found, ""]):
+        every = "".join(one for at, one in enumerate(gap) if one != " " and _is_sign(left, gap, right, at))
+        signs.append("".join(one * min(len([*run]), 3) for one, run in itertools.groupby(every)))
+    return [(signs[at], word, signs[-1] if at == len(found) - 1 else "") for at, word in enumerate(found)]
+
+
+def tokens_of(text, unit):
     if unit == "code":
-        tokens, folded = [token for token in _CODE.findall(text or "") if not token.isspace()], ""
-    if not tokens:
-        visible = "".join(folded.split())
-        return {(visible,)} if visible else set()
-    return {tuple(tokens[start : start + width]) for start in range(max(len(tokens) - width + 1, 1))}
+        return [token for token in _CODE.findall(text or "") if not token.isspace()]
+    folded = fold(text or "")
+    if not _TOKEN.search(folded):
+        return ["".join(folded.split())] if folded.strip() else []
+    if unit == "char":
+        return list(" ".join(_RUN.findall(folded)))
+    return _signed(folded) if unit == "text" else _TOKEN.findall(folded)
+
+
+def windows(tokens, width):
+    return [tuple(tokens[start : start + width]) for start in range(max(len(tokens) - width + 1, 1)) if tokens]
+
+
+def shingles(text, setting="text:5"):
+    unit, width = setting.split(":")
+    return set(windows(tokens_of(text, unit), int(width)))
 
 
 def token_count(value, setting="word:5"):
@@ -61,7 +97,7 @@ def conversation(turns, roles=None):
     return "\n".join(texts)
 
 
-def as_set(value, setting="word:5"):
+def as_set(value, setting="text:5"):
     return shingles(value, setting) if isinstance(value, str) else set(value or ()) - {None}
 
 
@@ -127,8 +163,15 @@ def string_hash(text):
     return len(data) * GOLDEN + sum(key(word, index) for index, word in enumerate(words)) & MASK
 
 
+def token_hash(token):
+    if isinstance(token, str):
+        return string_hash(token)
+    before, after = (mix(sum(key(ord(sign), index) for index, sign in enumerate(side))) for side in token[::2])
+    return string_hash(token[1]) + before + mix(after)
+
+
 def shingle_hash(tokens):
-    return mix(sum(string_hash(token) * (key(0, index) | 1) for index, token in enumerate(tokens)))
+    return mix(sum(token_hash(token) * (key(0, index) | 1) for index, token in enumerate(tokens)))
 
 
 def hashed_bucket(element, num_bits, seed):

@@ -18,6 +18,7 @@ TARGET = Path(__file__).parent.parent / "spark_bcs" / "kernels" / "unicode.npz"
 SYMBOL, SPACE, WORD, STANDALONE, FORMAT = range(5)
 QUICK_LIMIT = 0x20000
 UNSPACED = regex.compile(r"[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Thai}\p{sc=Lao}\p{sc=Khmer}\p{sc=Myanmar}]")
+DASHES = "\u2010\u2012\u2013\u2212"  # the hyphen, the figure dash, the en dash and the minus sign
 CHARACTERS = [chr(point) for point in range(0x110000)]
 
 
@@ -29,6 +30,17 @@ def kind(character: str) -> int:
     if category[0] in "LMN":
         return STANDALONE if UNSPACED.match(character) else WORD
     return FORMAT if category == "Cf" else SPACE if character.isspace() else SYMBOL
+
+
+def separator(character: str) -> bytes:
+    """What stands for it in folded text, if it is in no token. See spark_bcs/kernels/unicode.py."""
+    if character in DASHES:
+        return b"-"
+    if character.isascii() and character != "\1":
+        return character.encode()
+    if unicodedata.category(character) in ("Sm", "Sc", "So") and character != "\ufffd":
+        return b"Z" + bytes(ord("A") + int(digit, 16) for digit in f"{ord(character):05x}")
+    return b"\0"
 
 
 def decompose(character: str) -> str:
@@ -50,7 +62,7 @@ def quick_entry(character: str) -> int:
     folded = b""
     for part in unicodedata.normalize("NFKC", character).casefold():
         encoded = part.encode("utf-8", "surrogatepass")
-        folded += {WORD: encoded, STANDALONE: b"\1" + encoded + b"\1", FORMAT: b""}.get(kind(part), b"\0")
+        folded += {WORD: encoded, STANDALONE: b"\1" + encoded + b"\1", FORMAT: b""}.get(kind(part), separator(part))
     return int.from_bytes(folded, "little") | len(folded) << 56 if len(folded) < 8 else 255 << 56
 
 
@@ -72,6 +84,7 @@ def main() -> None:
     quick = np.array([quick_entry(character) for character in CHARACTERS[:QUICK_LIMIT]], np.uint64)
     tables = {
         "kind": np.array([kind(character) for character in CHARACTERS], np.uint8),
+        "separator": np.array([separator(character)[0] for character in CHARACTERS], np.uint8),
         "combining": np.array([unicodedata.combining(character) for character in CHARACTERS], np.uint8),
         "joins": np.array([unicodedata.combining(first) > 0 or ord(first) in seconds for first in leading]),
         "compositions": np.array(pairs, np.int32),

@@ -28,10 +28,11 @@ class Shingle(NamedTuple):
 
     @classmethod
     def parse(cls, setting: object) -> Shingle:
-        found = re.fullmatch(r"(word|char|code):([0-9]{1,9})", setting) if isinstance(setting, str) else None
+        found = re.fullmatch(r"(text|word|char|code):([0-9]{1,9})", setting) if isinstance(setting, str) else None
         if not found or not 1 <= int(found[2]) <= MAX_SHINGLE_WIDTH:
             raise InputError(
-                f'shingle is {setting!r}; give "word:N" or "char:N", or "code:N", with N from 1 to {MAX_SHINGLE_WIDTH}'
+                f'shingle is {setting!r}; give "text:N", "word:N", "char:N" or "code:N", '
+                f"with N from 1 to {MAX_SHINGLE_WIDTH}"
             )
         return cls(found[1], int(found[2]))
 
@@ -92,8 +93,14 @@ def token_hashes(texts: Ragged, unit: str) -> Ragged:
     kernels = backend()
     if unit == "code":
         return Ragged(*kernels.code_hashes(*texts, unicode.tables().kind))
-    tokenize = kernels.word_hashes if unit == "word" else kernels.character_hashes
-    return Ragged(*tokenize(*kernels.fold_text(*texts, False, unicode.tables())))
+    folded = kernels.fold_text(*texts, False, unicode.tables())
+    if unit == "char":
+        return Ragged(*kernels.character_hashes(*folded))
+    tokens = Ragged(*kernels.word_hashes(*folded))
+    if unit == "text":
+        carriers, signs = kernels.sign_hashes(*folded, tokens.offsets)
+        tokens.values[carriers] += signs
+    return tokens
 
 
 def windows(tokens: Ragged, width: int) -> Ragged:

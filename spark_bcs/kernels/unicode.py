@@ -11,8 +11,12 @@ import numpy as np
 
 SYMBOL, SPACE, WORD, STANDALONE, FORMAT = range(5)
 
-# In folded text, GAP stands for a separator and BREAK lies on both sides of a standalone character.
+# Folded text has the UTF-8 of its tokens, and BREAK on both sides of a standalone character. Separators are ASCII:
+# a dash becomes "-", another symbol ESCAPE and its code point in hex digits from "A" to "P", and the rest GAP.
+# Those letters are free, since folding leaves no capitals.
 GAP, BREAK = 0, 1
+ESCAPE, ESCAPE_ZERO, ESCAPE_DIGITS = ord("Z"), ord("A"), 5
+IN_TOKEN = np.array([byte >= 0x80 or chr(byte).isdigit() or chr(byte).islower() for byte in range(256)])
 NOT_QUICK = 255
 LENGTH_BITS = 5
 ESCAPED_BYTE = 0xDC00
@@ -27,6 +31,7 @@ class Tables(NamedTuple):
     """Indexed by code point, but for `pool`, `pairs` and `composed`."""
 
     kind: np.ndarray
+    separator: np.ndarray  # the first byte of what stands for a character that is in no token
     combining: np.ndarray
     joins: np.ndarray  # normalising may merge or swap this character with the one before it
     quick: np.ndarray  # a lone character's folded bytes, with their count in the top byte
@@ -52,6 +57,7 @@ def tables() -> Tables:
     decomposed = stored["decomposition_to"]
     return Tables(
         kind=kind,
+        separator=stored["separator"],
         combining=stored["combining"],
         joins=stored["joins"],
         quick=np.cumsum(stored["quick_steps"]),

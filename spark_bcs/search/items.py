@@ -30,7 +30,7 @@ from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.sets import Shingle
 
 KINDS = ("items", "ids", "counts")
-_BYTES_A_SHINGLE = {"word": 5, "code": 3, "char": 1}  # of text, about
+_BYTES_A_SHINGLE = {"text": 5, "word": 5, "code": 3, "char": 1}  # of text, about
 _TALLIES = ("items", "too_short", "below_one_shingle")
 
 

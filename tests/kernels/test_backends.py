@@ -14,7 +14,7 @@ from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.rows import Recipe
 from tests import brute
 from tests.helpers import ragged
-from tests.kernels.test_shingles import TRICKY
+from tests.kernels.test_shingles import AMONG_SIGNS, TRICKY
 
 pytest.importorskip("numba")
 from spark_bcs.kernels import compiled
@@ -55,11 +55,20 @@ any_sets = st.lists(st.sets(st.integers(0, 2**64 - 1) | st.integers(0, 40), max_
 
 
 @settings(max_examples=400)
-@given(st.lists(text, min_size=1, max_size=6), st.sampled_from(["word:1", "word:5", "char:3", "code:1", "code:5"]))
+@given(
+    st.lists(text, min_size=1, max_size=6),
+    st.sampled_from(["text:2", "word:1", "word:5", "char:3", "code:1", "code:5"]),
+)
 def test_any_bytes_as_text(texts, setting):
     assert sum(
         chunk.rows for chunk in sets.text_sets(pa.array(texts).view(pa.string()), sets.Shingle.parse(setting))
     ) == len(texts)
+
+
+@settings(max_examples=300)
+@given(st.lists(st.lists(st.sampled_from(AMONG_SIGNS), max_size=90).map("".join), min_size=1, max_size=6))
+def test_any_signs(texts):
+    assert next(sets.text_sets(pa.array(texts), sets.Shingle("text", 1))).rows == len(texts)
 
 
 def test_every_character_alone_and_with_marks():

@@ -10,6 +10,7 @@ from spark_bcs.kernels.compiled.minhash import minimum_hashes, pack_values
 from spark_bcs.kernels.compiled.popcount import differing_bits, plausible_pairs, set_bits
 from spark_bcs.kernels.compiled.resolving import best_kept, matches, pair_scores
 from spark_bcs.kernels.compiled.searching import sets_reaching, sketches_within
+from spark_bcs.kernels.compiled.signs import sign_hashes
 from spark_bcs.kernels.compiled.sketching import fingerprints, sketch_by_hash, sketch_by_table
 from spark_bcs.kernels.compiled.tokens import character_hashes, hash_strings, window_hashes, word_hashes
 
@@ -39,6 +40,7 @@ __all__ = [
     "repeated_entries",
     "set_bits",
     "sets_reaching",
+    "sign_hashes",
     "sketch_by_hash",
     "sketch_by_table",
     "sketches_within",

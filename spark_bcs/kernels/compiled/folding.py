@@ -15,7 +15,7 @@ from spark_bcs.kernels.compiled.machine import (
     trailing_zeros,
     u64,
 )
-from spark_bcs.kernels.unicode import BREAK, GAP, LENGTH_BITS, Tables
+from spark_bcs.kernels.unicode import BREAK, LENGTH_BITS, Tables
 
 _LENGTH_MASK = (1 << LENGTH_BITS) - 1
 # The most that one input byte can turn into, in code points and in bytes (U+FDFA is the worst).
@@ -124,6 +124,16 @@ def _compose(points: np.ndarray, count: int, tables: Tables) -> int:
 
 
 @helper
+def _separate(point: int, out: np.ndarray, at: int, tables: Tables) -> int:
+    out[at] = tables.separator[point]
+    if out[at] != unicode.ESCAPE:
+        return at + 1
+    for digit in range(unicode.ESCAPE_DIGITS):
+        out[at + unicode.ESCAPE_DIGITS - digit] = unicode.ESCAPE_ZERO + (point >> 4 * digit & 15)
+    return at + 1 + unicode.ESCAPE_DIGITS
+
+
+@helper
 def _emit(points: np.ndarray, count: int, out: np.ndarray, at: int, symbols: bool, tables: Tables) -> int:
     for index in range(count):
         span = tables.casefold[points[index]]
@@ -137,8 +147,7 @@ def _emit(points: np.ndarray, count: int, out: np.ndarray, at: int, symbols: boo
                 at = _encode(point, out, at + 1) + 1
                 out[at - 1] = BREAK
             elif kind != unicode.FORMAT and not symbols:
-                out[at] = GAP
-                at += 1
+                at = _separate(point, out, at, tables)
     return at
 
 

@@ -16,6 +16,7 @@ from numba.extending import intrinsic
 
 from spark_bcs.kernels.compiled.jit import allocating_helper, helper
 from spark_bcs.kernels.hashing import MIX_FIRST, MIX_SECOND
+from spark_bcs.kernels.unicode import BREAK, GAP
 
 BLOCK, LANES = 64, 32
 _WORD = ir.IntType(64)
@@ -116,16 +117,13 @@ def bytes_among(typing: Any, data: Any, index: Any, least: Any, count: Any) -> A
 
 @intrinsic
 def fold_ascii_block(typing: Any, source: Any, read: Any, target: Any, write: Any) -> Any:
-    """Copy a block with letters lowered and all but letters and digits zeroed. Returns its non-ASCII mask."""
+    """Copy a block with letters lowered, and with GAP in place of any BREAK. Returns its non-ASCII mask."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def among(values: Any, first: str, count: int) -> Any:
-            return builder.icmp_unsigned("<", builder.sub(values, _each_byte(ord(first))), _each_byte(count))
-
         block = builder.load(_address(context, builder, source, args[0], args[1], _BYTES), align=1)
-        lowered = builder.or_(block, _each_byte(0x20))
-        in_token = builder.or_(among(lowered, "a", 26), among(block, "0", 10))
-        folded = builder.select(in_token, lowered, _each_byte(0))
+        is_capital = builder.icmp_unsigned("<", builder.sub(block, _each_byte(ord("A"))), _each_byte(26))
+        lowered = builder.select(is_capital, builder.or_(block, _each_byte(0x20)), block)
+        folded = builder.select(builder.icmp_unsigned("==", block, _each_byte(BREAK)), _each_byte(GAP), lowered)
         builder.store(folded, _address(context, builder, target, args[2], args[3], _BYTES), align=1)
         return builder.bitcast(builder.icmp_signed("<", block, _each_byte(0)), _WORD)
 

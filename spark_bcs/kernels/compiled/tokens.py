@@ -16,7 +16,7 @@ from spark_bcs.kernels.compiled.machine import (
     u64,
 )
 from spark_bcs.kernels.hashing import GOLDEN
-from spark_bcs.kernels.unicode import BREAK, GAP
+from spark_bcs.kernels.unicode import BREAK, IN_TOKEN
 
 STRETCH = 1024  # values at a time, so that scratch arrays stay in the fastest cache
 ONES = np.uint64(2**64 - 1)
@@ -71,12 +71,14 @@ def hash_strings(offsets: np.ndarray, data: np.ndarray) -> np.ndarray:
 
 
 @helper
-def _token_mask(folded: np.ndarray, at: int, count: int) -> np.uint64:
+def token_mask(folded: np.ndarray, at: int, count: int) -> np.uint64:
+    """One bit for each of `count` bytes, set where the byte is part of a token."""
     if at + BLOCK <= len(folded):
-        return ~bytes_among(folded, at, 0, BREAK + 1) & (ONES >> u64(BLOCK - count))
+        plain = bytes_among(folded, at, ord("a"), 26) | bytes_among(folded, at, ord("0"), 10)
+        return (plain | bytes_among(folded, at, 128, 128)) & (ONES >> u64(BLOCK - count))
     mask = u64(0)
     for step in range(count):
-        mask |= u64(folded[at + step] > BREAK) << u64(step)
+        mask |= u64(IN_TOKEN[folded[at + step]]) << u64(step)
     return mask
 
 
@@ -95,7 +97,7 @@ def _find_edges(folded: np.ndarray, at: int, end: int, edges: np.ndarray, found:
     """Append where tokens start and stop, in turn, until `end` or until `edges` is full."""
     inside = u64(found & 1)
     while at < end and found < STRETCH:
-        mask = _token_mask(folded, at, min(BLOCK, end - at))
+        mask = token_mask(folded, at, min(BLOCK, end - at))
         changes = mask ^ (mask << u64(1) | inside)
         inside = mask >> u64(BLOCK - 1)
         found = append_places(changes, at, edges, found)
@@ -163,13 +165,14 @@ def character_hashes(offsets: np.ndarray, folded: np.ndarray) -> tuple[np.ndarra
         while at < offsets[row + 1]:
             lead = folded[at]
             length = 1 if lead < 0x80 else 2 if lead < 0xE0 else 3 if lead < 0xF0 else 4
-            if lead > BREAK:
+            if IN_TOKEN[lead]:
                 if gap and count > token_offsets[row]:
                     hashes[count] = space
                     count += 1
                 hashes[count] = _hash_bytes(folded, at, at + length)
                 count, gap = count + 1, False
-            gap |= lead == GAP
+            elif lead != BREAK:
+                gap = True
             at += length
         token_offsets[row + 1] = count
     return token_offsets, hashes[:count]

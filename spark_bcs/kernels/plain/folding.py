@@ -8,7 +8,7 @@ from spark_bcs.kernels import unicode
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges
 from spark_bcs.kernels.unicode import BREAK, GAP, LENGTH_BITS, Tables
 
-_ASCII = bytes(ord(chr(byte).lower()) if chr(byte).isalnum() and byte < 128 else GAP for byte in range(256))
+_ASCII = bytes(GAP if byte == BREAK else byte for byte in range(256)).lower()
 _LENGTHS = np.zeros(256, np.int8)
 _LENGTHS[0xC2:0xE0], _LENGTHS[0xE0:0xF0], _LENGTHS[0xF0:0xF5] = 2, 3, 4
 _LEAST = np.array([1 << 30, 0, 0x80, 0x800, 0x10000], np.int32)
@@ -135,13 +135,18 @@ def _encoded(rows: Ragged, symbols: bool, tables: Tables) -> Ragged:
     spelled = (kinds == unicode.WORD) | standalone | (kinds == unicode.SYMBOL) & symbols
     lengths = np.searchsorted([0x80, 0x800, 0x10000], points, "right") + 1
     cells = np.full((len(points), 6), BREAK, np.uint8)
-    cells[:, 1] = np.where(spelled, (0xF00 >> lengths) * (lengths > 1) & 0xFF | points >> 6 * (lengths - 1), GAP)
+    cells[:, 1] = np.where(
+        spelled, (0xF00 >> lengths) * (lengths > 1) & 0xFF | points >> 6 * (lengths - 1), tables.separator[points]
+    )
     used = np.zeros(cells.shape, bool)
     used[:, 0] = used[:, 5] = standalone
     used[:, 1] = spelled | (kinds != unicode.FORMAT) & (not symbols)
     for step in range(1, 4):
         cells[:, 1 + step] = 0x80 | points >> 6 * np.maximum(lengths - 1 - step, 0) & 0x3F
         used[:, 1 + step] = spelled & (step < lengths)
+    escaped = np.flatnonzero(~spelled & used[:, 1] & (cells[:, 1] == unicode.ESCAPE))
+    digits = points[escaped, None] >> 4 * np.arange(unicode.ESCAPE_DIGITS)[::-1] & 15
+    cells[escaped, 0], cells[escaped, 1:], used[escaped] = unicode.ESCAPE, unicode.ESCAPE_ZERO + digits, True
     return Ragged(offsets_of(used.sum(axis=1))[rows.offsets], cells[used])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from spark_bcs.kernels.hashing import GOLDEN, mix
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges
-from spark_bcs.kernels.unicode import BREAK, GAP
+from spark_bcs.kernels.unicode import BREAK, IN_TOKEN
 
 _MASKS = np.array([2 ** (8 * count) - 1 for count in range(9)], np.uint64)
 
@@ -32,21 +32,30 @@ def hash_strings(offsets: np.ndarray, data: np.ndarray) -> np.ndarray:
     return hash_spans(data, offsets[:-1], lengths) * (lengths > 0)
 
 
-def word_hashes(offsets: np.ndarray, folded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    inside = np.zeros(len(folded) + 2, bool)
-    np.greater(folded, BREAK, out=inside[1:-1])
+def _in_token(folded: np.ndarray) -> np.ndarray:
+    return np.frombuffer(folded.tobytes().translate(IN_TOKEN.tobytes()), bool)
+
+
+def token_spans(offsets: np.ndarray, folded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each token starts, and where it stops."""
+    inside = np.pad(_in_token(folded), 1)
     edges = np.flatnonzero(inside[1:] != inside[:-1])
     through_a_row_end = np.unique(offsets[inside[offsets] & inside[offsets + 1]])
     edges = np.insert(edges, np.repeat(np.searchsorted(edges, through_a_row_end), 2), np.repeat(through_a_row_end, 2))
-    starts = np.ascontiguousarray(edges[::2])
-    return np.searchsorted(starts, offsets), hash_spans(folded, starts, edges[1::2] - starts)
+    return np.ascontiguousarray(edges[::2]), edges[1::2]
+
+
+def word_hashes(offsets: np.ndarray, folded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    starts, stops = token_spans(offsets, folded)
+    return np.searchsorted(starts, offsets), hash_spans(folded, starts, stops - starts)
 
 
 def character_hashes(offsets: np.ndarray, folded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    starts = np.flatnonzero((folded > BREAK) & (folded & 0xC0 != 0x80))
+    in_token = _in_token(folded)
+    starts = np.flatnonzero(in_token & (folded & 0xC0 != 0x80))
     hashes = hash_spans(folded, starts, np.searchsorted([0x80, 0xE0, 0xF0], folded[starts], "right") + 1)
     row_offsets = np.searchsorted(starts, offsets)
-    after_gap = np.diff(offsets_of(folded == GAP)[starts], prepend=0, append=0) > 0
+    after_gap = np.diff(offsets_of(~in_token & (folded != BREAK))[starts], prepend=0, append=0) > 0
     after_gap[row_offsets] = False
     space = hash_strings(np.array([0, 1]), np.array([32], np.uint8))
     return row_offsets + offsets_of(after_gap)[row_offsets], np.insert(hashes, np.flatnonzero(after_gap), space)
