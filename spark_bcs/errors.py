@@ -171,6 +171,12 @@ def fraction(name: str, value: object) -> float:
     return float(value)
 
 
+def yes_or_no(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} is {value!r}; give True or False")
+    return bool(value)
+
+
 def one_of(name: str, value: object, choices: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} is {value!r}; give one of: {', '.join(choices)}")

@@ -122,6 +122,60 @@ def removals(sets, threshold, order=None):
     return removed
 
 
+# Fields and sparing. A row is {field: its shingles in order}, without the fields that are blank.
+
+
+def as_fields(value, setting="text:5"):
+    """Of a text, or of {name: text}. A name that starts with "=" is of a field that must be equal."""
+    unit, width = setting.split(":")
+    texts = value if isinstance(value, dict) else {"": value}
+    found = {
+        name: [text] if str(name).startswith("=") else windows(tokens_of(text, unit), int(width))
+        for name, text in texts.items()
+        if text
+    }
+    return {name: sequence for name, sequence in found.items() if sequence}
+
+
+def least_field(first, second):
+    scores = (jaccard(set(first.get(name, ())), set(second.get(name, ()))) for name in {*first, *second})
+    return min(scores, default=0.0)
+
+
+def own_runs(sequence, kept, width):
+    """The lengths of the runs of tokens that lie in no shingle that `kept` has."""
+    is_own = [True] * (len(sequence) + width - 1)
+    for start, shingle in enumerate(sequence):
+        if shingle in kept:
+            is_own[start : start + width] = [False] * width
+    return [len(list(run)) for own, run in itertools.groupby(is_own) if own]
+
+
+def has_passage(row, kept, width):
+    replaces = sum(len(set(kept[name]) - set(row[name])) for name in kept) >= 8
+    return any(
+        run >= 50 or (replaces and run >= 8 and 100 * run >= 2 * (len(sequence) + width - 1))
+        for name, sequence in row.items()
+        for run in own_runs(sequence, set(kept[name]), width)
+    )
+
+
+def verdicts(rows, threshold=0.8, width=5, *, spare=True, reference=(), within=True, score=least_field):
+    """The removed and the spared: each {(id, kept id, score)}. `rows` are in keep order, after the `reference`."""
+    kept, removed, spared = dict(reference), set(), set()
+    for name, row in rows.items():
+        similar = [(other, value) for other in kept if (value := score(row, kept[other])) >= threshold]
+        keepers = [one for one in similar if not (spare and has_passage(row, kept[one[0]], width))]
+        if keepers:
+            removed.add((name, *max(keepers, key=lambda one: one[1])))
+            continue
+        if similar:
+            spared.add((name, *max(similar[:32], key=lambda one: one[1])))
+        if within:
+            kept[name] = row
+    return removed, spared
+
+
 def components(nodes, edges):
     groups = {node: {node} for node in nodes}
     for a, b, *_ in edges:
@@ -197,3 +251,18 @@ def tangled_sets(seed, families=12, largest=25):
             family.append(child)
         sets += family
     return dict(zip(chance.sample(range(-500, 5000), len(sets)), sets))
+
+
+def pages(seed, count, templates=3, lengths=(40, 150, 700)):
+    """Pages of a few templates, with passages put in, replaced, repeated or cut, of lengths near the limits."""
+    chance = random.Random(seed)
+    found = [words(chance.choice(lengths), f"t{number}") for number in range(templates)]
+    phrases = [words(chance.choice([1, 3, 7, 8, 9, 14, 49, 50, 51]), f"p{number}") for number in range(count // 2)]
+    while len(found) < count:
+        page = list(chance.choice(found[: chance.choice([templates, templates, None])]))
+        for _ in range(chance.choice([0, 1, 1, 1, 2])):
+            at, new = chance.choice([0, len(page), chance.randrange(len(page))]), chance.choice(phrases)
+            new = chance.choice([new, new, new, new[:1] * len(new), new * 2, page[:9]])
+            page[at : at + chance.choice([0, 3, 4, 8, len(new)])] = new
+        found.append(page)
+    return [" ".join(page) for page in chance.sample(found, count)]

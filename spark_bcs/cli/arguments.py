@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, NoReturn
 
@@ -79,7 +80,13 @@ def add_input(parser: Parser) -> None:
         action="append",
         default=[],
         help="the text, conversation or set column, or a path such as meta.body; "
-        "repeat it to compare several as one text (default: text)",
+        "repeat it for several (default: text, and any media)",
+    )
+    add(
+        "--join-columns",
+        action="store_true",
+        default=None,
+        help="compare several columns, or a conversation's turns, as one text",
     )
     add("--roles", type=_names, action="extend", metavar="ROLE,...", help="the turns of a conversation that count")
     add("--id", "--id-col", help="the id column (default: id, or else ids made from file and line)")
@@ -137,11 +144,17 @@ def add_results_folder(parser: Parser, default: str) -> None:
 # Flags for Settings default to None, so that an index can supply the ones that the user left out.
 
 
+def add_shingle(parser: Parser, add: Callable[..., Any]) -> None:
+    """A command with a default of its own sets that first."""
+    usual = parser.get_default("shingle") or f"{Settings.shingle}, or an index's own"
+    add("--shingle", help=f"text:N, words with their signs; word:N; char:N; or code:N (default: {usual})")
+
+
 def add_sketching(
     parser: Parser, num_bits_help: str | None = "one sketch length (default: fitted to the sets)"
 ) -> None:
     add = parser.add_argument_group("sketches").add_argument
-    add("--shingle", help=f"word:N, char:N, or code:N, which keeps symbols and case (default: {Settings.shingle})")
+    add_shingle(parser, add)
     add("--seed", type=int, help=f"picks the hashes (default: {Settings.seed})")
     if num_bits_help:
         add("--num-bits", type=int, metavar="N", help=num_bits_help)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
+from spark_bcs.dedup.settings import WITHOUT_SIGNS
 from spark_bcs.engine import columns
 from spark_bcs.errors import InputError
 from spark_bcs.functions.bucket_map import BucketMap
@@ -14,6 +15,7 @@ from spark_bcs.functions.sketching import DEFAULT_BITS, compress, shingles
 def add_arguments(parser: Parser) -> None:
     flags.add_input(parser)
     flags.add_output(parser)
+    parser.set_defaults(shingle=WITHOUT_SIGNS, join_columns=True)  # as `shingles` has them
     flags.add_sketching(parser, f"the sketch length (default: {DEFAULT_BITS})")
     parser.add_argument("--bucket-map", metavar="FILE", help="a file written by BucketMap.save")
 

@@ -1,4 +1,4 @@
-"""Remove the rows that contain a benchmark's items: write OUTPUT/kept, removed and clean_items, and a report."""
+"""Remove the rows that contain a benchmark's items: write OUTPUT/kept and removed, the other items, and a report."""
 
 from __future__ import annotations
 
@@ -14,14 +14,16 @@ from spark_bcs.cli import arguments as flags
 from spark_bcs.cli import own_rows
 from spark_bcs.cli.arguments import Arguments, Parser
 from spark_bcs.cli.job import Job
+from spark_bcs.dedup.settings import WITHOUT_SIGNS
 from spark_bcs.engine import columns, ids, steps
 from spark_bcs.engine.files.paths import with_slashes
+from spark_bcs.engine.store import Table
 from spark_bcs.errors import InputError, NeedsSparkError
 from spark_bcs.io.corpus import Corpus
 from spark_bcs.io.origin import FILE, PLACE
 from spark_bcs.io.parsing.records import QUOTINGS
 from spark_bcs.report import contamination, page
-from spark_bcs.search.containment import Containment, Found, find_clean
+from spark_bcs.search.containment import Containment, find_clean
 from spark_bcs.search.items import ItemList
 
 _MARKS = ("items_file", "item_id", "containment")
@@ -51,7 +53,7 @@ def add_arguments(parser: Parser) -> None:
         help="what to look for; repeatable",
     )
     own: dict[str, Any] = {"action": _AfterItems, "default": []}
-    add("--item-column", **own, metavar="COLUMN", help="repeat it for several as one text (default: as for INPUT)")
+    add("--item-column", **own, metavar="COLUMN", help="repeat it for several, of which any one is enough")
     add(
         "--item-id", "--item-id-col", **own, metavar="COLUMN", help="(default: id, or else ids made from file and line)"
     )
@@ -64,8 +66,15 @@ def add_arguments(parser: Parser) -> None:
     add("--item-records", **own, metavar="PATH")
     add = parser.add_argument_group("containment").add_argument
     add("--threshold", type=float, default=0.6, help="least share of an item's shingles in a row (default: 0.6)")
-    add("--min-tokens", type=int, default=8, metavar="N", help="skip shorter items (default: 8)")
-    add("--shingle", help="word:N, char:N, or code:N, which keeps symbols and case (default: word:5)")
+    add(
+        "--min-tokens",
+        type=int,
+        default=8,
+        metavar="N",
+        help="a shorter item is found only as a row's whole value (default: 8)",
+    )
+    parser.set_defaults(shingle=WITHOUT_SIGNS)
+    flags.add_shingle(parser, add)
     flags.add_group_by(parser)
     flags.add_snapshot(parser)
     add = parser.add_argument_group("results").add_argument
@@ -77,7 +86,7 @@ def run(job: Job) -> list[str]:
     arguments = job.arguments
     if len(set(arguments.items)) < len(arguments.items):
         raise InputError("--items names one path twice; for several of its columns, repeat --item-column")
-    corpus = own_rows.read(job, _MARKS * arguments.mark)
+    corpus = own_rows.read(job, _MARKS * arguments.mark, media=())
     own_rows.check(job, corpus)
     own_rows.refuse_marks_in(corpus.df, _MARKS * arguments.mark)
     read = {path: _read_items(job, number, corpus) for number, path in enumerate(arguments.items)}
@@ -93,13 +102,15 @@ def run(job: Job) -> list[str]:
         how = dataclasses.replace(job.writing(["id"], inputs=1), partition_by=())
         job.output.save(job.store, how, matches, found.matches.rows, "removed", found.matches.bytes)
     with job.store.step("write clean items"):
-        for folder, items, listed in zip(_folders(arguments.items), read.values(), lists):
-            _write_clean(job, folder, items, listed, found)
+        short = job.store.stage("short items", lambda: found.shingling.short_items(found.items))
+        for suffix, items, listed in zip(_suffixes(arguments.items), read.values(), lists):
+            _write_others(job, suffix, items, listed, found.matches, short)
     with job.store.step("report"):
         job.report.update(contamination.describe(found, excerpts=not arguments.no_excerpts))
     report = job.finish(prefix="", page=page.render)
     files = [
-        f"{one['file']}: {one['found']:,} of {one['items']:,} items found, {one['too_short']:,} too short to look for"
+        f"{one['file']}: {one['found']:,} of {one['items']:,} items found, {one['too_short']:,} too short to look for "
+        "inside a row"
         for one in report["items_files"]
     ]
     more = [f"and {len(files) - _FILES_SHOWN:,} more files in the report"] * (len(files) > _FILES_SHOWN)
@@ -171,23 +182,26 @@ def _item_list(path: str, items: Corpus) -> ItemList:
     return ItemList(items.df, items.compared, items.id_col, file)
 
 
-def _folders(paths: list[str]) -> list[str]:
+def _suffixes(paths: list[str]) -> list[str]:
+    """For the names of each list's folders."""
     if len(paths) == 1:
-        return ["clean_items"]
+        return [""]
     stems = [re.sub(r"\W+", "_", posixpath.basename(path.rstrip("/")).partition(".")[0]).strip("_") for path in paths]
     distinct = all(stems) and len({stem.lower() for stem in stems}) == len(stems)
-    return [f"clean_items_{stem if distinct else number + 1}" for number, stem in enumerate(stems)]
+    return [f"_{stem if distinct else number + 1}" for number, stem in enumerate(stems)]
 
 
-def _write_clean(job: Job, folder: str, items: Corpus, listed: ItemList, found: Found) -> None:
-    """An item that was too short to look for stays."""
-    hit, file = found.matches.df.select("file", "item_id").distinct(), listed.file
+def _write_others(job: Job, suffix: str, items: Corpus, listed: ItemList, matches: Table, short: Table) -> None:
+    """An item that was not found is clean if it was looked for inside the rows, and otherwise unchecked."""
+    hit, file = matches.df.select("file", "item_id").distinct(), listed.file
     assert file is not None
     own, kind = columns.find(items.df, items.id_col)
     own = ids.checked(own, kind, items.id_col)
     if columns.is_string(hit.schema["item_id"].dataType):
         own = ids.as_text(own, kind)
-    clean = steps.with_small(items.df, [file, own], hit, "left_anti", fits=found.matches.fits)
-    clean = clean.drop(FILE, PLACE, *items.stand_ins.values())
+    others = steps.with_small(items.df, [file, own], hit, "left_anti", fits=matches.fits)
     how = dataclasses.replace(job.writing((), dataclasses.replace(items.origin, files=None)), partition_by=())
-    job.output.save(job.store, how.checked_for(clean), clean, clean.count(), folder)
+    for folder, join in (("clean_items", "left_anti"), ("unchecked_items", "left_semi")):
+        rows = steps.with_small(others, [file, own], short.df, join, fits=short.fits)
+        rows = rows.drop(FILE, PLACE, *items.stand_ins.values())
+        job.output.save(job.store, how.checked_for(rows), rows, rows.count(), folder + suffix)

@@ -1,8 +1,10 @@
-"""Remove near-duplicates: write OUTPUT/kept, OUTPUT/removed and a report."""
+"""Remove near-duplicates: write OUTPUT/kept, OUTPUT/removed, OUTPUT/spared and a report."""
 
 from __future__ import annotations
 
+import argparse
 import dataclasses
+from typing import Any
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
@@ -12,6 +14,7 @@ from spark_bcs.cli import in_place, own_rows
 from spark_bcs.cli.arguments import Arguments, Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.dedup.counting import counted
+from spark_bcs.dedup.kept import Rows
 from spark_bcs.dedup.pipeline import find_removals
 from spark_bcs.dedup.request import Request
 from spark_bcs.engine import columns
@@ -19,8 +22,9 @@ from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex
 from spark_bcs.io import splits
 from spark_bcs.io.corpus import Corpus
+from spark_bcs.io.origin import JSON_LINE
 from spark_bcs.names import matching_name
-from spark_bcs.report import audit, findings, page
+from spark_bcs.report import audit, findings, other_columns, page
 
 _MARKS = ("duplicate_of", "jaccard", "in_reference")
 
@@ -33,6 +37,12 @@ def add_arguments(parser: Parser) -> None:
     add = parser.add_argument_group("removal").add_argument
     add("--keep", metavar="ORDER", help="longest, or columns such as quality:desc,date (default: smallest id)")
     add("--linkage", choices=["direct", "transitive"], default="direct", help="(default: %(default)s)")
+    add(
+        "--spare",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="keep a row that has a passage of its own, and list it in OUTPUT/spared (default: yes)",
+    )
     add("--mark", action="store_true", help="write every row to OUTPUT/marked, with duplicate_of and jaccard")
     add("--count-col", metavar="NAME", help="a new column: 1, plus the rows that were removed in this one's favour")
     add("--in-place", action="store_true", help="delete the duplicates from INPUT, a Delta or Iceberg table")
@@ -54,10 +64,10 @@ def run(job: Job) -> list[str]:
     _refuse_early(arguments, request)
     outcome = find_removals(request, with_rows=True)
     job.record(request, outcome)
-    rows = outcome.rows
+    rows, spared = outcome.rows, outcome.details
     assert rows is not None
     with job.store.step("summarise"):
-        summary = findings.Findings(rows.removals.df, request, rows.source, excerpts=not arguments.no_excerpts)
+        summary = findings.Findings(rows.removals.df, spared, request, rows.source, excerpts=not arguments.no_excerpts)
     if not arguments.in_place:
         read = dataclasses.replace(rows, source=summary.tapping(rows.source))
         name, count, chosen = ("marked", "rows", read.marked) if arguments.mark else ("kept", "kept", read.kept)
@@ -70,20 +80,40 @@ def run(job: Job) -> list[str]:
     with job.store.step("write removed"):
         how = dataclasses.replace(job.writing(["id", "duplicate_of"]), partition_by=())
         job.output.save(job.store, how, outcome.result, rows.removals.rows, "removed", rows.removals.bytes)
+        if arguments.spare:
+            how = dataclasses.replace(job.writing(["id", "similar_to"]), partition_by=())
+            job.output.save(job.store, how, spared.listed, spared.rows, "spared", spared.bytes)
     if arguments.audit:
         with job.store.step("audit"):
-            job.report["audit"] = audit.audit(request, rows, arguments.audit)
+            job.report["audit"] = audit.audit(request, rows, spared.listed, arguments.audit)
     with job.store.step("report"):
         found = summary.described()
+        differing = _differing_columns(corpus, rows)
     job.note(found.pop("notes"))
-    job.report.update(found, keep=arguments.keep)
+    job.report.update(found, differing_columns=differing, keep=arguments.keep)
     report = job.finish(prefix="", page=page.render)
     audited = [f"audit     {audit.describe(report['audit'])}"] if arguments.audit else []
     deleted = []
     if arguments.in_place:
         in_place.refuse_doubtful(job, outcome)
         deleted = in_place.delete(job, corpus, outcome.result)
-    return audited + job.summary(rows_in=report["rows"], kept=report["kept"], removed=report["removed"]) + deleted
+    counts = {"rows_in": report["rows"], "kept": report["kept"], "removed": report["removed"]}
+    if spared.rows:
+        counts["spared"] = spared.rows
+    lost = [other_columns.describe(differing)] if differing else []
+    return [*audited, *lost, *job.summary(**counts), *deleted]
+
+
+def _differing_columns(corpus: Corpus, rows: Rows) -> list[dict[str, Any]]:
+    if not rows.removals.rows:
+        return []
+    names, json_line = corpus.shown.columns, None
+    if corpus.origin.in_line is not None:  # only some fields of these lines were parsed
+        names, json_line = [name for name in names if name not in corpus.origin.in_line], JSON_LINE
+    used = [*corpus.columns, *corpus.media, corpus.id_col]
+    return other_columns.count_differences(
+        rows.source, rows.removals.df, names, used, fits=rows.removals.fits, json_line=json_line
+    )
 
 
 def _refuse_early(arguments: Arguments, request: Request) -> None:

@@ -156,7 +156,7 @@ def _add(job: Job, index: SketchIndex | None, corpus: Corpus) -> tuple[SketchInd
         if index is None:
             chosen = {
                 name: getattr(settings, name)
-                for name in ("threshold", "recall", "shingle", "seed", "num_bits", "roles")
+                for name in ("threshold", "recall", "shingle", "seed", "num_bits", "roles", "join_columns")
             }
             kind = {"store_sets": arguments.store_sets is not False, "overwrite": arguments.replace}
             index = SketchIndex.build(corpus.df, corpus.compared, arguments.output, **chosen, **kind, **shared)

@@ -82,7 +82,8 @@ class Job:
 
     def read(self, path: str | None = None, *, is_reference: bool = False, **changes: Any) -> Corpus:
         """`changes` are to the Reading. By default, of JSON only the document and the id are parsed."""
-        path, how = path or self.arguments.input, replace(flags.reading_of(self.arguments), **{"needed": (), **changes})
+        usual: dict[str, Any] = {"needed": (), "media": () if self._setting("join_columns") else None}
+        path, how = path or self.arguments.input, replace(flags.reading_of(self.arguments), **{**usual, **changes})
         if how.needed is not None:
             how = replace(how, needed=(*how.needed, *self._group_names()))
         corpus = reading.read_corpus(self.store, self.files, path, how, is_reference=is_reference)
@@ -98,13 +99,15 @@ class Job:
         self._bad += [corpus.bad] if corpus.bad is not None and corpus.bad_count else []
         self._id_types.append(corpus.origin.id_type(corpus.id_col))
         self.report.setdefault("column", corpus.columns if len(corpus.columns) > 1 else corpus.columns[0])
+        if corpus.media:
+            self.report.setdefault("media_columns", corpus.media)
         self.report.setdefault("id_column", corpus.id_col)
         self.report["bad_records"] = self.report.get("bad_records", 0) + corpus.bad_count
         return corpus
 
     def read_like(self, path: str, first: Corpus, **changes: Any) -> Corpus:
         """A second input. Unless `changes` say otherwise, it has the first one's columns."""
-        other = self.read(path, usual_columns=tuple(first.columns), **changes)
+        other = self.read(path, usual_columns=tuple(first.columns), media=tuple(first.media), **changes)
         self._repeatable &= other.repeatable
         return other
 
@@ -120,12 +123,16 @@ class Job:
                 setattr(self.arguments, name, value)
         return index
 
-    def _group_names(self) -> list[str]:
-        """An index that is the reference supplies them too."""
-        given = vars(self.arguments).get("group_by")
+    def _setting(self, name: str) -> Any:
+        """For those that decide what is read. If no flag gives it, an index that is the reference does."""
+        given = vars(self.arguments).get(name)
         for path in vars(self.arguments).get("against") or ():
             if given is None and not path.startswith(TABLE_PREFIX) and is_index(self.files, path):
-                given = SketchIndex.open(self.spark, path).settings.get("group_by")
+                given = SketchIndex.open(self.spark, path).settings.get(name)
+        return given
+
+    def _group_names(self) -> list[str]:
+        given = self._setting("group_by")
         if None in (given or ()):
             raise InputError("the index is grouped by an expression; give a column that has its values in --group-by")
         return given or []
@@ -134,7 +141,8 @@ class Job:
         return [matching_name(corpus.df.columns, name) or name for name in self._group_names()] or None
 
     def source(self, corpus: Corpus) -> Source:
-        source = Source(corpus.df, corpus.compared, corpus.id_col, None, flags.settings_of(self.arguments).roles)
+        settings = flags.settings_of(self.arguments)
+        source = Source(corpus.df, corpus.compared, corpus.id_col, None, settings.roles, join=settings.join_columns)
         require_roles([source], {})
         return source
 

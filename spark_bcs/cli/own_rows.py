@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 from pyspark.sql import DataFrame
 
@@ -15,13 +16,13 @@ from spark_bcs.io.parsing import arrow_types
 from spark_bcs.names import matching_name
 
 
-def read(job: Job, deciding: Iterable[str], *, with_splits: bool = True) -> Corpus:
+def read(job: Job, deciding: Iterable[str], **changes: Any) -> Corpus:
     """From JSON to JSON Lines the lines pass through, so only the fields that decide something are parsed."""
     arguments = job.arguments
     by_input = arguments.keep_files and arguments.output_format is None
     with_lines = (arguments.output_format == "jsonl" or by_input) and not arguments.output_table
     needed = (*deciding, *arguments.partition_by) if with_lines else None
-    corpus = job.read(needed=needed, with_lines=with_lines, with_files=arguments.keep_files, with_splits=with_splits)
+    corpus = job.read(needed=needed, with_lines=with_lines, with_files=arguments.keep_files, **changes)
     if arguments.keep_files and corpus.origin.files is None:
         raise InputError(f'--keep-files is for a folder of files, and "{arguments.input}" is a table; leave it out')
     if by_input:

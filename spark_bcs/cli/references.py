@@ -71,8 +71,15 @@ def _of_several(
 
 def _source(path: str, corpus: Corpus, settings: Settings, group_by: list[str]) -> Source:
     try:
-        source = Source(corpus.df, corpus.compared, corpus.id_col, roles=settings.roles, group_by=group_by)
-        source.require_turns()
+        source = Source(
+            corpus.df,
+            corpus.compared,
+            corpus.id_col,
+            roles=settings.roles,
+            group_by=group_by,
+            join=settings.join_columns,
+        )
+        source.require_turns(of_each_role=False)
     except InputError as error:
         raise InputError(f'in the reference "{path}": {error}') from None
     source.vectors_as_arrays()

@@ -10,6 +10,7 @@ from spark_bcs.cli import arguments as flags
 from spark_bcs.cli import own_rows
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
+from spark_bcs.dedup.settings import WITHOUT_SIGNS
 from spark_bcs.dedup.splitting import WEIGHTS, Shares, find_split
 from spark_bcs.engine import columns
 from spark_bcs.errors import InputError
@@ -25,6 +26,7 @@ def add_arguments(parser: Parser) -> None:
     usual = ",".join(f"{name}={weight}" for name, weight in WEIGHTS.items())
     add("--weights", type=_shares, default=usual, metavar="NAME=WEIGHT,...", help="(default: %(default)s)")
     add("--split-col", default="split", metavar="NAME", help="--partition-by it for a folder a side (default: split)")
+    parser.set_defaults(shingle=WITHOUT_SIGNS)
     flags.add_matching(parser, with_reference=False)
 
 

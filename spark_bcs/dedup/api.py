@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 from pyspark.sql import DataFrame
 
 from spark_bcs.dedup.pipeline import find_clusters, find_kept, find_pairs, find_removals
-from spark_bcs.dedup.reference import HasSketches
+from spark_bcs.dedup.reference import HasSketches, settings_against
 from spark_bcs.dedup.request import Request, optional_id, required_id
-from spark_bcs.dedup.settings import Settings
+from spark_bcs.dedup.settings import WITHOUT_SIGNS, Settings
 from spark_bcs.dedup.splitting import WEIGHTS, Shares, find_split
 from spark_bcs.engine.columns import Keep
 from spark_bcs.engine.groups import GroupBy
@@ -27,9 +27,11 @@ def deduplicate(
     verify: str = "exact",
     keep: Keep = None,
     linkage: str = "direct",
+    spare: bool = True,
     count_col: str | None = None,
-    shingle: str = "word:5",
+    shingle: str | None = None,
     roles: Sequence[str] | None = None,
+    join_columns: bool = False,
     group_by: GroupBy = None,
     method: str = "bcs",
     against: DataFrame | HasSketches | None = None,
@@ -55,7 +57,20 @@ def deduplicate(
     |  3|      [7, 8]|
     +---+------------+
     """
-    settings = Settings(threshold, recall, verify, linkage, shingle, seed, num_bits, method, roles)
+    settings = settings_against(
+        against,
+        threshold=threshold,
+        recall=recall,
+        verify=verify,
+        shingle=shingle,
+        seed=seed,
+        num_bits=num_bits,
+        method=method,
+        roles=roles,
+        join_columns=join_columns,
+        linkage=linkage,
+        spare=spare,
+    )
     reference = against, within, against_column, against_id_col
     request = Request(df, column, optional_id(df, id_col), settings, keep, work_dir, snapshot, *reference, group_by)
     return find_kept(request, count_col).result
@@ -71,8 +86,10 @@ def find_duplicates(
     verify: str = "exact",
     keep: Keep = None,
     linkage: str = "direct",
-    shingle: str = "word:5",
+    spare: bool = True,
+    shingle: str | None = None,
     roles: Sequence[str] | None = None,
+    join_columns: bool = False,
     group_by: GroupBy = None,
     method: str = "bcs",
     against: DataFrame | HasSketches | None = None,
@@ -87,16 +104,19 @@ def find_duplicates(
     """`id, duplicate_of, jaccard`: one row for each row to remove, with the kept row that justifies it.
 
     Args:
-        column: a text or a conversation, which is shingled; a list of such columns, which are one text; or a set
-            column as for `compress`.
+        column: a text or a conversation, which is shingled; a list of such columns; or a set column as for
+            `compress`. Of several columns, or of a conversation's roles, the least similar gives the score.
         id_col: unique values of any atomic type.
         threshold: rows are similar when their Jaccard is at least this.
         recall: the least chance of finding a pair that lies exactly at the threshold; 1.0 misses none.
         verify: "exact" scores on the true sets; "sketch" uses the popcount estimate and reads once.
         keep: which row stays: the smallest id, "longest", or sort Columns such as `[F.desc("quality")]`.
         linkage: "direct" removes a row only for a similar kept row; "transitive" keeps one row a cluster.
-        shingle: "word:N", "char:N", or "code:N", which keeps symbols and letter case.
+        spare: whether a row stays if it has a passage that the similar kept row lacks.
+        shingle: "text:N", words with their signs; "word:N"; "char:N"; or "code:N", which keeps all but white space.
+            By default "text:5", or that of the index in `against`.
         roles: the turns of a conversation that count, such as ["user"]; by default, all.
+        join_columns: compare several columns, or a conversation's turns, as one text.
         group_by: a column or a list of them. Rows match only within a group, and null is a group.
         method: "minhash" runs the baseline through the same pipeline.
         against: a DataFrame or a SketchIndex. Its rows count as already kept, and the result gains `in_reference`.
@@ -114,7 +134,20 @@ def find_duplicates(
     |  2|           1|    0.8|
     +---+------------+-------+
     """
-    settings = Settings(threshold, recall, verify, linkage, shingle, seed, num_bits, method, roles)
+    settings = settings_against(
+        against,
+        threshold=threshold,
+        recall=recall,
+        verify=verify,
+        shingle=shingle,
+        seed=seed,
+        num_bits=num_bits,
+        method=method,
+        roles=roles,
+        join_columns=join_columns,
+        linkage=linkage,
+        spare=spare,
+    )
     reference = against, within, against_column, against_id_col
     request = Request(df, column, required_id(id_col), settings, keep, work_dir, snapshot, *reference, group_by)
     return find_removals(request).remembering(request)
@@ -128,8 +161,9 @@ def similar_pairs(
     threshold: float = 0.8,
     recall: float = 0.99,
     verify: str = "exact",
-    shingle: str = "word:5",
+    shingle: str | None = None,
     roles: Sequence[str] | None = None,
+    join_columns: bool = False,
     group_by: GroupBy = None,
     method: str = "bcs",
     against: DataFrame | HasSketches | None = None,
@@ -153,7 +187,18 @@ def similar_pairs(
     |   1|   2|    0.8|
     +----+----+-------+
     """
-    settings = Settings(threshold, recall, verify, "direct", shingle, seed, num_bits, method, roles)
+    settings = settings_against(
+        against,
+        threshold=threshold,
+        recall=recall,
+        verify=verify,
+        shingle=shingle,
+        seed=seed,
+        num_bits=num_bits,
+        method=method,
+        roles=roles,
+        join_columns=join_columns,
+    )
     reference = against, within, against_column, against_id_col
     request = Request(df, column, required_id(id_col), settings, None, work_dir, snapshot, *reference, group_by)
     return find_pairs(request).result
@@ -167,8 +212,9 @@ def cluster(
     threshold: float = 0.8,
     recall: float = 0.99,
     verify: str = "exact",
-    shingle: str = "word:5",
+    shingle: str = "text:5",
     roles: Sequence[str] | None = None,
+    join_columns: bool = False,
     group_by: GroupBy = None,
     method: str = "bcs",
     seed: int = 0,
@@ -189,7 +235,17 @@ def cluster(
     |  3|         3|
     +---+----------+
     """
-    settings = Settings(threshold, recall, verify, "direct", shingle, seed, num_bits, method, roles)
+    settings = Settings(
+        threshold=threshold,
+        recall=recall,
+        verify=verify,
+        shingle=shingle,
+        seed=seed,
+        num_bits=num_bits,
+        method=method,
+        roles=roles,
+        join_columns=join_columns,
+    )
     request = Request(df, column, required_id(id_col), settings, None, work_dir, snapshot, group_by=group_by)
     return find_clusters(request).result
 
@@ -204,8 +260,9 @@ def split(
     threshold: float = 0.8,
     recall: float = 0.99,
     verify: str = "exact",
-    shingle: str = "word:5",
+    shingle: str = WITHOUT_SIGNS,
     roles: Sequence[str] | None = None,
+    join_columns: bool = False,
     group_by: GroupBy = None,
     method: str = "bcs",
     seed: int = 0,
@@ -215,7 +272,8 @@ def split(
 ) -> DataFrame:
     """Every row, with one of the names in `weights` in the new column `split_col`. A cluster goes whole to one side.
 
-    With `recall=1.0`, no similar pair has a row on each side. Another `seed` gives another split.
+    With `recall=1.0`, no similar pair has a row on each side. Of several columns, any one of a row that is similar
+    to any one of another links the two, unless you pass `join_columns=True`. Another `seed` gives another split.
     `explain` gives the shares reached, and a `SplitWarning` tells of a cluster that is too large for them.
     Ids and the other options are as for `deduplicate`.
 
@@ -224,6 +282,16 @@ def split(
     >>> sides.select("items", "split").distinct().count()
     100
     """
-    settings = Settings(threshold, recall, verify, "direct", shingle, seed, num_bits, method, roles)
+    settings = Settings(
+        threshold=threshold,
+        recall=recall,
+        verify=verify,
+        shingle=shingle,
+        seed=seed,
+        num_bits=num_bits,
+        method=method,
+        roles=roles,
+        join_columns=join_columns,
+    )
     request = Request(df, column, optional_id(df, id_col), settings, None, work_dir, snapshot, group_by=group_by)
     return find_split(request, Shares.of(weights), split_col).remembering(request)

@@ -21,9 +21,21 @@ from spark_bcs.engine import columns, ids, steps
 from spark_bcs.engine.store import Table
 from spark_bcs.errors import WipeOutWarning
 
+_PASSAGE = ("passage_start", "passage_length")
+
+
+@dataclasses.dataclass(frozen=True)
+class Spared:
+    """The rows that reach the threshold and stay. They are the `details` of an outcome of removals."""
+
+    listed: DataFrame  # id, similar_to and jaccard, and in_reference if there is one
+    with_passages: DataFrame  # like the removals, with passage_start and passage_length
+    rows: int
+    bytes: int
+
 
 def find_matches(run: Run) -> tuple[Table, Table]:
-    """The sketches, and `id, duplicate_of, jaccard, in_reference`: rows, each with an earlier row that it matches."""
+    """The sketches, and the rows that match an earlier row: see `resolve`."""
     sketches = sketch(run)
     components = connect(run, sketches)
     placed = gather(run, components)
@@ -56,14 +68,19 @@ def _attempt(request: Request, goal: Goal, work: Callable[[Run], Outcome], all_c
 
 def _removals(run: Run, with_rows: bool) -> Outcome:
     _, matches = find_matches(run)
-    run.counts.update(removed=matches.rows, kept=run.counts["rows"] - matches.rows)
-    _look_for_wipe_out(run, matches, "are removed")
-    result = _public(run, matches.stored, "id", "duplicate_of")
+    spared = matches.filtered("passage_length > 0", matches.stats["spared"])
+    removed = matches.filtered("passage_length = 0", matches.rows - spared.rows)
+    run.counts.update(removed=removed.rows, kept=run.counts["rows"] - removed.rows, spared=spared.rows)
+    _look_for_wipe_out(run, removed, "are removed")
+    result = _public(run, removed.stored, "id", "duplicate_of")
+    listed = _public(run, spared.stored, "id", "duplicate_of").withColumnRenamed("duplicate_of", "similar_to")
+    details = Spared(listed, _public(run, spared.df, "id", "duplicate_of", *_PASSAGE), spared.rows, spared.bytes)
+    outcome = dataclasses.replace(_outcome(run, result, [matches.stored]), details=details)
     if not with_rows:
-        return _outcome(run, result, [matches.stored])
-    carried = matches.stored.select(result.columns)
-    rows = Rows.of(run.store, run.source, dataclasses.replace(matches, stored=carried))
-    return dataclasses.replace(_outcome(run, result, [matches.stored, *rows.needs]), rows=rows)
+        return outcome
+    carried = removed.stored.select(result.columns)
+    rows = Rows.of(run.store, run.source, dataclasses.replace(removed, stored=carried))
+    return dataclasses.replace(outcome, needs=[*outcome.needs, *rows.needs], rows=rows)
 
 
 def _kept(run: Run, count_col: str | None) -> Outcome:
@@ -100,7 +117,7 @@ def _clusters(run: Run) -> Outcome:
     return _outcome(run, table.stored, [table.stored])
 
 
-def _public(run: Run, matches: DataFrame, own: str, other: str) -> DataFrame:
+def _public(run: Run, matches: DataFrame, own: str, other: str, *more: str) -> DataFrame:
     """`other` may be a row of the reference. One without ids has no name to give."""
     kind, named = run.source.own_id_type, {own: F.col(own), other: F.col(other)}
     restored = [own]
@@ -109,7 +126,7 @@ def _public(run: Run, matches: DataFrame, own: str, other: str) -> DataFrame:
     if kind is not None:
         named.update({name: ids.from_text(named[name], kind) for name in restored})
     in_reference = ["in_reference"] * (run.request.against is not None)
-    return matches.select(*(column.alias(name) for name, column in named.items()), "jaccard", *in_reference)
+    return matches.select(*(column.alias(name) for name, column in named.items()), "jaccard", *in_reference, *more)
 
 
 def _look_for_wipe_out(run: Run, matches: Table, fate: str) -> None:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -57,9 +58,25 @@ class HasSketches(abc.ABC):
     def _sketched(self, settings: Settings, *, by_bands: bool) -> Sketched:
         """Refuses settings that the stored sketches cannot honour."""
 
+    @property
+    @abc.abstractmethod
+    def _built_with(self) -> Settings: ...
+
+
+def settings_against(reference: object, *, shingle: str | None, join_columns: bool, **others: Any) -> Settings:
+    """The caller's options. An index supplies the shingle, and joins the columns if it was built so."""
+    usual = reference._built_with if isinstance(reference, HasSketches) else Settings()
+    settings = Settings(shingle=usual.shingle if shingle is None else shingle, join_columns=join_columns, **others)
+    return replace(settings, join_columns=settings.join_columns or usual.join_columns)
+
 
 def sets_in(batch: pa.RecordBatch, shingle: sets.Shingle) -> Iterator[tuple[pa.Table, Ragged]]:
     """A few rows at a time, with their sets. A row has a `value`, or else a stored set."""
+    return ((rows, sets.distinct(chunk)) for rows, chunk in sequences_in(batch, shingle))
+
+
+def sequences_in(batch: pa.RecordBatch, shingle: sets.Shingle) -> Iterator[tuple[pa.Table, Ragged]]:
+    """The same, with a value's shingles in their order, and with their repeats."""
     table = pa.Table.from_batches([batch])
     for name in {"elements", "coded"}.intersection(table.column_names):
         stored, table = table.filter(table[name].is_valid()), table.filter(table[name].is_null())
@@ -67,6 +84,6 @@ def sets_in(batch: pa.RecordBatch, shingle: sets.Shingle) -> Iterator[tuple[pa.T
             column = stored[name].combine_chunks()
             yield stored, elias_fano.decode(column) if name == "coded" else Ragged.from_binary(column, np.uint64)
     start = 0
-    for chunk in sets.set_chunks(table["value"].chunk(0), shingle) if len(table) else ():
+    for chunk in sets.bag_chunks(table["value"].chunk(0), shingle) if len(table) else ():
         yield table.slice(start, chunk.rows), chunk
         start += chunk.rows

@@ -73,7 +73,8 @@ class Request:
         return {"group_by": names} if names else {}
 
     def source(self) -> Source:
-        return Source(self.df, self.column, self.id_col, self.keep, self.settings.roles, self.group_by, ties=self.ties)
+        roles, join = self.settings.roles, self.settings.join_columns
+        return Source(self.df, self.column, self.id_col, self.keep, roles, self.group_by, join=join, ties=self.ties)
 
     def reference(self) -> Source | None:
         """Unless it is an index."""
@@ -82,8 +83,9 @@ class Request:
         frame, id_col = require_batch_frame(self.against, "against"), self.against_id_col
         if id_col is None and self.id_col is not None and columns.has(frame, self.id_col):
             id_col = self.id_col
+        roles, join = self.settings.roles, self.settings.join_columns
         try:
-            return Source(frame, self.reference_column, id_col, None, self.settings.roles, self.group_by)
+            return Source(frame, self.reference_column, id_col, None, roles, self.group_by, join=join)
         except InputError as error:
             lacks_column = str(error).startswith("column") and "not found" in str(error)
             hint = ". against_column names the reference's own" * lacks_column
@@ -110,10 +112,13 @@ class Outcome:
 
     def described(self, request: Request) -> dict[str, Any]:
         """For the report."""
+        settings = {**request.settings.as_dict(), "within": request.within, **request.on_groups}
+        if "spared" in self.counts:
+            settings["spare"] = request.settings.spare
         return {
             "version": __version__,
             **self.counts,
-            "settings": {**request.settings.as_dict(), "within": request.within, **request.on_groups},
+            "settings": settings,
             **self.about,
             "warnings": [message for message, _ in self.warnings],
             "resumed_stages": self.store.resumed,

@@ -17,6 +17,8 @@ from spark_bcs.dedup.source import require_roles
 from spark_bcs.engine import ids, steps
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.store import Store
+from spark_bcs.kernels import fields
+from spark_bcs.kernels.resolving import Scoring
 from spark_bcs.version import __version__
 
 
@@ -52,6 +54,8 @@ class Run:
         require_roles([source, *filter(None, [self.reference])], self.index.roles if self.index else {})
         # Whether the reference's rows can be scored on their true sets.
         self.reference_exact = self.settings.exact and (self.index is None or self.index.sets is not None)
+        has_tokens = (source.has_fields or source.value_kind == "texts") and self.settings.shingling.unit != "char"
+        self.spares = goal is Goal.REMOVALS and self.settings.spare and self.settings.exact and has_tokens
         self.counts: dict[str, Any] = {}
         self.about: dict[str, Any] = {}
         self.warnings = self.index.warnings if self.index else []
@@ -70,6 +74,17 @@ class Run:
                 inputs = [*(source.content_identity() for source in sources), self.index and self.index.identity]
             described = [__version__, self.goal, self.settings, request.within, store.limits, inputs]
             store.enter(hashlib.sha256(repr(described).encode()).hexdigest()[:32])
+
+    @property
+    def scoring(self) -> Scoring:
+        recipe = self.settings.recipe
+        return Scoring(
+            threshold=recipe.threshold,
+            num_bits=recipe.num_bits or 0,
+            num_hashes=recipe.num_hashes or 0,
+            field_mask=fields.TAG_MASK if self.source.has_fields else 0,
+            spared_width=recipe.shingle.width if self.spares else 0,
+        )
 
     @property
     def id_of_index(self) -> Column:

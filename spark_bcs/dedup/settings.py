@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from spark_bcs.errors import InputError, fraction, one_of
+from spark_bcs.errors import InputError, fraction, one_of, yes_or_no
 from spark_bcs.kernels import chat, hashing, keys, minhash, sketches
 from spark_bcs.kernels.rows import Recipe
 from spark_bcs.kernels.sets import Shingle
+
+# Where a missed match is the harm, and for shingles that people store.
+WITHOUT_SIGNS = "word:5"
 
 
 @dataclass(frozen=True)
@@ -17,11 +20,13 @@ class Settings:
     recall: float = 0.99
     verify: str = "exact"
     linkage: str = "direct"
-    shingle: str = "word:5"
+    shingle: str = "text:5"
     seed: int = 0
     num_bits: int | None = None
     method: str = "bcs"
     roles: Any = None  # a tuple of names, once checked
+    join_columns: bool = False
+    spare: bool = True
     stored_banding: keys.Banding | None = None  # an index's, in place of the one that would be chosen
 
     def __post_init__(self) -> None:
@@ -34,6 +39,8 @@ class Settings:
             "seed": hashing.checked_seed(self.seed),
             "num_bits": None if self.num_bits is None else sketches.checked_bits(self.num_bits),
             "method": one_of("method", self.method, ["bcs", "minhash"]),
+            "join_columns": yes_or_no("join_columns", self.join_columns),
+            "spare": yes_or_no("spare", self.spare),
             "roles": chat.checked_roles(self.roles),
         }
         for name, value in checked.items():  # plain Python values, whatever NumPy types came in
@@ -70,5 +77,5 @@ class Settings:
         )
 
     def as_dict(self) -> dict[str, Any]:
-        own = {name: value for name, value in asdict(self).items() if name not in ("stored_banding", "roles")}
+        own = {name: value for name, value in asdict(self).items() if name not in ("stored_banding", "roles", "spare")}
         return {**own, "roles": list(self.roles)} if self.roles else own

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -43,7 +42,7 @@ def sketch(run: Run) -> list[Table]:
     documents = _with_side(source.limited_documents(limit), reference=False)
     if run.reference is not None:
         documents = steps.union([documents, _with_side(run.reference.limited_documents(limit), reference=True)])
-    recipe, extra = settings.recipe, _extra_columns(run)
+    recipe, extra = settings.recipe._replace(spares=run.spares), _extra_columns(run)
 
     def build() -> DataFrame:
         levels = None if settings.banding else runtime.share(run.store.spark, prefixes.levels_of(run, documents))
@@ -55,8 +54,8 @@ def sketch(run: Run) -> list[Table]:
                 rows = {**_columns(batch), **recipe.describe(values, levels and levels.value)}
                 rows.update(row=np.arange(first, first + len(batch)), place=np.zeros(len(batch), np.int64))
                 if "length" in extra:  # Spark counts characters almost as slowly as Python sketches them
-                    is_text = sets.is_text(values.type)
-                    rows["length"] = own * (pc.utf8_length(values).fill_null(0).to_numpy() if is_text else rows["size"])
+                    lengths = sets.lengths_of_texts(values)
+                    rows["length"] = np.where(own, rows["size"] if lengths is None else lengths, 0)
                 yield from _messages(rows, extra)
                 counts = {"own": own.sum(), "empty": (own & (rows["size"] == 0)).sum(), backend().NAME: len(batch)}
                 counts["null ids"] = batch.column("id").null_count

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import unquote
@@ -11,10 +13,10 @@ import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import ArrayType, DataType, IntegralType, LongType, StringType, StructType
+from pyspark.sql.types import ArrayType, DataType, IntegralType, LongType, StringType
 
 from spark_bcs import runtime
-from spark_bcs.engine import columns, groups, ids, values
+from spark_bcs.engine import columns, conversations, groups, ids, media, values
 from spark_bcs.engine.columns import Keep
 from spark_bcs.engine.files import files_of
 from spark_bcs.engine.files.changes import Watch
@@ -22,6 +24,7 @@ from spark_bcs.engine.groups import GROUP, GroupBy, Grouping
 from spark_bcs.engine.store import Store, measure
 from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import ColumnOrName, Compared, listed
+from spark_bcs.kernels import fields
 from spark_bcs.kernels.chat import Roles, checked_roles
 
 INPUT_CHANGED = (
@@ -29,7 +32,7 @@ INPUT_CHANGED = (
     "write it out first, or pass snapshot=True (--snapshot yes)"
 )
 
-
+FIELDS = "fields"  # how their `value_kind` starts
 _NEW_IDS = "; the command can also make new ones, with --new-ids NAME"
 
 
@@ -53,16 +56,18 @@ class Source:
         roles: Roles = None,
         group_by: GroupBy = None,
         *,
+        join: bool = False,
         system_as_text: bool = False,
         ties: Sequence[Column] = (),
     ) -> None:
         self.frame, self._helpers = df, []  # type: DataFrame, list[str]
         self._parts = [values.Part(*self._find(one, "column"), one) for one in listed(column)]
-        self.value, self.roles = values.value_of(self._parts, roles, system_as_text=system_as_text), roles
+        self.value = values.value_of(self._parts, roles, join=join, system_as_text=system_as_text)
+        self.roles, self._system_as_text = roles, system_as_text
         self._grouped_by = [values.Part(*self._find(one, "group column"), one) for one in groups.listed(group_by)]
         self.grouping = Grouping.of(self._grouped_by)
         self.group = groups.hash_of(self._grouped_by) if self._grouped_by else None
-        self.has_chat = any(values.is_chat(part.kind) for part in self._parts)
+        self.has_chat = any(conversations.is_conversation(part.kind) for part in self._parts)
         self.has_ids = id_col is not None
         self.order = [*columns.sort_columns(df, keep), *ties]
         self.longest_first = isinstance(keep, str)
@@ -127,7 +132,38 @@ class Source:
         value = F.col("value")
         if isinstance(self._value_type, StringType):
             return F.octet_length(value).cast("long")
-        return F.size(value["values"] if isinstance(self._value_type, StructType) else value).cast("long") * 8
+        if self.has_fields:
+            sizes = (F.coalesce(F.octet_length(cell), F.lit(0)).cast("long") for cell in self._cells(value))
+            return functools.reduce(operator.add, sizes)
+        return F.size(value["values"] if values.is_vector(self._value_type) else value).cast("long") * 8
+
+    @property
+    def has_fields(self) -> bool:
+        return values.field_kinds(self._value_type) is not None
+
+    def _cells(self, value: Column) -> list[Column]:
+        kinds = values.field_kinds(self._value_type) or []
+        return [value[fields.cell_name(kind, number)] for number, kind in enumerate(kinds)]
+
+    def as_one_text(self, value: Column) -> Column:
+        """A value with fields as a text for a reader, in which a conversation is JSON. Any other value as it is."""
+        return F.concat_ws("\n", *self._cells(value)) if self.has_fields else value
+
+    def column_texts(self) -> list[Column]:
+        """Each compared column as one text, for the jobs in which any one column is enough. Media are one token."""
+        texts = []
+        for part in self._parts:
+            if len(self._parts) > 1 and media.is_media(part.name, part.kind):
+                identity = media.identity(part.column, part.kind)
+                texts.append(F.when(identity != "", F.sha2(identity, 256)))
+            else:
+                texts.append(values.text_of(part, self.roles, system_as_text=self._system_as_text))
+        return texts
+
+    def keep_apart(self, texts: Sequence[Column]) -> None:
+        """Makes the value a struct of these texts."""
+        self.value = F.struct(*(one.alias(fields.cell_name(fields.TEXT, at)) for at, one in enumerate(texts)))
+        self._value_type = self.documents().schema["value"].dataType
 
     @property
     def carried_id_type(self) -> str:
@@ -139,11 +175,13 @@ class Source:
         """Only values of one kind can be similar."""
         if isinstance(self._value_type, StringType):
             return "texts"
+        if self.has_fields:
+            return f"{FIELDS} ({', '.join(values.field_kinds(self._value_type) or ())})"
         return "sets of strings" if self._value_type.simpleString() == "array<string>" else "sets of integers"
 
     def refuse_null_ids(self, whose: str = "") -> None:
         nameless = self.documents().where(F.col("id").isNull())
-        for row in nameless.select(F.substring(F.col("value").cast("string"), 1, 60)).head(1):
+        for row in nameless.select(F.substring(self.as_one_text(F.col("value")).cast("string"), 1, 60)).head(1):
             raise InputError(
                 f"the id is null in {nameless.count():,} row(s){whose}, such as the one with the value {row[0]!r}; "
                 f"fill in those ids or drop those rows{_NEW_IDS * (not whose)}"
@@ -151,10 +189,15 @@ class Source:
 
     def require_kind(self, value_kind: str, whose: str) -> None:
         if value_kind != self.value_kind:
-            raise InputError(f"cannot compare {self.value_kind} with {whose}'s {value_kind}; give both the same kind")
+            way_out = "give both the same kind"
+            if self.has_fields or value_kind.startswith(FIELDS):
+                way_out = "name the same columns for both, or compare each side as one text with join_columns"
+                way_out += "=True (--join-columns)"
+            raise InputError(f"cannot compare {self.value_kind} with {whose}'s {value_kind}; {way_out}")
 
-    def require_turns(self) -> None:
-        values.require_turns(self.frame, self._parts, self.roles)
+    def require_turns(self, *, of_each_role: bool) -> None:
+        chats = {str(one.name): one[:2] for one in self._parts if conversations.is_conversation(one.kind)}
+        conversations.require_roles(self.frame, chats, self.roles, each=of_each_role)
 
     def align_ids(self, id_type: DataType, whose: str) -> None:
         """A result has both sides' ids in one column."""
@@ -194,7 +237,7 @@ class Source:
 
     def vectors_as_arrays(self) -> None:
         """Of their non-zero indices."""
-        if isinstance(self._value_type, StructType):
+        if values.is_vector(self._value_type):
             weights, indices = self.value["values"], self.value["indices"]
             places = F.transform(weights, lambda weight, at: F.when(weight != 0, F.coalesce(indices[at], at)))
             self.value, self._value_type = places.cast("array<bigint>"), ArrayType(LongType())
@@ -210,7 +253,7 @@ class Source:
         halves = {"low": f"hash & {2**31 - 1}", "high": "shiftright(hash, 31)"}
         sums = measure(hashed, **{name: f"sum(cast({half} as decimal(38, 0)))" for name, half in halves.items()})
         described = [sums, read.schema.simpleString(), self.longest_first, self.order, self.id]
-        described += [[part.column for part in parts] for parts in (self._parts, self._grouped_by)]
+        described += [self.value_kind, *([part.column for part in parts] for parts in (self._parts, self._grouped_by))]
         text = repr(described)
         for number, name in enumerate(self._helpers):
             text = text.replace(name, str(number))
@@ -232,7 +275,7 @@ def require_roles(sources: list[Source], of_index: Mapping[str, Any]) -> None:
     if roles and not chats and roles != stored:
         raise InputError("roles picks turns of a conversation, and no compared column is one; leave it out")
     for source in chats if roles != stored or roles is None else ():
-        source.require_turns()
+        source.require_turns(of_each_role=source is chats[0])
 
 
 def repeated_id(value: object, count: int, whose: str = "") -> InputError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import itertools
 import math
@@ -10,7 +11,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
@@ -18,12 +19,15 @@ from spark_bcs.dedup.kept import Rows
 from spark_bcs.dedup.pipeline import find_matches
 from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.run import Goal, Run
-from spark_bcs.dedup.source import INPUT_CHANGED
-from spark_bcs.engine import columns, steps
+from spark_bcs.dedup.source import INPUT_CHANGED, Source
+from spark_bcs.engine import columns, components, flow, ids, steps
+from spark_bcs.engine.groups import GROUP
 from spark_bcs.engine.store import Table, measure
 from spark_bcs.errors import InputError, SplitWarning
+from spark_bcs.functions.batches import listed
 
 WEIGHTS: Mapping[str, float] = MappingProxyType({"train": 0.9, "test": 0.1})
+_COLUMN_SUFFIX = ", column %04d"  # after a row's id, for one of its columns
 _DRAW_BITS = 53
 _LARGE_SHARE = 0.1  # of all rows: such a cluster upsets even halves
 
@@ -58,9 +62,12 @@ class Shares:
 def find_split(request: Request, shares: Shares, split_col: str, *, hold: bool = True) -> Outcome:
     """Unless they are to be held, the rows read the input again."""
 
+    if len(listed(request.column)) == 1:  # a conversation is one text here, since a missed match is the harm
+        request = dataclasses.replace(request, settings=dataclasses.replace(request.settings, join_columns=True))
+
     def work(run: Run) -> Outcome:
         columns.new_name(request.df, split_col, "split_col")
-        _, matches = find_matches(run)
+        matches = _followers_by_any_column(run) if run.source.has_fields else find_matches(run)[1]
         side, seed = columns.helper_name("side"), run.settings.seed
         followers = run.store.stage("split", lambda: _sides(run, matches, shares, side))
         rows = Rows.of(run.store, run.source, followers)
@@ -75,6 +82,38 @@ def find_split(request: Request, shares: Shares, split_col: str, *, hold: bool =
         return Outcome(result, needs, run.counts, run.store, rows, run.about, run.warnings)
 
     return attempt(request.new_store, lambda store: work(Run(request, store, Goal.CLUSTERS, all_columns=True)))
+
+
+def _followers_by_any_column(run: Run) -> Table:
+    """`id, duplicate_of`: each row with its cluster's first, where any two similar columns link their rows.
+
+    The pipeline clusters the columns as rows of their own, and their links then join the rows that they came from.
+    """
+    source, store, texts = run.source, run.store, run.source.column_texts()
+    name, group = ids.as_text(source.id, source.id_type), [] if source.group is None else [source.group.alias(GROUP)]
+    cells = source.frame.select(name.alias("id"), *group, F.posexplode(F.array(*texts)).alias("column", "value"))
+    cells = cells.withColumn("id", F.concat("id", F.format_string(_COLUMN_SUFFIX, "column")))
+    of_cells = copy.copy(run)
+    of_cells.source = Source(cells, "value", "id", group_by=GROUP if group else None)
+    _, links = find_matches(of_cells)
+    run.counts["rows"] //= len(texts)
+    del run.counts["empty"]
+
+    ends = [
+        F.xxhash64(F.expr(f"left({end}, length({end}) - {len(_COLUMN_SUFFIX % 0)})")) for end in ("id", "duplicate_of")
+    ]
+    edges = links.df.select(F.least(*ends).alias("low"), F.greatest(*ends).alias("high")).where("low < high")
+    stars = components.stars(store, flow.read(flow.of_kind("edges", edges), "edges"), links.rows, 2 * links.rows)
+
+    def followers() -> DataFrame:
+        linked = flow.read(stars, "edges").rows(flow.tables, components.EDGES)
+        roots = linked.select(F.explode(F.array("low", "high")).alias("node"), F.col("low").alias("root")).distinct()
+        rows = source.frame.select(source.id.alias("id"), _key(run).alias("key"), F.xxhash64(name).alias("node"))
+        rows = steps.with_small(rows, F.col("node"), roots, "inner", fits=links.fits)
+        first = F.first("id").over(Window.partitionBy("root").orderBy("key", "id"))
+        return rows.select("id", first.alias("duplicate_of")).where("id != duplicate_of")
+
+    return store.stage("link rows", followers)
 
 
 def _key(run: Run) -> Column:
@@ -92,8 +131,8 @@ def _sides(run: Run, matches: Table, shares: Shares, name: str) -> DataFrame:
     followers, key = matches.stored, _wide(run, F.col("duplicate_of"))
     if not run.source.has_ids:
         firsts = run.source.frame.select(run.source.id.alias("duplicate_of"), _key(run).alias("key"))
-        listed, key = matches.df.select("duplicate_of", "id"), F.col("key")
-        followers = steps.with_small(firsts, F.col("duplicate_of"), listed, "inner", fits=matches.fits)
+        pairs, key = matches.df.select("duplicate_of", "id"), F.col("key")
+        followers = steps.with_small(firsts, F.col("duplicate_of"), pairs, "inner", fits=matches.fits)
     return followers.select("id", shares.side_of(key, run.settings.seed).alias(name))
 
 
@@ -115,6 +154,8 @@ def _describe(run: Run, shares: Shares, matches: Table, reached: dict[str, int])
             f"one cluster has {largest:,} of the {rows:,} rows, too many for these shares: {shown}. "
             "Deduplicate first, or raise the threshold"
         )
+        if run.source.has_fields:
+            message += ". Any one column links two rows, so leave out a column with few values, or join the columns"
         run.warnings.append((message, SplitWarning))
     elif rows and not all(side["rows"] for side in asked.values()):
         message = f"a side got none of the {run.counts['clusters']:,} clusters: {shown}. Try another seed"

@@ -41,7 +41,9 @@ def wipe_out(source: Source, removals: DataFrame, rows: int, removed: int, fate:
 def _cause(source: Source, removals: DataFrame) -> str:
     chosen = removals.select("id").orderBy(F.xxhash64("id")).limit(_SAMPLE_ROWS)
     sample = steps.with_small(source.documents(), F.col("id"), chosen, "left_semi")
-    kind, value = sample.schema["value"].dataType.typeName(), F.col("value")
+    value = F.col("value")
+    sample = sample.select(source.as_one_text(value).alias("value"))
+    kind = sample.schema["value"].dataType.typeName()
     if kind == "string":
         texts = sample.select(F.substring(value, 1, _SAMPLED_LENGTH).cast("binary")).collect()
         return _cause_in_texts([bytes(row[0] or b"").decode(errors="replace") for row in texts])

@@ -12,7 +12,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
-from pyspark.sql.types import ArrayType, DataType, StringType, StructType
+from pyspark.sql.types import ArrayType, BinaryType, DataType, NullType, StringType, StructType
 
 from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import ColumnOrName
@@ -79,6 +79,10 @@ def is_string(kind: DataType) -> bool:
     return isinstance(kind, StringType) or kind.typeName() in ("varchar", "char")
 
 
+def is_text(kind: DataType) -> bool:
+    return is_string(kind) or isinstance(kind, (NullType, BinaryType))
+
+
 def without_null_arrays(column: Column, kind: DataType) -> Column:
     """Empty arrays in their place: Spark 4's Arrow writer takes quadratic time on a run of null ones."""
     if isinstance(kind, ArrayType):
@@ -115,11 +119,11 @@ def sort_columns(df: DataFrame, keep: Keep) -> list[Column]:
     return order
 
 
+def hashable(name: str, kind: str) -> list[Column]:
+    """What to hash for a column. Spark's hash skips nulls and refuses maps."""
+    column = quoted(name)
+    return [column.isNull(), F.to_json(F.array(column)) if "<" in kind or kind == "variant" else column]
+
+
 def row_hash(df: DataFrame, salt: int = 0) -> Column:
-    """A hash of all of a row. Spark's own skips nulls and refuses maps."""
-    parts = [F.lit(salt)]
-    for name, kind in df.dtypes:
-        column = quoted(name)
-        nested = "<" in kind or kind == "variant"
-        parts += [column.isNull(), F.to_json(F.array(column)) if nested else column]
-    return F.xxhash64(*parts)
+    return F.xxhash64(F.lit(salt), *(part for name, kind in df.dtypes for part in hashable(name, kind)))

@@ -51,6 +51,13 @@ class Table:
         """A broadcast."""
         return self.bytes <= self.limits.broadcast_bytes
 
+    def filtered(self, condition: str, rows: int) -> Table:
+        """A view of the stage, for a caller who knows how many `rows` meet the condition."""
+        if rows == self.rows:
+            return self
+        stats = {"rows": rows, "bytes": self.stats["bytes"] * rows // self.rows}
+        return Table(self.stored.where(condition), stats, self.limits)
+
 
 def measure(df: DataFrame, **stats: str) -> dict[str, Any]:
     """One action for the row count, the bytes in strings and binary values, and `stats`. Null reads as 0."""

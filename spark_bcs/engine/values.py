@@ -1,19 +1,19 @@
-"""What is compared: a text, a set, a conversation, or several columns as one text."""
+"""What is compared: a text, a set, or the fields of several columns or of a conversation; or those as one text."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from spark_bcs.engine.columns import is_string
+from spark_bcs.engine import conversations, media
+from spark_bcs.engine.columns import is_string, is_text
 from spark_bcs.errors import InputError
-from spark_bcs.kernels.chat import HASH_DIGITS, SYNONYMS, TURN_FIELDS, Roles
-
-_USUAL_ROLES = {"system", "user", "assistant", "tool", "function"}
+from spark_bcs.kernels import fields
+from spark_bcs.kernels.chat import Roles
 
 
 class Part(NamedTuple):
@@ -24,14 +24,36 @@ class Part(NamedTuple):
     name: object
 
 
-def value_of(parts: Sequence[Part], roles: Roles, *, system_as_text: bool = False) -> Column:
-    """In a form that Arrow carries."""
-    if len(parts) > 1:
-        return F.concat_ws("\n", *(_as_text(part, roles, system_as_text) for part in parts))
-    [(column, kind, name)] = parts
-    if is_chat(kind):
-        return _chat_text(column, kind, roles, system_as_text)
-    if _is_text(kind):
+def value_of(parts: Sequence[Part], roles: Roles, *, join: bool, system_as_text: bool = False) -> Column:
+    """In a form that Arrow carries. Unless they are to `join`, several columns or a conversation give fields."""
+    if len(parts) == 1 and not conversations.is_conversation(parts[0].kind):
+        return _text_or_set(parts[0])
+    if not join:
+        return F.struct(*(_cell(part, number, roles) for number, part in enumerate(parts)))
+    texts = [text_of(part, roles, system_as_text=system_as_text) for part in parts]
+    return F.concat_ws("\n", *texts) if len(texts) > 1 else texts[0]
+
+
+def field_kinds(kind: T.DataType) -> list[str] | None:
+    """Of each column, if this is the type of a value with fields."""
+    return fields.kinds_of(kind.names) if isinstance(kind, T.StructType) else None
+
+
+def has_text(kind: T.DataType) -> bool:
+    """For the type of a column that is compared alone."""
+    return is_text(kind) or conversations.is_conversation(kind)
+
+
+def is_vector(kind: T.DataType) -> bool:
+    """For the type of a value."""
+    return isinstance(kind, T.StructType) and field_kinds(kind) is None
+
+
+def _text_or_set(part: Part) -> Column:
+    column, kind, name = part
+    if field_kinds(kind):
+        return column
+    if is_text(kind):
         return column.cast("string")
     if isinstance(kind, T.ArrayType) and is_string(kind.elementType):
         return column.cast("array<string>")
@@ -45,102 +67,29 @@ def value_of(parts: Sequence[Part], roles: Roles, *, system_as_text: bool = Fals
     )
 
 
-def _is_text(kind: T.DataType) -> bool:
-    return is_string(kind) or isinstance(kind, (T.NullType, T.BinaryType))
+def _cell(part: Part, number: int, roles: Roles) -> Column:
+    if conversations.is_conversation(part.kind):
+        kind, cell = fields.CONVERSATION, conversations.as_json(part.column, part.kind, roles)
+    elif media.is_media(part.name, part.kind):
+        kind, cell = fields.MEDIA, media.identity(part.column, part.kind)
+    else:
+        kind, cell = fields.TEXT, text_of(part, roles)
+    return cell.alias(fields.cell_name(kind, number))
 
 
-def _as_text(part: Part, roles: Roles, system_as_text: bool) -> Column:
+def text_of(part: Part, roles: Roles, *, system_as_text: bool = False) -> Column:
+    """One of several columns as a text. An array that has no text is null."""
     column, kind, name = part
-    if is_chat(kind):
-        return _chat_text(column, kind, roles, system_as_text)
-    if isinstance(kind, T.ArrayType) and _is_text(kind.elementType):
-        return column.cast("array<string>")
+    if conversations.is_conversation(kind):
+        return conversations.as_text(column, kind, roles, system_as_text=system_as_text)
+    if isinstance(kind, T.ArrayType) and is_text(kind.elementType):
+        texts = column.cast("array<string>")
+        return F.when(F.size(F.array_compact(texts)) > 0, F.array_join(texts, "\n"))
     if isinstance(kind, (T.AtomicType, T.NullType)):
         return column.cast("string")
+    if media.is_media(name, kind):
+        return media.identity(column, kind)
     raise InputError(
-        f'column "{name}" has type {kind.simpleString()}, and several columns are compared as one text; '
-        "give strings, numbers, arrays of strings or conversations"
+        f'column "{name}" has type {kind.simpleString()}, and each of several columns is compared as a text; '
+        "give strings, numbers, arrays of strings, conversations or media"
     )
-
-
-def is_chat(kind: T.DataType) -> bool:
-    """A map's keys are not in its type, so `require_turns` looks at those."""
-    if not isinstance(kind, T.ArrayType):
-        return False
-    return _is_string_map(kind.elementType) or bool(_turn_fields(kind.elementType))
-
-
-def _is_string_map(kind: T.DataType) -> bool:
-    return isinstance(kind, T.MapType) and is_string(kind.keyType) and is_string(kind.valueType)
-
-
-def _turn_fields(turn: T.DataType) -> list[tuple[str, str, T.DataType]]:
-    if _is_string_map(turn):
-        return [(role, content, T.StringType()) for role, content in TURN_FIELDS]
-    kinds = {field.name: field.dataType for field in turn} if isinstance(turn, T.StructType) else {}
-    pairs = [(role, content) for role, content in TURN_FIELDS if role in kinds and content in kinds]
-    return [(role, said, kinds[said]) for role, said in pairs if _is_text(kinds[role]) and _has_text(kinds[said])]
-
-
-def _has_text(kind: T.DataType) -> bool:
-    if isinstance(kind, T.ArrayType):
-        return _has_text(kind.elementType)
-    if isinstance(kind, T.StructType):
-        return "text" in kind.names and _is_text(kind["text"].dataType)
-    return _is_text(kind) or _is_string_map(kind)
-
-
-def _said(content: Column, kind: T.DataType) -> Column:
-    if isinstance(kind, T.ArrayType):
-        texts = F.transform(content, lambda part: _said(part, kind.elementType))
-        return F.array_join(F.array_remove(texts, ""), "\n")
-    return (content if _is_text(kind) else content["text"]).cast("string")
-
-
-def _turns(column: Column, kind: T.DataType) -> Column:
-    """As an array of `role`, under its usual name, and `text`."""
-    assert isinstance(kind, T.ArrayType)
-    fields = _turn_fields(kind.elementType)
-
-    def plain(turn: Column) -> Column:
-        role = usual = F.lower(F.coalesce(*(turn[name].cast("string") for name, _, _ in fields)))
-        for synonym, name in SYNONYMS.items():
-            usual = F.when(role == synonym, name).otherwise(usual)
-        text = F.coalesce(*(_said(turn[name], inner) for _, name, inner in fields))
-        return F.struct(usual.alias("role"), text.alias("text"))
-
-    return F.transform(column, plain)
-
-
-def _chat_text(column: Column, kind: T.DataType, roles: Roles, system_as_text: bool) -> Column:
-    def counted(turn: Column) -> Column:
-        role, text = turn["role"], turn["text"]
-        token = F.when(role == "system", F.substring(F.sha2(text, 256), 1, HASH_DIGITS)).otherwise(text)
-        return F.when(
-            (text != "") & (F.lit(True) if roles is None else role.isin(*roles)), text if system_as_text else token
-        )
-
-    return F.array_join(F.transform(_turns(column, kind), counted), "\n")
-
-
-def require_turns(df: DataFrame, parts: Sequence[Part], roles: Roles) -> None:
-    """A misspelt role would leave turns out without a word. Each check stops at the first row that passes it."""
-    chats = [part for part in parts if is_chat(part.kind)]
-    if not chats or (roles is None and not any("array<map<" in part.kind.simpleString()[:10] for part in chats)):
-        return
-    spoken = (F.transform(_turns(column, kind), lambda turn: turn["role"]) for column, kind, _ in chats)
-    each = (F.coalesce(one, F.array().cast("array<string>")) for one in spoken)
-    found = df.select(F.explode(F.concat(*each)).alias("role"))
-    shown = " or ".join(f'"{part.name}"' for part in chats)
-    for wanted in [roles, *((role,) for role in roles or () if role not in _USUAL_ROLES and (role,) != roles)]:
-        if found.where(F.col("role").isNotNull() if wanted is None else F.col("role").isin(*wanted)).isEmpty():
-            present = [row[0] for row in found.limit(10_000).distinct().collect()]
-            if any(present):
-                raise InputError(
-                    f"no turn of {shown} has the role {' or '.join(wanted or ())}; "
-                    f"the turns have: {', '.join(sorted(filter(None, present))[:10])}"
-                )
-            if present:
-                raise InputError(
-                    f"column {shown} is no conversation; its turns need role and content, or from and value"
-                )

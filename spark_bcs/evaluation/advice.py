@@ -26,9 +26,10 @@ def shingle_advice(texts: pa.Array, settings: Settings) -> list[str]:
     found, warnings = _sets(texts, shingle), []
     code = _share_of_code(texts) if shingle.unit != "code" else 0
     if code > _SHARE_OF_CODE:
+        ignored = "letter case and some symbols" if shingle.unit == "text" else "symbols"
         warnings.append(
-            f"warning: {code:.0%} of the texts look like code or maths, whose symbols {shingle} ignores, "
-            "so that a + b equals a - b; try --shingle code:5"
+            f"warning: {code:.0%} of the texts look like code or maths, whose {ignored} {shingle} ignores; "
+            "try --shingle code:5"
         )
     elif _fragile(found, shingle, threshold) > 0.5 and threshold < 1:
         warnings.append(

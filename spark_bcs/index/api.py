@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from spark_bcs.dedup.reference import HasSketches, Sketched, StoredSets
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import require_batch_frame, require_roles
+from spark_bcs.dedup.source import FIELDS, require_batch_frame, require_roles
 from spark_bcs.engine import columns
 from spark_bcs.engine.files import files_of
 from spark_bcs.engine.files.lease import refuse_live_runs
@@ -55,7 +55,12 @@ class SketchIndex(HasSketches):
         self._files = self._storage.files
         self._roles = manifests.roles_of(manifest)
         self._grouping = manifests.grouping_of(manifest)
-        self._settings = Settings(**manifest["settings"], **self._roles, stored_banding=Banding(**manifest["banding"]))
+        self._settings = Settings(
+            **manifest["settings"],
+            **self._roles,
+            join_columns=manifests.joins_columns(manifest),
+            stored_banding=Banding(**manifest["banding"]),
+        )
         self._schema = ", ".join(f"{name} {kind}" for name, kind in fields_of(manifest).items())
 
     @classmethod
@@ -68,8 +73,9 @@ class SketchIndex(HasSketches):
         id_col: ColumnOrName = "id",
         threshold: float = 0.8,
         recall: float = 0.99,
-        shingle: str = "word:5",
+        shingle: str = "text:5",
         roles: Sequence[str] | None = None,
+        join_columns: bool = False,
         group_by: GroupBy = None,
         seed: int = 0,
         num_bits: int | None = None,
@@ -79,7 +85,9 @@ class SketchIndex(HasSketches):
         work_dir: str | os.PathLike[str] | None = None,
     ) -> SketchIndex:
         """Index every row of `df`, which may be empty. Without `store_sets` it is small, and scores are estimates."""
-        settings = Settings(threshold, recall, shingle=shingle, seed=seed, num_bits=num_bits, roles=roles)
+        settings = Settings(
+            threshold, recall, shingle=shingle, seed=seed, num_bits=num_bits, roles=roles, join_columns=join_columns
+        )
         if settings.banding is None:
             raise InputError(
                 f"an index cannot give recall {recall} at threshold {threshold}, since that needs the whole corpus "
@@ -94,6 +102,7 @@ class SketchIndex(HasSketches):
             "settings": {name: getattr(settings, name) for name in ("threshold", "recall", *_FIXED)},
             "banding": settings.banding._asdict(),
             "values": source.value_kind,
+            "join_columns": settings.join_columns,
             **({"roles": settings.roles and list(settings.roles)} if source.has_chat else {}),
             **manifests.on_grouping(source.grouping),
             "id_type": source.id_type.simpleString(),
@@ -146,7 +155,12 @@ class SketchIndex(HasSketches):
     @property
     def settings(self) -> dict[str, Any]:
         group_by = {"group_by": list(self._grouping.names)} if self._grouping.names else {}
-        return {**self._manifest["settings"], **self._roles, **group_by, "store_sets": self._manifest["store_sets"]}
+        kind = {"join_columns": self._settings.join_columns, "store_sets": self._manifest["store_sets"]}
+        return {**self._manifest["settings"], **self._roles, **group_by, **kind}
+
+    @property
+    def _built_with(self) -> Settings:
+        return self._settings
 
     @property
     def batches(self) -> dict[str, int]:
@@ -299,6 +313,8 @@ class SketchIndex(HasSketches):
                     f"{name} is {getattr(settings, name)!r}, and the index was built with {getattr(stored, name)!r}; "
                     f"pass {name}={getattr(stored, name)!r}, or build another index"
                 )
+        if settings.join_columns and self._manifest["values"].startswith(FIELDS):
+            raise InputError("join_columns is on, and the index was built without it; leave it out, or build another")
         assert stored.banding is not None
         reachable = stored.banding.recall_at(settings.threshold)
         if by_bands and (reachable < max(settings.recall, 0.9) or (settings.recall == 1 and settings.threshold < 1)):

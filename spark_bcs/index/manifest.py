@@ -65,6 +65,11 @@ def roles_of(manifest: Manifest) -> Manifest:
     return {"roles": manifest["roles"]} if "roles" in manifest else {}
 
 
+def joins_columns(manifest: Manifest) -> bool:
+    """An index without the key has no fields."""
+    return manifest.get("join_columns", True)
+
+
 def grouping_of(manifest: Manifest) -> Grouping:
     found = manifest.get("group_by", [])
     return Grouping(tuple(one["name"] for one in found), tuple(one["type"] for one in found))

@@ -19,6 +19,10 @@ class Together(HasSketches):
         """Each index comes with the renaming that keeps its ids apart from the others'."""
         self._indexes = indexes
 
+    @property
+    def _built_with(self) -> Settings:
+        return self._indexes[0][0]._built_with
+
     def _sketched(self, settings: Settings, *, by_bands: bool) -> Sketched:
         each = [index._sketched(settings, by_bands=by_bands) for index, _ in self._indexes]
         first = each[0]

@@ -9,7 +9,8 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import AtomicType, BinaryType, DataType, NullType
 
 from spark_bcs.engine.columns import has, is_string, quoted
-from spark_bcs.engine.values import is_chat
+from spark_bcs.engine.conversations import is_conversation
+from spark_bcs.engine.media import is_media
 from spark_bcs.errors import InputError
 from spark_bcs.names import matching_name
 
@@ -32,13 +33,21 @@ def compared_columns(
     return [_only_document(df, ruled_out)]
 
 
+def media_columns(df: DataFrame, wanted: Sequence[str] | None, ruled_out: Collection[str]) -> list[str]:
+    """Those of `wanted` that the input has; for None, all its columns of media, in the order of their names."""
+    if wanted is not None:
+        return [found for name in wanted if (found := matching_name(df.columns, name))]
+    return sorted(one.name for one in df.schema if is_media(one.name, one.dataType) and one.name not in ruled_out)
+
+
 def _only_document(df: DataFrame, ruled_out: Collection[str]) -> str:
     candidates = [one.name for one in df.schema if _could_be_document(one.dataType) and one.name not in ruled_out]
+    candidates = [name for name in candidates if not is_media(name, df.schema[name].dataType)] or candidates
     if "items" in candidates and set(candidates) - {"items"} <= _ABOUT_ITEMS:
         return "items"
     if len(candidates) == 1:
         return candidates[0]
-    chats = [name for name in candidates if is_chat(df.schema[name].dataType)]
+    chats = [name for name in candidates if is_conversation(df.schema[name].dataType)]
     if len(chats) == 1 and _are_labels(df, [name for name in candidates if name not in chats]):
         return chats[0]
     doubt = f", and any of {', '.join(candidates)} could be the document" * bool(candidates)

@@ -41,6 +41,8 @@ class Reading:
     columns: tuple[str, ...] = ()
     new_ids: str | None = None  # the column for made ids, whatever the input has
     usual_columns: tuple[str, ...] = ()  # those of the input which this one is compared with
+    # Columns of media to compare too, if the input has them. None for all that it has, unless `columns` are named.
+    media: tuple[str, ...] | None = ()
     needs_ids: bool = True  # or else they are made where `id_col` is missing
     needed: tuple[str, ...] | None = None  # further columns that the run uses; None for all
     with_lines: bool = False  # of JSON, to be written in place of the columns
@@ -84,11 +86,12 @@ class Corpus:
     origin: Origin = field(default_factory=Origin)
     watch: Watch | None = None  # on files that are read more than once
     has_splits: bool = False  # its files or folders are splits, which the column `split` names
+    media: list[str] = field(default_factory=list)  # compared too, without the user having named them
     id_key: Column | None = None  # sorts the ids, where they are numbers that the format holds as text
 
     @property
     def compared(self) -> list[str]:
-        return [self.stand_ins.get(name, name) for name in self.columns]
+        return [self.stand_ins.get(name, name) for name in (*self.columns, *self.media)]
 
     @property
     def id_order(self) -> list[Column]:

@@ -10,7 +10,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
-from spark_bcs.engine import columns, ids, steps, traits, values
+from spark_bcs.engine import columns, ids, media, steps, traits, values
 from spark_bcs.engine.files import Files
 from spark_bcs.engine.files.changes import Watch
 from spark_bcs.engine.store import Store
@@ -49,13 +49,12 @@ def read_corpus(store: Store, files: Files, path: str, reading: Reading, *, is_r
                 raise InputError(f"{error}; or, if those are no names, --no-header or --header-line") from None
             raise
         sides = (corpus.df if name in corpus.stand_ins else shown for name in corpus.columns)
-        values.value_of(
-            [
-                values.Part(*columns.find(df, own), name)
-                for df, own, name in zip(sides, corpus.compared, corpus.columns)
-            ],
-            None,
-        )
+        named = zip(sides, corpus.compared, corpus.columns)
+        parts = [values.Part(*columns.find(df, own), name) for df, own, name in named]
+        if len(parts) > 1 or values.has_text(parts[0].kind):  # a set has no fields
+            wanted = () if reading.media is None and reading.columns else reading.media
+            corpus.media = choosing.media_columns(shown, wanted, {*ruled_out, *corpus.columns})
+        values.value_of(parts, None, join=False)
         row_id = ids.find(shown, corpus.id_col)
         may_be_numbers = corpus.format in ("csv", "tsv") and not corpus.made_ids
         if may_be_numbers and shown.where(~row_id.rlike(ids.WHOLE_NUMBER)).isEmpty():
@@ -65,6 +64,9 @@ def read_corpus(store: Store, files: Files, path: str, reading: Reading, *, is_r
         ]
     if not reading.columns and not matching_name(list(reading.documents), corpus.columns[0]):
         corpus.notes.append(f'there is no column "text", so "{corpus.columns[0]}" is compared; --column names another')
+    if corpus.media and reading.media is None:
+        listed = ", ".join(f'"{name}"' for name in corpus.media)
+        corpus.notes.append(f"rows are compared by their media too, in {listed}; --column leaves those out")
     return corpus
 
 
@@ -129,7 +131,10 @@ def _from_files(store: Store, files: Files, listing: Listing, reading: Reading) 
         )
     if listing.format in ("parquet", "arrow"):
         return _from_parsed(arrow_input.read(store, listing), listing, reading)
-    fields = None if reading.needed is None else (*reading.needed, reading.id_col or "id", reading.made_id_col)
+    fields = None
+    if reading.needed is not None:
+        media_names = media.NAMES if reading.media is None else reading.media
+        fields = (*reading.needed, *media_names, reading.id_col or "id", reading.made_id_col)
     dialect = replace(reading.dialect, documents=reading.documents, fields=fields)
     found = text_formats.read(
         store, listing, dialect, set_aside_bad=reading.set_aside_bad, with_lines=reading.with_lines

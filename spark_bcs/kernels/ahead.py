@@ -43,8 +43,8 @@ def start() -> None:
 def call_each_kernel() -> None:
     """On two equal sets, with the types that a run has."""
     sets, both = Ragged.of_matrix(np.ones((2, 1), np.uint64)), np.arange(2)
-    known = resolving.Sets(sets.lengths, *sets, sets.offsets, both * 0, both)
-    backend().best_kept(known, lambda: sets.values, resolving.Scoring(0.8, 0, 0), both, np.full(2, resolving.ACTIVE))
+    known, scoring, roles = resolving.Sets.whole(sets), resolving.Scoring(0.8, 0, 0), np.full(2, resolving.ACTIVE)
+    backend().best_kept(known, lambda: sets.values, scoring, resolving.Shortcuts.none(2), both, roles)
     graph.stars(both[:1], both[1:])
     Forest(sets, sets.lengths, 0.8).add(both, np.full(2, -1), 2, False, True)
     backend().repeated_entries(both, 0)

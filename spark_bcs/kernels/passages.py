@@ -1,4 +1,4 @@
-"""Where in a text an item's shingles lie."""
+"""Where in a text an item's shingles lie, or a spared row's own passage."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from spark_bcs.kernels import sets
+from spark_bcs.kernels import fields, sets
 from spark_bcs.kernels.ragged import Ragged, offsets_of, runs
 from spark_bcs.kernels.sets import Shingle
 
 # What is marked or not as one: a word with the space before it, or a character of a script without spaces.
-_PIECES = re.compile(
-    r"\s*(?:[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u2e80-\u9fff]|[^\s\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u2e80-\u9fff]{1,80})|\s+"
-)
+_UNSPACED = r"\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u2e80-\u9fff"
+_PIECES = re.compile(rf"\s*(?:[{_UNSPACED}]|[^\s{_UNSPACED}]{{1,80}})|\s+")
+_WHOLE_PIECES = re.compile(rf"\s*(?:[{_UNSPACED}]|[^\s{_UNSPACED}]+)|\s+")  # these cut no token in two
 _CONTEXT_PIECES = 20
 _STRETCH = 1 << 20  # characters
 _MOST_CHARACTERS = 3000
@@ -48,6 +48,31 @@ def marked(text: str, item: str, shingle: Shingle) -> list[list[Any]]:
     result = [["".join(shown[start:stop]), bool(covered[start])] for start, stop in zip(changes, changes[1:])]
     goes_on = bool(low + len(shown) < len(pieces) or best != starts[-1])
     return [["…", False]] * bool(low or best) + result + [[" …", False]] * goes_on
+
+
+def own_passage(row: list[fields.Field], shingle: Shingle, start: int, length: int) -> list[list[Any]]:
+    """A run of a row's shingles as pieces of [text, whether those are its own tokens], with some context."""
+    texts = Ragged.from_binary(pa.array([field.text for field in row], pa.string()))
+    tags = np.array([fields.EQUAL if field.must_be_equal else 0 for field in row], np.uint64)
+    offsets = sets.field_shingles(texts, tags, shingle).offsets
+    if start + length > offsets[-1]:
+        return []
+    number = np.searchsorted(offsets, start, "right") - 1
+    pieces = _WHOLE_PIECES.findall(row[number].text)
+    owners = sets.token_hashes(Ragged.from_binary(pa.array(pieces, pa.string())), shingle.unit).owners()
+    start, stop = start - offsets[number], start + length - offsets[number]
+    low = owners[min(start + shingle.width, len(owners)) - 1] if start else 0
+    high = owners[min(stop, len(owners)) - 1] + 1 if offsets[number] + stop < offsets[number + 1] else len(pieces)
+    before, own = "".join(pieces[max(low - _CONTEXT_PIECES, 0) : low]), "".join(pieces[low:high])
+    after = "".join(pieces[high : high + _CONTEXT_PIECES])
+    if low > _CONTEXT_PIECES or len(before) > _MOST_CHARACTERS:
+        before = f"…{before[-_MOST_CHARACTERS:]}"
+    if high + _CONTEXT_PIECES < len(pieces) or len(after) > _MOST_CHARACTERS:
+        after = f"{after[:_MOST_CHARACTERS]} …"
+    if len(own) > _MOST_CHARACTERS:
+        own, after = own[:_MOST_CHARACTERS], " …"
+    label = f"{row[number].name}: " if row[number].name else ""
+    return [[label + before, False], [own, True], [after, False]]
 
 
 def _shared(text: str, wanted: np.ndarray, shingle: Shingle) -> int:

@@ -1,6 +1,7 @@
 """What one task makes of its components: which rows go, and for which; or the clusters; or the similar pairs.
 
 Two sets *match* if they share a bucket and their score reaches the threshold. Sets and rows are numbered in keep order.
+A set's *sequence* has its elements in the order of the text, with their repeats.
 """
 
 from __future__ import annotations
@@ -17,6 +18,11 @@ REFERENCE = 0  # kept, and compared with no earlier row
 ACTIVE = 1  # compared with earlier rows, and later ones with it
 PASSIVE = 2  # compared with earlier rows only
 
+# Where a set has to search. See kernels.shortcuts.
+IN_BUCKETS = 0
+IN_RARE_LISTS = 1
+KEEPERS_IN_RARE_LISTS = 2  # or among the bare sets; its other matches are in its buckets
+
 _ELEMENTS_A_CALL = 1 << 22
 _ELEMENTS_A_ROW = 2048  # the system maps the pages around those that are read
 _PAIRS_AT_ONCE = 1 << 20
@@ -31,12 +37,49 @@ class Sets(NamedTuple):
     bucket_offsets: np.ndarray
     buckets: np.ndarray  # numbered from 0
     starts: np.ndarray
+    sequence_starts: np.ndarray  # in the same array. Where no sequence is needed, the set stands for it
+    sequence_lengths: np.ndarray
+
+    @classmethod
+    def whole(cls, sets: Ragged) -> Sets:
+        """For true scores of given pairs, with `sets.values` as the elements."""
+        none, starts = np.zeros(sets.rows + 1, np.int64), sets.offsets[:-1]
+        return cls(sets.lengths, none, sets.values[:0], none, none[:0], starts, starts, sets.lengths)
 
 
 class Scoring(NamedTuple):
     threshold: float
     num_bits: int  # 0 where each sketch has a length of its own
     num_hashes: int  # 0 unless the sketches are MinHash values, which bound nothing
+    field_mask: int = 0  # the bits of an element that tell its field; 0 without fields
+    spared_width: int = 0  # the tokens in a shingle, if rows are spared
+
+
+class Shortcuts(NamedTuple):
+    """For each set: the numbers of its lists, which follow those of the buckets. The first is that of the bare sets."""
+
+    offsets: np.ndarray
+    lists: np.ndarray
+    search: np.ndarray
+    is_bare: np.ndarray
+
+    @classmethod
+    def none(cls, sets: int) -> Shortcuts:
+        search = np.full(sets, IN_BUCKETS, np.int8)
+        return cls(np.zeros(sets + 1, np.int64), np.empty(0, np.int64), search, np.zeros(sets, bool))
+
+
+class Verdicts(NamedTuple):
+    """For each row: the kept row that it matches, or -1, and their score. With a passage it is spared; else it goes."""
+
+    matched: np.ndarray
+    scores: np.ndarray
+    passage_starts: np.ndarray  # in its sequence
+    passage_lengths: np.ndarray
+
+    @classmethod
+    def all_kept(cls, rows: int) -> Verdicts:
+        return cls(np.full(rows, -1), np.zeros(rows), np.zeros(rows, np.int64), np.zeros(rows, np.int64))
 
 
 Elements = Callable[[], np.ndarray]
@@ -47,9 +90,11 @@ def stretches(sizes: np.ndarray) -> Iterator[tuple[int, int]]:
     return within_budget(offsets_of(sizes + _ELEMENTS_A_ROW), _ELEMENTS_A_CALL)
 
 
-def cluster_roots(sets: Sets, elements: Elements, scoring: Scoring, roles: np.ndarray) -> np.ndarray:
+def cluster_roots(
+    sets: Sets, elements: Elements, scoring: Scoring, shortcuts: Shortcuts, roles: np.ndarray
+) -> np.ndarray:
     """For each set, the first of those that matches link it to."""
-    found = [np.stack(match[:2]) for match in backend().matches(sets, elements, scoring, roles, True)]
+    found = [np.stack(match[:2]) for match in backend().matches(sets, elements, scoring, shortcuts, roles, True)]
     return backend().component_roots(len(roles), *np.concatenate([np.empty((2, 0), np.int64), *found], axis=1))
 
 

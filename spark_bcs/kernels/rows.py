@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from spark_bcs.kernels import keys, minhash, sets, sketches
+from spark_bcs.kernels import backend, fields, keys, minhash, sets, sketches
 from spark_bcs.kernels.ragged import Ragged
 
 # A sketch goes to each task that has one of its buckets. By prefixes a long set is in many, so its length is capped.
@@ -24,14 +24,21 @@ class Recipe(NamedTuple):
     num_bits: int | None
     num_hashes: int | None
     estimates: bool  # scores will come from the sketches
+    spares: bool = False  # then two rows are copies only if their shingles also stand in the same order
 
     def describe(self, values: pa.Array, levels: np.ndarray | None = None, with_sets: bool = False) -> dict[str, Any]:
         sizes, fingerprints, words, row_keys, elements = [], [], [], [], []
-        for chunk in sets.set_chunks(values, self.shingle):
+        for bags in sets.bag_chunks(values, self.shingle):
+            chunk = sets.distinct(bags)
             sizes.append(chunk.lengths)
             fingerprints.append(sets.fingerprints(chunk))
+            if self.spares:
+                fingerprints[-1][1] ^= backend().sequence_hashes(*bags).view(np.int64)
             words.append(self._sketch(chunk))
             row_keys.append(self._keys(chunk, fingerprints[-1][0], levels))
+            if fields.has_fields(values.type):  # rows with other media or system prompts then never meet
+                salts = np.repeat(fields.equal_parts(chunk), row_keys[-1].lengths)
+                row_keys[-1] = Ragged(row_keys[-1].offsets, row_keys[-1].values ^ salts)
             elements += [chunk] * with_sets
         first, second = np.concatenate(fingerprints, axis=1)
         packed = {"sketch": words, "keys": row_keys, **({"elements": elements} if with_sets else {})}

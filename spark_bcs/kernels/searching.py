@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spark_bcs.kernels import backend, hashing, minhash, sketches
+from spark_bcs.kernels import backend, fields, graph, hashing, minhash, resolving, sketches
 from spark_bcs.kernels.ragged import Ragged, offsets_of
 
 _TILE_BYTES = 1 << 15
@@ -45,6 +45,15 @@ class InvertedIndex:
         index = (self._cells, self._elements, self._holders, self._sizes)
         document, query, shared = backend().sets_reaching(*documents, *index, floors).T
         return Scored(document, query, shared / (documents.lengths[document] + self._sizes[query] - shared))
+
+
+def by_least_field(found: Scored, documents: Ragged, queries: Ragged) -> Scored:
+    """Scores the pairs again, for sets with fields. No pair scores more than it did as a whole."""
+    wanted, numbers = graph.numbered(found.query)
+    both = Ragged.joined([documents, queries.take(wanted)])
+    scoring = resolving.Scoring(threshold=0, num_bits=0, num_hashes=0, field_mask=fields.TAG_MASK)
+    pairs = found.document, documents.rows + numbers
+    return found._replace(score=backend().pair_scores(resolving.Sets.whole(both), both.values, scoring, *pairs))
 
 
 class Sketches(NamedTuple):

@@ -8,7 +8,7 @@ import tempfile
 
 import numpy as np
 
-from spark_bcs.kernels.ragged import Ragged, offsets_of
+from spark_bcs.kernels.ragged import Ragged
 
 _ELEMENTS_A_WRITE = 1 << 13  # Linux later maps as much at a time as was written at a time
 _spare_arenas: dict[int, mmap.mmap] = {}
@@ -23,7 +23,6 @@ class SetStore:
 
     def __init__(self, budget: int) -> None:
         self._budget = budget
-        self._lengths = [np.empty(0, np.int64)]
         # Pages cost nothing until they are written, and then so much that a worker's tasks share them.
         spare = _spare_arenas.pop(budget, None)
         self._arena = spare or mmap.mmap(-1, budget, access=mmap.ACCESS_COPY)
@@ -34,9 +33,9 @@ class SetStore:
         self._file = tempfile.SpooledTemporaryFile(1)  # noqa: SIM115
         self._spilled = False
 
-    def add(self, sets: Ragged) -> None:
-        self._lengths.append(sets.lengths)
-        end = self._used + len(sets.values)
+    def add(self, sets: Ragged) -> np.ndarray:
+        """Returns where each set stands in `elements`."""
+        starts, end = self._used + sets.offsets[:-1], self._used + len(sets.values)
         if end > len(self._memory) and not self._spilled:
             self._file.rollover()
             self._write(self._memory[: self._used])
@@ -48,14 +47,11 @@ class SetStore:
         else:
             self._memory[self._used : end] = sets.values
         self._used = end
+        return starts
 
     def _write(self, values: np.ndarray) -> None:
         for start in range(0, len(values), _ELEMENTS_A_WRITE):
             self._file.write(values[start : start + _ELEMENTS_A_WRITE].data)
-
-    def starts(self) -> np.ndarray:
-        """Where each set stands in `elements`, in the order that they were added."""
-        return offsets_of(np.concatenate(self._lengths))[:-1]
 
     def elements(self) -> np.ndarray:
         if not self._spilled:

@@ -1,4 +1,4 @@
-"""Arrow columns of texts, integers, strings or vectors, turned into sets of 64-bit elements."""
+"""Arrow columns of texts, fields, integers, strings or vectors, turned into sets of 64-bit elements."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spark_bcs.errors import InputError
-from spark_bcs.kernels import backend, hashing, unicode
+from spark_bcs.kernels import backend, fields, hashing, unicode
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, within_budget
 
 # Small enough that a chunk's tokens, shingles and hash table stay in the CPU's cache.
@@ -48,6 +48,14 @@ def holds_strings(column: pa.Array) -> bool:
     return is_text(getattr(column.type, "value_type", pa.null()))
 
 
+def lengths_of_texts(column: pa.Array) -> np.ndarray | None:
+    """The characters in each row, or in all its fields. None for a column of sets."""
+    if fields.has_fields(column.type):
+        rows = fields.Fields.of(column)
+        return np.diff(offsets_of(pc.utf8_length(rows.texts).fill_null(0).to_numpy())[rows.offsets])
+    return pc.utf8_length(column).fill_null(0).to_numpy() if is_text(column.type) else None
+
+
 def _chunks(rows: Ragged) -> Iterator[Ragged]:
     cost = rows.offsets * rows.values.itemsize + np.arange(rows.rows + 1) * _ROW_BYTES
     return (rows.cut(start, stop) for start, stop in within_budget(cost, CHUNK_BYTES))
@@ -63,20 +71,51 @@ def set_chunks(column: pa.Array, shingle: Shingle) -> Iterator[Ragged]:
 
 
 def bag_chunks(column: pa.Array, shingle: Shingle) -> Iterator[Ragged]:
-    """The same, with the repeats."""
+    """The same, with the repeats, and a text's shingles in their order."""
+    if fields.has_fields(column.type):
+        return _tagged_chunks(fields.Fields.of(column), shingle)
     if not is_text(column.type):
         return _chunks(elements(column))
     return (_shingles(chunk, shingle)[0] for chunk in _chunks(Ragged.from_binary(column)))
 
 
-def sets_with_tokens(column: pa.Array, shingle: Shingle) -> Iterator[tuple[Ragged, np.ndarray]]:
+def _tagged_chunks(rows: fields.Fields, shingle: Shingle) -> Iterator[Ragged]:
+    texts = Ragged.from_binary(rows.texts)
+    cost = texts.offsets[rows.offsets] + np.arange(len(rows.offsets)) * _ROW_BYTES
+    for start, stop in within_budget(cost, CHUNK_BYTES):
+        first, last = rows.offsets[start], rows.offsets[stop]
+        found = field_shingles(texts.cut(first, last), rows.tags[first:last], shingle)
+        yield Ragged(found.offsets[rows.offsets[start : stop + 1] - first], found.values)
+
+
+def field_shingles(texts: Ragged, tags: np.ndarray, shingle: Shingle) -> Ragged:
+    """For each field, its tagged shingles in order."""
+    is_equal = tags & np.uint64(fields.EQUAL) != 0
+    if is_equal.any():
+        wholes = np.flatnonzero(is_equal & (texts.lengths > 0))
+        others = Ragged.of(np.where(is_equal, 0, texts.lengths), texts.values[np.repeat(~is_equal, texts.lengths)])
+        hashes = hashing.mix(backend().hash_strings(*texts)[wholes])
+        found = _with_one_value(_shingles(others, shingle)[0], wholes, hashes)
+    else:
+        found = _shingles(texts, shingle)[0]
+    return Ragged(found.offsets, found.values & ~np.uint64(fields.TAG_MASK) | np.repeat(tags, found.lengths))
+
+
+def _with_one_value(rows: Ragged, empty: np.ndarray, values: np.ndarray) -> Ragged:
+    """Gives each of those empty rows its value."""
+    lengths = rows.lengths
+    lengths[empty] = 1
+    return Ragged.of(lengths, np.insert(rows.values, rows.offsets[empty], values))
+
+
+def bags_with_tokens(column: pa.Array, shingle: Shingle) -> Iterator[tuple[Ragged, np.ndarray]]:
     """With each row's number of tokens. For "char" those are its words, and for a set its elements."""
     if not is_text(column.type):
         yield from ((chunk, chunk.lengths) for chunk in set_chunks(column, shingle))
         return
     for texts in _chunks(Ragged.from_binary(column)):
         found, counts = _shingles(texts, shingle)
-        yield distinct(found), token_hashes(texts, "word").lengths if shingle.unit == "char" else counts
+        yield found, token_hashes(texts, "word").lengths if shingle.unit == "char" else counts
 
 
 def distinct(rows: Ragged) -> Ragged:
@@ -114,10 +153,7 @@ def _or_symbols(tokens: Ragged, texts: Ragged) -> Ragged:
     if len(tokenless):
         symbols = Ragged(*kernels.fold_text(*texts.take(tokenless), True, unicode.tables()))
         visible = symbols.lengths > 0
-        lengths = tokens.lengths
-        lengths[tokenless[visible]] = 1
-        hashes = kernels.hash_strings(*symbols)[visible]
-        tokens = Ragged.of(lengths, np.insert(tokens.values, tokens.offsets[tokenless[visible]], hashes))
+        tokens = _with_one_value(tokens, tokenless[visible], kernels.hash_strings(*symbols)[visible])
     return tokens
 
 

@@ -10,9 +10,11 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
+from spark_bcs.dedup.pipeline import Spared
 from spark_bcs.dedup.request import origin_of
 from spark_bcs.errors import InputError
-from spark_bcs.report import contamination, findings, page
+from spark_bcs.functions.batches import listed
+from spark_bcs.report import contamination, findings, other_columns, page
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,7 +44,7 @@ class Report:
 def explain(duplicates: DataFrame, *, excerpts: bool = True) -> Report:
     """The report on a result of `find_duplicates`, `find_contained` or `split`.
 
-    With `excerpts`, it reads the input again for a few texts.
+    With `excerpts`, it reads the input again: for a few texts, and for the columns in which removed rows differ.
 
     >>> report = bcs.explain(bcs.find_duplicates(baskets, "items"))
     >>> report.data["closest_removals"][0]["jaccard"]
@@ -57,7 +59,13 @@ def explain(duplicates: DataFrame, *, excerpts: bool = True) -> Report:
     request, described, details = origin
     if "sides" in described:
         return Report(described)
-    if details is not None:
+    if not isinstance(details, Spared):
         return Report({**described, **contamination.describe(details, excerpts=excerpts)})
-    found = findings.Findings(duplicates, request, request.source(), excerpts=excerpts, reads=excerpts).described()
+    source = request.source()
+    found = findings.Findings(duplicates, details, request, source, excerpts=excerpts, reads=excerpts).described()
+    if excerpts and described["removed"]:
+        used = [one for one in (*listed(request.column), request.id_col) if isinstance(one, str)]
+        found["differing_columns"] = other_columns.count_differences(
+            source, duplicates, request.df.columns, used, fits=False, json_line=None
+        )
     return Report({**described, **found})

@@ -6,6 +6,7 @@ import dataclasses
 import math
 from typing import Any
 
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.dedup.kept import Rows
@@ -16,8 +17,8 @@ from spark_bcs.search.ranking import Search, find_ranking
 _Z_95 = 1.959964
 
 
-def audit(request: Request, rows: Rows, sample_size: int) -> dict[str, Any]:
-    """A sampled row was missed if it was kept beside a similar kept row. A pair counts at its larger id."""
+def audit(request: Request, rows: Rows, spared: DataFrame, sample_size: int) -> dict[str, Any]:
+    """A sampled row was missed if it stays beside a similar kept row, unspared. A pair counts at its larger id."""
     assert request.id_col is not None
     settings = dataclasses.replace(request.settings, verify="exact")
     source = rows.source
@@ -26,7 +27,9 @@ def audit(request: Request, rows: Rows, sample_size: int) -> dict[str, Any]:
     marked = sample.join(rows.removals.df.select("id", "jaccard"), "id", "left")
     marks = marked.select(ids.shown(F.col("id"), source.id_type).alias("id"), "jaccard").collect()
     kept_ids = [row["id"] for row in marks if row["jaccard"] is None]
-    queries = source.frame.where(row_id.isin(kept_ids))
+    spared_ids = spared.select(ids.shown(F.col("id"), spared.schema["id"].dataType).cast("string").alias("id"))
+    excused = {row["id"] for row in spared_ids.where(F.col("id").isin([*map(str, kept_ids)])).collect()}
+    queries = source.frame.where(row_id.isin([one for one in kept_ids if str(one) not in excused]))
 
     missed = set()
     corpora = {"input": rows.kept() if request.within else None, "reference": request.against}

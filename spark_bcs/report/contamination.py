@@ -10,10 +10,11 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_bcs import runtime
 from spark_bcs.engine import columns, ids
 from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.flow import batch_of
-from spark_bcs.kernels import passages
+from spark_bcs.kernels import fields, passages, sets
 from spark_bcs.kernels.sets import Shingle
 from spark_bcs.report.findings import LISTED, collected
 from spark_bcs.search.containment import Found
@@ -58,22 +59,26 @@ def describe(found: Found, *, excerpts: bool) -> dict[str, Any]:
 
 
 def _with_ids(documents: DataFrame, wanted: set[Any], *others: str) -> DataFrame:
-    """Texts become bytes, which need not be UTF-8."""
-    kinds = {field.name: field.dataType for field in documents.schema}
-    row_id, value = ids.shown(F.col("id"), kinds["id"]), F.col("value")
-    value = value.cast("binary") if columns.is_string(kinds["value"]) else value
-    return documents.where(row_id.isin(*wanted)).select(row_id.alias("id"), value.alias("value"), *others)
+    row_id = ids.shown(F.col("id"), documents.schema["id"].dataType)
+    return columns.for_python(documents.where(row_id.isin(*wanted)).select(row_id.alias("id"), "value", *others))
 
 
-def _text(value: Any) -> Any:
-    return bytes(value).decode(errors="replace") if isinstance(value, (bytes, bytearray)) else value
+def _values(rows: pa.RecordBatch) -> list[Any]:
+    """Sets as lists, and the others as the text that was searched. A text need not be UTF-8."""
+    values = rows.column("value")
+    if fields.has_fields(values.type):
+        values = fields.Searched.of(values).texts
+    if not sets.is_text(values.type):
+        return values.to_pylist()
+    return [(text or b"").decode(errors="replace") for text in values.cast(pa.large_binary()).to_pylist()]
 
 
 def _add_excerpts(found: Found, top: list[dict[str, Any]], closest: list[dict[str, Any]]) -> None:
     wanted = {one["item_id"] for one in (*top, *closest)}
     items = {
-        (row["file"], row["id"]): _text(row["value"])
-        for row in _with_ids(found.items.documents, wanted, "file").collect()
+        (file, item_id): value
+        for rows in runtime.to_arrow(_with_ids(found.items.documents, wanted, "file")).to_batches()
+        for file, item_id, value in zip(rows["file"].to_pylist(), rows["id"].to_pylist(), _values(rows))
     }
     for one in (*top, *closest):
         item = items.get((one["file"], one["item_id"]), "")
@@ -83,10 +88,10 @@ def _add_excerpts(found: Found, top: list[dict[str, Any]], closest: list[dict[st
 
     def mark(batches: Batches) -> Iterator[pa.RecordBatch]:
         """On the executors, since a page may be huge."""
-        for row in (row for batch in batches for row in batch.to_pylist()):
+        for own_id, value in (row for batch in batches for row in zip(batch["id"].to_pylist(), _values(batch))):
             for number, (row_id, item) in enumerate(asked):
-                if row_id == row["id"]:
-                    pieces = json.dumps(_marked(_text(row["value"]), item, shingle))
+                if row_id == own_id:
+                    pieces = json.dumps(_marked(value, item, shingle))
                     yield batch_of(number=pa.array([number]), pieces=pa.array([pieces]))
 
     found.corpus.vectors_as_arrays()

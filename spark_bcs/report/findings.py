@@ -10,15 +10,19 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_bcs.dedup.pipeline import Spared
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.source import Source
 from spark_bcs.engine import ids, steps
+from spark_bcs.kernels import passages
+from spark_bcs.kernels.sets import Shingle
 from spark_bcs.report import symbols
 from spark_bcs.report.texts import COMPARED_CHARACTERS, Texts
 
 LISTED, _SAMPLED = 10, 100
 _CONTEXT = 70
 _MOST_PIECES = 25
+_MOST_SHINGLES_BEFORE = 100_000  # a passage that is shown, since only a row's beginning is read
 _WORDS = re.compile(r"[\u0e00-\u0eff\u2e80-\u9fff]|[^\s\u0e00-\u0eff\u2e80-\u9fff]+\s*|\s+")
 
 
@@ -26,13 +30,24 @@ class Findings:
     """If it `reads` a few of the texts again, it can give `excerpts`, and "notes" on what the shingles ignored."""
 
     def __init__(
-        self, removals: DataFrame, request: Request, source: Source, *, excerpts: bool, reads: bool = True
+        self,
+        removals: DataFrame,
+        spared: Spared,
+        request: Request,
+        source: Source,
+        *,
+        excerpts: bool,
+        reads: bool = True,
     ) -> None:
-        self._found, self._shingle, self._excerpts = _summary(removals), request.settings.shingling, excerpts
+        self._found, self._shingle, self._excerpts = _summary(removals, spared), request.settings.shingling, excerpts
         sampled = self._found.pop("sampled")
-        self._sampled = sampled if reads and source.value_kind == "texts" and self._shingle.unit != "code" else []
-        listed = (self._found["largest_clusters"] + self._found["closest_removals"]) * (reads and excerpts)
-        pairs = self._sampled + listed
+        ignores_signs = source.value_kind == "texts" and self._shingle.unit in ("word", "char")
+        self._sampled = sampled if reads and ignores_signs else []
+        pairs = list(self._sampled)
+        if reads and excerpts:
+            pairs += (
+                row for name in ("largest_clusters", "closest_removals", "spared_rows") for row in self._found[name]
+            )
         self._texts = Texts(source, request.reference(), pairs) if pairs else None
 
     def tapping(self, source: Source) -> Source:
@@ -43,24 +58,31 @@ class Findings:
         found, texts, notes = self._found, self._texts, []
         if texts is not None:
             if self._excerpts:
-                _add_excerpts(found, texts)
-            differing = [one for one in self._sampled if symbols.differ(texts.kept(one) or "", texts.removed(one))]
+                _add_excerpts(found, texts, self._shingle)
+            differing = [one for one in self._sampled if symbols.differ(texts.kept(one) or "", texts.own(one))]
             if differing:
                 found["differing_in_symbols"] = {"sampled": len(self._sampled), "removals": differing}
                 notes.append(
                     f"{len(differing)} of {len(self._sampled)} sampled removals differ from their kept row in symbols, "
                     f"which {self._shingle} ignores, such as {differing[0]['id']} from {differing[0]['duplicate_of']}; "
-                    "for code or maths, use the shingle code:5"
+                    "the shingle text:5 keeps them, and code:5 is for code or maths"
                 )
+        for row in found["spared_rows"]:
+            row["similar_to"] = row.pop("duplicate_of")
+            del row["passage_start"], row["passage_length"]
         return {**found, "notes": notes}
 
 
-def _summary(removals: DataFrame) -> dict[str, Any]:
+def _with_shown_ids(matches: DataFrame) -> DataFrame:
+    if "in_reference" not in matches.columns:
+        matches = matches.withColumn("in_reference", F.lit(False))
+    kinds = {name: matches.schema[name].dataType for name in ("id", "duplicate_of")}
+    return matches.withColumns({name: ids.shown(F.col(name), kind) for name, kind in kinds.items()})
+
+
+def _summary(removals: DataFrame, spared: Spared) -> dict[str, Any]:
     """A cluster here is a kept row with the rows removed for it. Sizes are binned by powers of two."""
-    if "in_reference" not in removals.columns:
-        removals = removals.withColumn("in_reference", F.lit(False))
-    kinds = {name: removals.schema[name].dataType for name in ("id", "duplicate_of")}
-    removals = removals.withColumns({name: ids.shown(F.col(name), kind) for name, kind in kinds.items()})
+    removals = _with_shown_ids(removals)
     clusters = removals.groupBy("duplicate_of", "in_reference").agg((F.count("id") + 1).alias("rows"))
     parts = {
         "similarity": removals.groupBy(F.expr("floor(jaccard * 100 + 1e-9)").alias("percent")).count(),
@@ -69,7 +91,11 @@ def _summary(removals: DataFrame) -> dict[str, Any]:
         "closest_removals": removals.orderBy("jaccard", "id").limit(LISTED),
         "sampled": removals.orderBy(F.xxhash64("id"), "id").limit(_SAMPLED),
     }
-    found = collected(**parts)
+    if spared.rows:  # the most similar, since those are the likeliest to have been spared in vain
+        shown = _with_shown_ids(spared.with_passages).where(F.col("passage_start") < _MOST_SHINGLES_BEFORE)
+        parts["spared_rows"] = shown.orderBy(F.desc("jaccard"), "id").limit(LISTED)
+    found = {"spared_rows": [], **collected(**parts)}
+    found["spared_rows"].sort(key=lambda row: (-row["jaccard"], row["id"]))
     found["similarity"].sort(key=lambda row: row["percent"])
     found["cluster_sizes"].sort(key=lambda row: row["up_to"])
     found["largest_clusters"].sort(key=lambda row: (-row["rows"], row["duplicate_of"] is None, row["duplicate_of"]))
@@ -90,12 +116,18 @@ def collected(**parts: DataFrame) -> dict[str, list[Any]]:
     return found
 
 
-def _add_excerpts(findings: dict[str, Any], texts: Texts) -> None:
+def _add_excerpts(findings: dict[str, Any], texts: Texts, shingle: Shingle) -> None:
     for row in findings["largest_clusters"]:
         row["excerpt"] = (texts.kept(row) or "")[:200]
     for row in findings["closest_removals"]:
-        kept, removed = texts.kept(row), texts.removed(row)
+        kept, removed = texts.kept(row), texts.own(row)
         row["pieces"] = [["", removed[:600], False]] if kept is None else differences(kept, removed)
+    for row in findings["spared_rows"]:
+        kept = texts.kept(row)
+        row["pieces"] = [] if kept is None else differences(kept, texts.own(row))
+        row["passage"] = passages.own_passage(
+            texts.own_fields(row), shingle, row["passage_start"], row["passage_length"]
+        )
 
 
 def differences(kept: str, removed: str) -> list[list[Any]]:

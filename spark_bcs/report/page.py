@@ -6,7 +6,7 @@ import html
 from collections.abc import Iterable
 from typing import Any
 
-from spark_bcs.report import audit
+from spark_bcs.report import audit, other_columns
 
 _STYLE = """
 :root { color-scheme: light dark; --line: #8884; --bar: #3b7dd8; --dim: #777 }
@@ -26,9 +26,10 @@ td:nth-child(2) { min-width: 9rem }
 del { background: #e5534b55; text-decoration: none } ins { background: #2ea04355; text-decoration: none }
 mark { background: #f2c94466; color: inherit }
 """
-_COUNTS = {"rows": "rows in", "kept": "kept", "removed": "removed", "empty": "blank, kept", "bad_records": "set aside"}
+_COUNTS = {"rows": "rows in", "kept": "kept", "removed": "removed", "spared": "spared, and kept"}
+_COUNTS |= {"empty": "blank, kept", "bad_records": "set aside"}
 _COUNTS |= {"items_found": "items found", "clusters": "clusters", "largest_cluster": "rows in the largest"}
-_ABOUT = ["column", "id_column", "keep", "against", "keys", "scores", "reference_scores", "kernels"]
+_ABOUT = ["column", "media_columns", "id_column", "keep", "against", "keys", "scores", "reference_scores", "kernels"]
 _ABOUT += ["engine", "spark", "version"]
 _MOST_BARS = 11
 
@@ -71,17 +72,42 @@ def _size_label(up_to: int) -> str:
     return "2" if up_to == 2 else f"{up_to // 2 + 1:,} to {up_to:,}"
 
 
-def _keeper(row: dict[str, Any]) -> str:
-    return f"{'a row' if row['duplicate_of'] is None else row['duplicate_of']}{' (reference)' * row['in_reference']}"
+def _keeper(row: dict[str, Any], key: str = "duplicate_of") -> str:
+    name = "a row" if row[key] is None else row[key]
+    return f"{name} (reference)" if row["in_reference"] else str(name)
+
+
+def _side(pieces: list[list[Any]], side: int, mark: str) -> str:
+    """Pieces end with whether they are marked."""
+    marked = (f"<{mark}>{_text(one[side])}</{mark}>" if one[-1] else _text(one[side]) for one in pieces)
+    return f"<td>{''.join(marked)}</td>"
 
 
 def _pair(row: dict[str, Any]) -> str:
     heading = _row([f"kept: {_keeper(row)}", f"removed: {row['id']}, Jaccard {row['jaccard']:.4f}"], "th")
-    cells = ""
-    for side, mark in enumerate(("ins", "del") if "pieces" in row else ()):
-        pieces = (f"<{mark}>{_text(one[side])}</{mark}>" if one[2] else _text(one[side]) for one in row["pieces"])
-        cells += f"<td>{''.join(pieces)}</td>"
+    cells = _side(row["pieces"], 0, "ins") + _side(row["pieces"], 1, "del") if "pieces" in row else ""
     return f'<table class="pair">{heading}<tr>{cells}</tr></table>'
+
+
+def _spared_pair(row: dict[str, Any]) -> str:
+    names = [f"similar to: {_keeper(row, 'similar_to')}", f"spared: {row['id']}, Jaccard {row['jaccard']:.4f}"]
+    cells = _side(row["pieces"], 0, "ins") + _side(row["passage"], 0, "mark") if "passage" in row else ""
+    return f'<table class="pair">{_row(names, "th")}<tr>{cells}</tr></table>'
+
+
+def _on_spared(rows: list[dict[str, Any]]) -> list[str]:
+    if not rows:
+        return []
+    reason = "These reach the threshold, and stay because each has a passage of its own. --no-spare removes them."
+    return [f"<h2>The most similar spared rows</h2><p>{reason}</p>", *map(_spared_pair, rows)]
+
+
+def _on_other_columns(differing: list[dict[str, Any]]) -> str:
+    if not differing:
+        return ""
+    rows = [[one["column"], one["rows"]] for one in differing]
+    table = _table("Other columns that differ", ["column", "removed rows that differ from their kept row"], rows)
+    return f"{table}<p>{_text(other_columns.ADVICE)}.</p>"
 
 
 def _table(title: str, header: list[str], rows: list[list[Any]]) -> str:
@@ -94,11 +120,13 @@ def _on_duplicates(data: dict[str, Any]) -> list[str]:
     largest = [[row["rows"], _keeper(row), row.get("excerpt", "")] for row in data["largest_clusters"]]
     return [
         '<div class="columns">',
-        _bars("Removals by similarity to the kept row", _by_score(data["similarity"], "1 (identical)")),
+        _bars("Removals by similarity to the kept row", _by_score(data["similarity"], "1 (equal sets)")),
         _bars("Clusters by rows", {_size_label(one["up_to"]): one["count"] for one in data["cluster_sizes"]}),
         "</div>",
+        _on_other_columns(data.get("differing_columns", [])),
         "<h2>The closest calls</h2>" * bool(closest),
         *map(_pair, closest),
+        *_on_spared(data["spared_rows"]),
         _table("The largest clusters", ["rows", "kept", ""], largest),
     ]
 
@@ -109,8 +137,8 @@ def _item(row: dict[str, Any]) -> str:
 
 def _match(row: dict[str, Any]) -> str:
     heading = _row([f"item: {_item(row)}", f"row: {row['id']}, containment {row['containment']:.4f}"], "th")
-    passage = "".join(f"<mark>{_text(text)}</mark>" if had else _text(text) for text, had in row.get("passage", []))
-    return f'<table class="pair">{heading}<tr><td>{_text(row.get("item", ""))}</td><td>{passage}</td></tr></table>'
+    passage = _side(row.get("passage", []), 0, "mark")
+    return f'<table class="pair">{heading}<tr><td>{_text(row.get("item", ""))}</td>{passage}</tr></table>'
 
 
 def _on_contamination(data: dict[str, Any]) -> list[str]:
@@ -118,7 +146,7 @@ def _on_contamination(data: dict[str, Any]) -> list[str]:
     files = [[one["file"] or "the items", *(one[name] for name in names)] for one in data["items_files"]]
     top = [[row["rows"], _item(row), row.get("item", "")[:300]] for row in data["top_items"]]
     return [
-        _table("Items", ["file", "items", "too short to look for", "found", "rows that have one"], files),
+        _table("Items", ["file", "items", "too short to look for inside a row", "found", "rows that have one"], files),
         _bars("Matches by the share of the item that the row has", _by_score(data["containment"], "1 (all of it)")),
         "<h2>The matches nearest the threshold</h2>" * bool(closest),
         *map(_match, closest),

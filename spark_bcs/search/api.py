@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 from pyspark.sql import DataFrame
 
-from spark_bcs.dedup.reference import HasSketches
+from spark_bcs.dedup.reference import HasSketches, settings_against
 from spark_bcs.dedup.request import Request, optional_id, required_id
-from spark_bcs.dedup.settings import Settings
+from spark_bcs.dedup.settings import WITHOUT_SIGNS, Settings
 from spark_bcs.dedup.source import require_batch_frame
 from spark_bcs.engine import columns
 from spark_bcs.engine.groups import GroupBy
@@ -29,8 +29,9 @@ def rank(
     id_col: ColumnOrName = "id",
     query_id_col: ColumnOrName | None = None,
     verify: str = "exact",
-    shingle: str = "word:5",
+    shingle: str | None = None,
     roles: Sequence[str] | None = None,
+    join_columns: bool = False,
     group_by: GroupBy = None,
     method: str = "bcs",
     seed: int = 0,
@@ -56,7 +57,16 @@ def rank(
     |       2|  1|   2|    0.8|
     +--------+---+----+-------+
     """
-    settings = Settings(verify=verify, shingle=shingle, seed=seed, num_bits=num_bits, method=method, roles=roles)
+    settings = settings_against(
+        df,
+        verify=verify,
+        shingle=shingle,
+        seed=seed,
+        num_bits=num_bits,
+        method=method,
+        roles=roles,
+        join_columns=join_columns,
+    )
     asking = required_id(id_col) if query_id_col is None else query_id_col
     request = Request(queries, column, asking, settings, work_dir=work_dir, against=df, group_by=group_by)
     return find_ranking(Search(request, id_col, k, threshold)).result
@@ -72,8 +82,9 @@ def find_contained(
     item_id_col: ColumnOrName | None = None,
     threshold: float = 0.6,
     min_tokens: int = 8,
-    shingle: str = "word:5",
+    shingle: str = WITHOUT_SIGNS,
     roles: Sequence[str] | None = None,
+    join_columns: bool = False,
     group_by: GroupBy = None,
     work_dir: str | os.PathLike[str] | None = None,
     snapshot: bool | None = None,
@@ -85,8 +96,10 @@ def find_contained(
     Args:
         items: what to look for, such as a benchmark's questions.
         item_column, item_id_col: the items' own names. An item without an id is named by its text.
+            Of several columns any one is enough, unless you pass `join_columns=True`.
         threshold: the least containment.
-        min_tokens: an item with fewer tokens, or a set with fewer elements, is skipped, with a `ShortItemsWarning`.
+        min_tokens: an item with fewer tokens, or a set with fewer elements, is found only where it is
+            a row's whole value, and gives a `ShortItemsWarning`.
         group_by: columns of both sides. An item is then looked for only in its own group.
 
     >>> question = "How many legs do four spiders and two ants have"
@@ -98,7 +111,7 @@ def find_contained(
     |  1|     q7|        1.0|
     +---+-------+-----------+
     """
-    settings = Settings(threshold, shingle=shingle, roles=roles)
+    settings = Settings(threshold, shingle=shingle, roles=roles, join_columns=join_columns)
     request = Request(df, column, required_id(id_col), settings, None, work_dir, snapshot, group_by=group_by)
     task = Containment(request, [_item_list(request, items, item_column, item_id_col)], min_tokens)
     return find_matches(task).remembering(request)
@@ -114,8 +127,9 @@ def decontaminate(
     item_id_col: ColumnOrName | None = None,
     threshold: float = 0.6,
     min_tokens: int = 8,
-    shingle: str = "word:5",
+    shingle: str = WITHOUT_SIGNS,
     roles: Sequence[str] | None = None,
+    join_columns: bool = False,
     group_by: GroupBy = None,
     work_dir: str | os.PathLike[str] | None = None,
     snapshot: bool | None = None,
@@ -132,7 +146,7 @@ def decontaminate(
     |  3|[7, 8]|
     +---+------+
     """
-    settings = Settings(threshold, shingle=shingle, roles=roles)
+    settings = Settings(threshold, shingle=shingle, roles=roles, join_columns=join_columns)
     request = Request(df, column, optional_id(df, id_col), settings, None, work_dir, snapshot, group_by=group_by)
     return find_clean(Containment(request, [_item_list(request, items, item_column, item_id_col)], min_tokens)).result
 

@@ -29,9 +29,8 @@ class Containment:
 
     def corpus(self) -> Source:
         asked = self.request
-        return Source(
-            asked.df, asked.column, asked.id_col, None, asked.settings.roles, asked.group_by, system_as_text=True
-        )
+        roles, join = asked.settings.roles, asked.settings.join_columns
+        return Source(asked.df, asked.column, asked.id_col, None, roles, asked.group_by, join=join, system_as_text=True)
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,7 @@ class Found:
 
     corpus: Source
     items: Items
+    shingling: Shingling
     matches: Table
     counts: dict[str, Any]
     about: dict[str, Any]
@@ -88,7 +88,8 @@ def _find(task: Containment, store: Store, with_rows: bool) -> Found:
     with store.step("read items"):
         items = Items.of(task.lists, request, corpus, store)
     corpus.freeze(store, wanted=request.snapshot if with_rows else bool(request.snapshot), all_columns=with_rows)
-    search = Sifting(store, corpus, items, Shingling(settings.shingling, settings.threshold, task.min_tokens))
+    shingling = Shingling(settings.shingling, settings.threshold, task.min_tokens)
+    search = Sifting(store, corpus, items, shingling)
     passed, *others = search.at_once() if 8 * items.shingles <= store.limits.item_bytes else search.by_filters()
     if passed.stats["null ids"]:
         corpus.refuse_null_ids()
@@ -97,9 +98,11 @@ def _find(task: Containment, store: Store, with_rows: bool) -> Found:
     totals = {name: sum(one[name] for one in search.tallies.values()) for name in ("items", "too_short")}
     counts = {"rows": passed.stats["ids"], **totals, "matches": matches.rows}
     chosen = {name: value for name, value in settings.as_dict().items() if name in ("threshold", "shingle", "roles")}
+    if settings.join_columns:
+        chosen["join_columns"] = True
     about = {
         "settings": {**chosen, "min_tokens": task.min_tokens, **request.on_groups},
         "items_files": search.tallies,
         "kernels": [name for name in ("numba", "numpy") if passed.stats[name]],
     }
-    return Found(corpus, items, matches, counts, about, search.warnings())
+    return Found(corpus, items, shingling, matches, counts, about, search.warnings())

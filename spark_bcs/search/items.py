@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,21 +17,22 @@ from pyspark.sql.types import IntegralType
 from spark_bcs import runtime
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.source import Source, refuse_long_documents, repeated_id, require_batch_frame, require_roles
-from spark_bcs.engine import groups, ids, steps
+from spark_bcs.engine import flow, groups, ids, steps
 from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.store import Store, measure
 from spark_bcs.errors import InputError
-from spark_bcs.functions.batches import ColumnOrName, Compared
-from spark_bcs.kernels import backend, containment, hashing, key_filter, sets
+from spark_bcs.functions.batches import ColumnOrName, Compared, listed
+from spark_bcs.kernels import backend, containment, fields, graph, hashing, key_filter, sets
 from spark_bcs.kernels.containment import ItemIndex
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.sets import Shingle
 
 KINDS = ("items", "ids", "counts")
 _BYTES_A_SHINGLE = {"text": 5, "word": 5, "code": 3, "char": 1}  # of text, about
-_TALLIES = ("items", "too_short", "below_one_shingle")
+_TALLIES = ("items", "too_short", "blank")
+_MOST_BYTES_A_TOKEN = 256
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ class Items:
     def of(cls, lists: list[ItemList], request: Request, corpus: Source, store: Store) -> Items:
         sources = [_source(one, request, corpus) for one in lists]
         require_roles([corpus, *sources], {})
+        if not request.settings.join_columns:
+            _keep_columns_apart(sources, max(len(listed(one.column)) for one in lists))
         kinds = {source.id_type for source in sources}
         if len(kinds) > 1:
             for source in sources:
@@ -70,7 +73,7 @@ class Items:
             raise InputError("there are no items, so there is nothing to look for; give at least one")
         if found["nameless"]:
             raise InputError(f"the id is null in {found['nameless']:,} of the items; fill in those ids")
-        per_shingle = _BYTES_A_SHINGLE[request.settings.shingling.unit] if corpus.value_kind == "texts" else 8
+        per_shingle = _BYTES_A_SHINGLE[request.settings.shingling.unit] if _kind_of(corpus) == "texts" else 8
         return cls(documents, found["size"] // per_shingle + found["rows"])
 
     def refuse_repeated_ids(self) -> None:
@@ -82,17 +85,35 @@ class Items:
 def _source(items: ItemList, request: Request, corpus: Source) -> Source:
     frame, roles = require_batch_frame(items.df, "items"), request.settings.roles
     try:
-        source = Source(frame, items.column, items.id_col, None, roles, request.group_by, system_as_text=True)
+        source = Source(
+            frame, items.column, items.id_col, None, roles, request.group_by, join=True, system_as_text=True
+        )
     except InputError as error:
         hint = ". item_column names the items' own" * (str(error).startswith("column") and "not found" in str(error))
         raise InputError(f"in the items: {error}{hint}") from None
-    corpus.require_kind(source.value_kind, "the item list")
+    if source.value_kind != _kind_of(corpus):
+        raise InputError(
+            f"cannot compare {_kind_of(corpus)} with the item list's {source.value_kind}; give both the same kind"
+        )
     corpus.grouping.require_same(source.grouping, "the items")
     if source.value_kind == "sets of integers":
         source.vectors_as_arrays()
     if not source.has_ids:
         source.name_by_values()
     return source
+
+
+def _kind_of(corpus: Source) -> str:
+    """A row's fields are searched as one text."""
+    return "texts" if corpus.has_fields else corpus.value_kind
+
+
+def _keep_columns_apart(sources: list[Source], most_columns: int) -> None:
+    """Each column of an item is looked for by itself. All lists get as many, so that they have one type."""
+    if most_columns > 1:
+        for source in sources:
+            texts = source.column_texts()
+            source.keep_apart([*texts, *[F.lit(None).cast("string")] * (most_columns - len(texts))])
 
 
 def _documents(source: Source, items: ItemList, limit: int) -> DataFrame:
@@ -102,21 +123,45 @@ def _documents(source: Source, items: ItemList, limit: int) -> DataFrame:
     return named.distinct().withColumn("id_hash", F.xxhash64("file", "id", *{groups.GROUP} & set(named.columns)))
 
 
-def comparable(chunk: Ragged, batch: pa.RecordBatch, start: int) -> Ragged:
-    """The elements of the rows from `start` on, such that they look random, and are equal only within a group."""
-    if not sets.is_text(batch.column("value").type):
+def _comparable(chunk: Ragged, batch: pa.RecordBatch, rows: np.ndarray) -> Ragged:
+    """The elements of those rows, such that they look random, and are equal only within a group."""
+    if not _has_texts(batch):
         chunk = Ragged(chunk.offsets, hashing.mix(chunk.values + hashing.GOLDEN))
     hashes = groups.hashes_in(batch)
-    return groups.salted(chunk, None if hashes is None else hashes[start : start + chunk.rows])
+    return groups.salted(chunk, None if hashes is None else hashes[rows])
 
 
-def bags_in(batch: pa.RecordBatch, shingle: Shingle) -> Iterator[Ragged]:
-    """A few rows at a time, as `comparable` gives them, and with their repeats."""
-    refuse_long_documents(batch, Limits.document_bytes)
+def _has_texts(batch: pa.RecordBatch) -> bool:
+    kind = batch.column("value").type
+    return sets.is_text(kind) or fields.has_fields(kind)
+
+
+def _wholes(bags: Ragged, batch: pa.RecordBatch) -> Ragged:
+    """For each value that is not blank, one element that stands for all of it. A short item is looked for as that."""
+    if _has_texts(batch):
+        hashes = backend().sequence_hashes(*bags)
+    else:
+        hashes = sets.fingerprints(sets.distinct(bags))[0].view(np.uint64)
+    return Ragged.of(np.minimum(bags.lengths, 1), hashes[bags.lengths > 0])
+
+
+def _numbered(chunks: Iterator[Ragged]) -> Iterator[tuple[np.ndarray, Ragged]]:
     start = 0
-    for chunk in sets.bag_chunks(batch.column("value"), shingle):
-        yield comparable(chunk, batch, start)
+    for chunk in chunks:
+        yield np.arange(start, start + chunk.rows), chunk
         start += chunk.rows
+
+
+class _Sought(NamedTuple):
+    """What is looked for: a set for each column of each item of a batch, in the order of the items."""
+
+    sets: Ragged
+    sizes: np.ndarray  # before any filter
+    is_short: np.ndarray
+    columns: int
+
+    def of_all_columns(self, flags: np.ndarray) -> np.ndarray:
+        return np.logical_and.reduce(flags.reshape(-1, self.columns), axis=1)
 
 
 @dataclass(frozen=True)
@@ -125,30 +170,70 @@ class Shingling:
     threshold: float
     min_tokens: int
 
+    def fewest_tokens(self, *, of_texts: bool) -> int:
+        """An item with fewer is short. A text that is shorter than one shingle cannot be found inside another."""
+        has_windows = of_texts and self.shingle.unit != "char"
+        return max(self.min_tokens, self.shingle.width if has_windows else 1)
+
+    def bags_in(self, batch: pa.RecordBatch) -> Iterator[tuple[np.ndarray, Ragged]]:
+        """Some rows of the batch at a time, with elements that they have. A row may come several times."""
+        refuse_long_documents(batch, Limits.document_bytes)
+        values = batch.column("value")
+        searched = fields.Searched.of(values) if fields.has_fields(values.type) else None
+        for rows, bags in _numbered(sets.bag_chunks(values if searched is None else searched.texts, self.shingle)):
+            yield rows, _comparable(bags, batch, rows)
+            yield rows, _comparable(_wholes(bags, batch), batch, rows)
+        if searched is not None:
+            longest = _MOST_BYTES_A_TOKEN * self.fewest_tokens(of_texts=True)
+            short = np.flatnonzero(pc.binary_length(searched.values).to_numpy() <= longest)
+            for some, bags in _numbered(sets.bag_chunks(searched.values.take(short), self.shingle)):
+                rows = searched.owners[short[some]]
+                yield rows, _comparable(_wholes(bags, batch), batch, rows)
+
+    def _sought(self, batch: pa.RecordBatch, filter_words: np.ndarray | None) -> _Sought:
+        refuse_long_documents(batch, Limits.document_bytes)
+        values, columns = batch.column("value"), 1
+        if fields.has_fields(values.type):
+            values, columns = fields.Fields.of(values).texts, values.type.num_fields
+        start, found, sizes, shorts = 0, [], [], []
+        for bags, tokens in sets.bags_with_tokens(values, self.shingle):
+            is_short = (tokens < self.fewest_tokens(of_texts=_has_texts(batch))) | (bags.lengths == 0)
+            chunk = sets.distinct(bags)
+            if is_short.any():
+                either = Ragged.joined([chunk, _wholes(bags, batch)])
+                chunk = either.take(np.arange(bags.rows) + np.where(is_short, bags.rows, 0))
+            chunk = _comparable(chunk, batch, np.arange(start, start + bags.rows) // columns)
+            found.append(chunk if filter_words is None else key_filter.sifted(chunk, filter_words))
+            sizes.append(chunk.lengths)
+            shorts.append(is_short)
+            start += bags.rows
+        return _Sought(Ragged.joined(found), np.concatenate(sizes), np.concatenate(shorts), columns)
+
     def described(self, of_rows: Any, batches: Batches) -> Messages:
         """Messages of KINDS. With a shared filter `of_rows`, only the items and elements that some row may have."""
         for batch in batches:
-            refuse_long_documents(batch, Limits.document_bytes)
-            start, pieces, sizes, tokens = 0, [], [], []
-            for chunk, counts in sets.sets_with_tokens(batch.column("value"), self.shingle):
-                chunk = comparable(chunk, batch, start)
-                pieces.append(chunk if of_rows is None else key_filter.sifted(chunk, of_rows.value))
-                sizes.append(chunk.lengths)
-                tokens.append(counts)
-                start += chunk.rows
-            yield from self._messages(batch, Ragged.joined(pieces), np.concatenate(sizes), np.concatenate(tokens))
+            sought = self._sought(batch, None if of_rows is None else of_rows.value)
+            files = pc.dictionary_encode(batch.column("file"))
+            tallied = np.ones(len(batch)), *map(sought.of_all_columns, (sought.is_short, sought.sizes == 0))
+            sums = (np.bincount(files.indices.to_numpy(), one).astype(np.int64) for one in tallied)
+            yield Message("counts", table_of(file=files.dictionary, **dict(zip(_TALLIES, sums))))
+            yield Message("ids", table_of(id_hash=batch.column("id_hash")))
+            needs = containment.least_shared(sought.sizes, self.threshold)
+            chosen = np.flatnonzero((sought.sizes > 0) & (sought.sets.lengths >= needs))
+            named = {name: batch.column(name).take(chosen // sought.columns) for name in ("file", "id", "id_hash")}
+            elements = sought.sets.take(chosen).to_binary()
+            yield Message("items", table_of(**named, size=sought.sizes[chosen], elements=elements))
 
-    def _messages(self, batch: pa.RecordBatch, found: Ragged, sizes: np.ndarray, tokens: np.ndarray) -> Messages:
-        short, needs = (tokens < self.min_tokens) | (sizes == 0), containment.least_shared(sizes, self.threshold)
-        has_windows = sets.is_text(batch.column("value").type) and self.shingle.unit != "char"
-        files = pc.dictionary_encode(batch.column("file"))
-        tallied = np.ones(len(batch)), short, ~short & (tokens < self.shingle.width) & has_windows
-        sums = (np.bincount(files.indices.to_numpy(), one).astype(np.int64) for one in tallied)
-        yield Message("counts", table_of(file=files.dictionary, **dict(zip(_TALLIES, sums))))
-        yield Message("ids", table_of(id_hash=batch.column("id_hash")))
-        chosen = np.flatnonzero(~short & (found.lengths >= needs))
-        named = {name: batch.column(name).take(chosen) for name in ("file", "id", "id_hash")}
-        yield Message("items", table_of(**named, size=sizes[chosen], elements=found.take(chosen).to_binary()))
+    def short_items(self, items: Items) -> DataFrame:
+        """The file and item_id of those with no column that is long enough to be looked for inside a row."""
+
+        def pick(batches: Batches) -> Batches:
+            for batch in filter(len, batches):
+                sought = self._sought(batch, None)
+                short = batch.filter(sought.of_all_columns(sought.is_short))
+                yield flow.batch_of(file=short.column("file"), item_id=short.column("id"))
+
+        return items.documents.mapInArrow(pick, f"file string, item_id {dict(items.documents.dtypes)['id']}")
 
     def indexed(self, inbox: Inbox) -> Messages:
         """The index's arrays, each as a kind of its own; its "names"; the "counts"; and any "repeated ids"."""
@@ -161,7 +246,7 @@ class Shingling:
             items = inbox["items"]
             needs = containment.least_shared(numbers(items, "size"), self.threshold)
             index = ItemIndex.of(Ragged.from_binary(items["elements"], np.uint64), needs)
-            yield Message("names", items.select(["file", "id", "size"]))
+            yield Message("names", items.select(["file", "id", "id_hash", "size"]))
             yield from (Message(name, table_of(values=values)) for name, values in index._asdict().items())
 
 
@@ -171,12 +256,21 @@ class Finder:
     def __init__(self, inbox: Inbox) -> None:
         self._index = ItemIndex(*(inbox[name]["values"].chunk(0).to_numpy() for name in ItemIndex._fields))
         self._names, self._sizes = inbox["names"], numbers(inbox["names"], "size")
+        hashes = numbers(self._names, "id_hash")
+        self._first_column = graph.places(hashes, hashes)
+        self._has_several_columns = bool((self._first_column != np.arange(len(hashes))).any())
         self.filter_words = self._index.filter_words
 
     def matches(self, row_ids: pa.Array | pa.ChunkedArray, rows: Ragged) -> Messages:
+        """An item of several columns scores as the one that the row has most of."""
         for row, item, count in self._index.matches(rows):
+            scores = count / self._sizes[item]
+            if self._has_several_columns:
+                order = np.argsort(-scores, kind="stable")
+                best = order[graph.is_first((row * len(self._sizes) + self._first_column[item])[order])]
+                row, item, scores = row[best], item[best], scores[best]
             named = {"file": self._names["file"].take(item), "item_id": self._names["id"].take(item)}
-            yield Message("matches", table_of(id=row_ids.take(row), **named, containment=count / self._sizes[item]))
+            yield Message("matches", table_of(id=row_ids.take(row), **named, containment=scores))
 
 
 def of_share(number: int, shares: int, messages: Messages) -> Messages:

@@ -71,7 +71,7 @@ def _rank(search: Search, store: Store) -> Outcome:
     if index is None and num_bits is None:
         fitting = 1 << max(queries.stats["longest"] // 2 - 1, 1).bit_length()  # 4 bits an element, or more
         num_bits = min(max(fitting, _SHORTEST), _LONGEST) if settings.method == "bcs" else None
-    scoring = Scoring(settings, exact, num_bits)
+    scoring = Scoring(settings, exact, num_bits, has_fields=asking.has_fields)
     per_query = _BYTES_A_LEADER * min(search.k or 0, 10_000) + (0 if exact else (num_bits or 4096) // 8)
     blocks = max(1, math.ceil((queries.bytes + queries.rows * per_query) / store.limits.query_block_bytes))
     if index is not None:
@@ -101,7 +101,8 @@ def _corpus(search: Search, asking: Source, store: Store) -> tuple[DataFrame, Sk
         require_roles([asking], index.roles)
         return index.rows, index
     corpus = require_batch_frame(request.against)
-    source = Source(corpus, request.reference_column, search.corpus_id_col, None, asking.roles, request.group_by)
+    column, join = request.reference_column, request.settings.join_columns
+    source = Source(corpus, column, search.corpus_id_col, None, asking.roles, request.group_by, join=join)
     asking.grouping.require_same(source.grouping, "the corpus")
     require_roles([asking, source], {})
     asking.require_kind(source.value_kind, "the corpus")

@@ -32,6 +32,7 @@ class Scoring:
     settings: Settings
     exact: bool
     num_bits: int | None
+    has_fields: bool = False
 
     def sketch(self, chunk: Ragged, num_bits: int | None = None) -> Ragged:
         seed = self.settings.seed
@@ -75,7 +76,8 @@ class Scoring:
 class Scorer:
     def __init__(self, scoring: Scoring, queries: Ragged, query_groups: np.ndarray | None = None) -> None:
         self._scoring, self._groups = scoring, query_groups
-        self._index = searching.InvertedIndex(groups.salted(queries, query_groups)) if scoring.exact else None
+        self._queries = groups.salted(queries, query_groups)
+        self._index = searching.InvertedIndex(self._queries) if scoring.exact else None
         self._query_sketches = functools.cache(lambda bits: Sketches.of(scoring.sketch(queries, bits), queries.lengths))
 
     def stretches(self, batch: pa.RecordBatch) -> Iterator[tuple[pa.Array, Score]]:
@@ -83,7 +85,7 @@ class Scorer:
             hashes = groups.hashes_in(ready)
             if self._index is not None:
                 documents = groups.salted(Ragged.from_binary(ready.column("elements"), np.uint64), hashes)
-                yield ready.column("id"), functools.partial(_score_exactly, self._index, documents)
+                yield ready.column("id"), functools.partial(self._score_exactly, documents)
                 continue
             words = Ragged.from_binary(ready.column("sketch"), np.uint64)
             for width in np.unique(words.lengths):
@@ -95,6 +97,14 @@ class Scorer:
                 if hashes is not None:
                     score = functools.partial(self._within_groups, score, hashes[rows])
                 yield ready.column("id").take(rows), score
+
+    def _score_exactly(self, documents: Ragged, start: int, stop: int, floors: np.ndarray) -> Scored:
+        assert self._index is not None
+        some = documents.cut(start, stop)
+        found = self._index.score(some, floors)
+        return (
+            searching.by_least_field(found, some, self._queries).reaching(floors) if self._scoring.has_fields else found
+        )
 
     def _within_groups(self, score: Score, hashes: np.ndarray, start: int, stop: int, floors: np.ndarray) -> Scored:
         assert self._groups is not None
@@ -108,9 +118,3 @@ class Scorer:
         if settings.method == "minhash":
             return searching.score_minhash(stretch, queries, floors, settings.num_hashes, 32)
         return searching.score_parity(stretch, queries, floors, num_bits)
-
-
-def _score_exactly(
-    index: searching.InvertedIndex, documents: Ragged, start: int, stop: int, floors: np.ndarray
-) -> Scored:
-    return index.score(documents.cut(start, stop), floors)

@@ -25,7 +25,7 @@ from spark_bcs.errors import InputError, ShortItemsWarning
 from spark_bcs.kernels import backend, key_filter, sets
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.search import items as item_lists
-from spark_bcs.search.items import Finder, Items, Shingling, bags_in
+from spark_bcs.search.items import Finder, Items, Shingling
 
 _COUNTED = ("ids", "null ids", "numba", "numpy")
 _FILTER_TASKS = 4  # at most, since each sends the driver a whole filter
@@ -40,7 +40,7 @@ class Sifting:
         self.tallies: dict[str, dict[str, int]] = {}
 
     def at_once(self) -> list[Table]:
-        shingling, shingle = self._shingling, self._shingling.shingle
+        shingling = self._shingling
 
         def index(batches: Batches) -> Messages:
             return shingling.indexed(flow.inbox_of(shingling.described(None, batches)))
@@ -51,15 +51,15 @@ class Sifting:
             finder = Finder(shared.value)
             for batch in batches:
                 yield from _counted(batch)
-                yield from finder.matches(batch.column("id"), _sifted(batch, shingle, finder.filter_words))
+                yield from finder.matches(batch.column("id"), _sifted(batch, shingling, finder.filter_words))
 
         return [self._with(shared, "search", lambda: flow.from_rows(self._documents, send), "matches", *_COUNTED)]
 
     def by_filters(self) -> list[Table]:
-        store, shingle, documents = self._store, self._shingling.shingle, self._items.documents
+        store, shingling, documents = self._store, self._shingling, self._items.documents
 
         def of_items(batches: Batches) -> Iterator[np.ndarray]:
-            return (bag.values for batch in batches for bag in bags_in(batch, shingle))
+            return (bag.values for batch in batches for _, bag in shingling.bags_in(batch))
 
         def of_rows(batches: Batches) -> Iterator[np.ndarray]:
             return (_elements(table).values for table in flow.tables(flow.decoded(batches)))
@@ -67,7 +67,7 @@ class Sifting:
         def sift(batches: Batches) -> Messages:
             for batch in batches:
                 yield from _counted(batch)
-                rows = _sifted(batch, shingle, item_filter.value)
+                rows = _sifted(batch, shingling, item_filter.value)
                 yield Message(
                     "sifted", table_of(id=batch.column("id"), elements=rows.to_binary()).filter(rows.lengths > 0)
                 )
@@ -104,7 +104,7 @@ class Sifting:
             self._items.refuse_repeated_ids()
         if "counts" in inbox:
             self.tallies = item_lists.tallies_of(inbox)
-            self._refuse_only_short_items()
+            self._refuse_only_blank_items()
         return runtime.share(self._store.spark, inbox) if "names" in inbox else None
 
     def _shared_filter(
@@ -131,27 +131,27 @@ class Sifting:
                 words[at : at + len(table)] |= numbers(table, "words")
         return runtime.share(self._store.spark, words)
 
-    def _refuse_only_short_items(self) -> None:
+    def _refuse_only_blank_items(self) -> None:
         for file, tally in self.tallies.items():
-            if tally["too_short"] == tally["items"]:
+            if tally["blank"] == tally["items"]:
+                whose = f" of {file}" if file else ""
                 raise InputError(
-                    f"all {tally['items']:,} item(s){f' of {file}' * bool(file)} are blank or have fewer than "
-                    f"{self._shingling.min_tokens} tokens, so none would be looked for; "
-                    "check the items' column, or lower min_tokens (--min-tokens)"
+                    f"all {tally['items']:,} item(s){whose} are blank, so none would be looked for; "
+                    "check the items' column"
                 )
 
     def warnings(self) -> list[tuple[str, type[Warning]]]:
-        total, short, brief = map(sum, zip(*(tally.values() for tally in self.tallies.values())))
-        shingling = self._shingling
-        messages = [
-            f"{short:,} of {total:,} items are blank or have fewer than {shingling.min_tokens} tokens, "
-            "and were not looked for; min_tokens sets that floor"
-        ] * bool(short)
-        messages += [
-            f"{brief:,} of {total:,} items are shorter than one {shingling.shingle} shingle, so they are found only in "
-            "a row that has nothing else; choose a shorter shingle"
-        ] * bool(brief)
-        return [(message, ShortItemsWarning) for message in messages]
+        total, short = (sum(tally[name] for tally in self.tallies.values()) for name in ("items", "too_short"))
+        if not short:
+            return []
+        shingling, of_texts = self._shingling, not self._corpus.value_kind.startswith("sets")
+        fewest = shingling.fewest_tokens(of_texts=of_texts)
+        cause = "min_tokens" if fewest == shingling.min_tokens else f"the shingle {shingling.shingle}"
+        message = (
+            f"{short:,} of {total:,} items are blank or have fewer than {fewest} tokens, so they are found only "
+            f"where they are a row's whole value; {cause} sets that floor"
+        )
+        return [(message, ShortItemsWarning)]
 
     def as_rows(self, passed: Table, found: list[Table]) -> Table:
         """The same stage looks for repeated ids: removing by one would take an innocent row too."""
@@ -177,8 +177,11 @@ def _counted(batch: pa.RecordBatch) -> Messages:
     yield Message(backend().NAME, None, counted=1)
 
 
-def _sifted(batch: pa.RecordBatch, shingle: sets.Shingle, filter_words: np.ndarray) -> Ragged:
-    return sets.distinct(Ragged.joined([key_filter.sifted(bag, filter_words) for bag in bags_in(batch, shingle)]))
+def _sifted(batch: pa.RecordBatch, shingling: Shingling, filter_words: np.ndarray) -> Ragged:
+    found = [(rows, key_filter.sifted(bags, filter_words)) for rows, bags in shingling.bags_in(batch)]
+    owners = np.concatenate([np.repeat(rows, passed.lengths) for rows, passed in found])
+    elements = np.concatenate([passed.values for _, passed in found])[backend().order_by_part(owners, len(batch))]
+    return sets.distinct(Ragged.of(np.bincount(owners, minlength=len(batch)), elements))
 
 
 def _elements(table: pa.Table) -> Ragged:

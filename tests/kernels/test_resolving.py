@@ -1,15 +1,17 @@
 """Each back end, against the definitions."""
 
+import functools
 import importlib
 import itertools
 import random
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
-from spark_bcs.kernels import backend, minhash, plain, resolving, sketches
+from spark_bcs.kernels import backend, fields, minhash, plain, resolving, sets, shortcuts, sketches
 from spark_bcs.kernels.ragged import Ragged
-from spark_bcs.kernels.resolving import ACTIVE, PASSIVE, REFERENCE, Scoring, Sets
+from spark_bcs.kernels.resolving import ACTIVE, PASSIVE, REFERENCE, Scoring, Sets, Shortcuts
 from spark_bcs.kernels.set_store import SetStore
 from tests import brute
 from tests.helpers import ragged
@@ -39,14 +41,15 @@ class Case:
         self.roles = np.array([REFERENCE if old else chance.choice([ACTIVE] * 5 + [PASSIVE]) for _, old in distinct])
         self.scoring, self.scored, self.store = Scoring(threshold, *SCORED[scored]), scored, SetStore(budget)
         packed = ragged(self.sets)
-        for start in range(0, packed.rows, 7):
-            self.store.add(packed.cut(start, min(start + 7, packed.rows)))
+        stored = [self.store.add(packed.cut(start, min(start + 7, packed.rows))) for start in range(0, packed.rows, 7)]
         self.words = sketches.by_hash(packed, self.scoring.num_bits or sketches.fitted_bits(packed.lengths), 0)
         if scored == "minhash":
             self.words = minhash.packed(minhash.signatures(packed, 33, 0), 32)
-        starts = self.store.starts() if scored == "exact" else np.full(packed.rows, -1)
-        known = Sets(packed.lengths, *self.words, *Ragged.of_matrix(np.array(self.buckets)), starts)
-        self.given = known, self.store.elements, self.scoring
+        starts = np.concatenate(stored) if scored == "exact" else np.full(packed.rows, -1)
+        known = Sets(
+            packed.lengths, *self.words, *Ragged.of_matrix(np.array(self.buckets)), starts, starts, packed.lengths
+        )
+        self.given = known, self.store.elements, self.scoring, Shortcuts.none(packed.rows)
 
     def score(self, a, b):
         if self.scored == "exact":
@@ -75,7 +78,7 @@ def test_direct_linkage(kernels, seed, scored):
         removed = roles[row] != REFERENCE and best[0] >= 0.6
         expected.append((-best[1], best[0]) if removed else (-1, 0))
         kept += [row] * int(not removed and roles[row] != PASSIVE)
-    assert list(zip(*kernels.best_kept(*case.given, case.set_of, roles))) == expected
+    assert list(zip(*kernels.best_kept(*case.given, case.set_of, roles)[:2])) == expected
     assert sum(keeper >= 0 for keeper, _ in expected) > 10
 
 
@@ -92,6 +95,75 @@ def test_all_matches_and_enough_to_link_the_same_sets(kernels, seed, scored):
     left, right = np.triu_indices(20, 1)
     found = kernels.pair_scores(case.given[0], case.store.elements(), case.scoring, left, right)
     assert found.tolist() == [*map(case.score, left, right)]
+
+
+class Pages:
+    """Texts, or pairs of them as two fields, in a few large buckets, so that some similar rows share none."""
+
+    def __init__(self, seed, width, columns):
+        chance, self.width = random.Random(seed), width
+        texts = [brute.pages(seed + column, 240, 2 if seed % 2 else 1, (100, 150, 700)) for column in range(columns)]
+        if columns > 1:
+            texts[1] = [chance.choice([None, *texts[1][:2], text]) for text in texts[1]]
+        self.rows = [brute.as_fields(dict(enumerate(row)), f"word:{width}") for row in zip(*texts)]
+        self.buckets = [chance.sample(range(4), 2) for _ in self.rows]
+        names = [fields.cell_name(fields.TEXT, column) for column in range(columns)]
+        values = pa.StructArray.from_arrays(list(map(pa.array, texts)), names) if columns > 1 else pa.array(texts[0])
+        sequences = Ragged.joined(list(sets.bag_chunks(values, sets.Shingle("word", width))))
+        distinct = sets.distinct(sequences)
+        elements = np.concatenate([distinct.values, sequences.values])
+        self.sets = Sets(
+            distinct.lengths,
+            *sketches.by_hash(distinct, sketches.fitted_bits(distinct.lengths), 0),
+            *Ragged.of_matrix(np.array(self.buckets)),
+            distinct.offsets[:-1],
+            sequences.offsets[:-1] + len(distinct.values),
+            sequences.lengths,
+        )
+        self.scoring = Scoring(0.7, 0, 0, field_mask=fields.TAG_MASK if columns > 1 else 0, spared_width=width)
+        self.given = self.sets, lambda: elements, self.scoring
+        self.shortcuts = shortcuts.find(*self.given, np.array([0, len(self.rows)]))
+        self._numbers = {id(row): number for number, row in enumerate(self.rows)}
+
+    def match(self, one, other):
+        own, theirs = (self.buckets[self._numbers[id(row)]] for row in (one, other))
+        return brute.least_field(one, other) if set(own) & set(theirs) else 0
+
+
+@functools.cache
+def pages_and_verdicts(seed, width, columns):
+    pages = Pages(seed, width, columns)
+    rows = list(enumerate(pages.rows))
+    return pages, brute.verdicts(dict(rows[20:]), 0.7, width, reference=rows[:20], score=pages.match)
+
+
+@pytest.mark.parametrize(("seed", "width", "columns"), [(0, 5, 1), (1, 5, 1), (2, 1, 1), (3, 3, 2), (4, 5, 2)])
+def test_sparing_and_fields_with_and_without_shortcuts(kernels, seed, width, columns):
+    pages, (removed, spared) = pages_and_verdicts(seed, width, columns)
+    assert len(removed) > 10 < len(spared) and len(set(pages.shortcuts.search.tolist())) > 1
+    numbers = np.arange(len(pages.rows))
+    roles = np.where(numbers < 20, REFERENCE, ACTIVE)
+    expected = plain.best_kept(*pages.given, Shortcuts.none(len(numbers)), numbers, roles)
+    for lists in (Shortcuts.none(len(numbers)), pages.shortcuts):
+        found = kernels.best_kept(*pages.given, lists, numbers, roles)
+        listed = [(row, found.matched[row], found.scores[row]) for row in np.flatnonzero(found.matched >= 0)]
+        assert {one for one in listed if not found.passage_lengths[one[0]]} == removed
+        assert {one for one in listed if found.passage_lengths[one[0]]} == spared
+        assert all(map(np.array_equal, found, expected))
+
+
+def test_matches_by_fields_with_shortcuts(kernels):
+    pages = pages_and_verdicts(4, 5, 2)[0]
+    assert (pages.shortcuts.search == resolving.IN_RARE_LISTS).any()
+    pairs = itertools.combinations(enumerate(pages.rows), 2)
+    expected = {(a, b, score) for (a, one), (b, other) in pairs if (score := pages.match(one, other)) >= 0.7}
+    roles, nodes = np.full(len(pages.rows), ACTIVE), range(len(pages.rows))
+    every, spanning = (
+        [one for some in kernels.matches(*pages.given, pages.shortcuts, roles, span) for one in zip(*some)]
+        for span in (False, True)
+    )
+    assert sorted(every) == sorted(expected)
+    assert brute.components(nodes, spanning) == brute.components(nodes, expected)
 
 
 def test_pairs_of_sets_become_pairs_of_rows(monkeypatch):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -16,13 +17,13 @@ from spark_bcs.io.parsing.json_lines import Lines, lines_of
 from spark_bcs.io.parsing.records import Block
 from spark_bcs.kernels import chat
 
-_TURNS = pa.list_(pa.struct([("role", pa.string()), ("content", pa.string())]))
+_TURNS = pa.list_(pa.struct([("role", pa.string()), ("content", pa.string()), (chat.WHOLE_TURN, pa.string())]))
 
 
 def has_uneven_turns(shape: Any) -> bool:
     """As where some turns have a string and others a list of parts. Their column has such a list as JSON."""
     turn = shape[0] if isinstance(shape, list) and isinstance(shape[0], dict) else {}
-    return any(role in turn and turn.get(content) == shapes.MIXED for role, content in chat.TURN_FIELDS)
+    return any(role in turn and shapes.MIXED in shapes.nodes(turn.get(content)) for role, content in chat.TURN_FIELDS)
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,10 @@ class Typing:
         return list(map(pa.array, columns, self.types))
 
 
-def _plain_turns(turns: Any) -> list[tuple[str | None, str | None]] | None:
-    return [chat.spoken(turn) for turn in turns if isinstance(turn, dict)] if isinstance(turns, list) else None
+def _plain_turns(turns: Any) -> list[tuple[str | None, ...]] | None:
+    if not isinstance(turns, list):
+        return None
+    return [(*chat.spoken(turn), json.dumps(turn)) for turn in turns if isinstance(turn, dict)]
 
 
 def _changed(block: Block) -> InputError:

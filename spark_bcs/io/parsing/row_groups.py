@@ -11,15 +11,12 @@ import pyarrow.parquet as pq
 BATCH_BYTES = 16 << 20  # each batch costs milliseconds in every later step
 _BATCH_ROWS = 8192
 _BUFFER_BYTES = 64 << 10  # a larger page is read past the buffer, which spares a copy
+_VERIFYING = {} if pa.__version__.startswith("14.") else {"page_checksum_verification": True}  # new in pyarrow 15
 
 
 def opened(file: Any) -> pq.ParquetFile:
     return pq.ParquetFile(
-        file,
-        coerce_int96_timestamp_unit="us",
-        buffer_size=_BUFFER_BYTES,
-        pre_buffer=False,
-        page_checksum_verification=True,
+        file, coerce_int96_timestamp_unit="us", buffer_size=_BUFFER_BYTES, pre_buffer=False, **_VERIFYING
     )
 
 

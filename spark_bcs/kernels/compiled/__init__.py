@@ -4,14 +4,15 @@ from spark_bcs.kernels.compiled.code import code_hashes
 from spark_bcs.kernels.compiled.filtering import add_keys, passing
 from spark_bcs.kernels.compiled.folding import fold_text
 from spark_bcs.kernels.compiled.graph import component_roots
-from spark_bcs.kernels.compiled.grouping import distinct, first_seen, order_by_part, repeated_entries
+from spark_bcs.kernels.compiled.grouping import distinct, first_seen, order_by_part, others_than, repeated_entries
 from spark_bcs.kernels.compiled.keys import band_keys, prefix_keys
 from spark_bcs.kernels.compiled.minhash import minimum_hashes, pack_values
 from spark_bcs.kernels.compiled.popcount import differing_bits, plausible_pairs, set_bits
-from spark_bcs.kernels.compiled.resolving import best_kept, matches, pair_scores
+from spark_bcs.kernels.compiled.resolving import best_kept, matches
+from spark_bcs.kernels.compiled.scoring import pair_scores
 from spark_bcs.kernels.compiled.searching import sets_reaching, sketches_within
 from spark_bcs.kernels.compiled.signs import sign_hashes
-from spark_bcs.kernels.compiled.sketching import fingerprints, sketch_by_hash, sketch_by_table
+from spark_bcs.kernels.compiled.sketching import fingerprints, sequence_hashes, sketch_by_hash, sketch_by_table
 from spark_bcs.kernels.compiled.tokens import character_hashes, hash_strings, window_hashes, word_hashes
 
 NAME = "numba"
@@ -32,12 +33,14 @@ __all__ = [
     "matches",
     "minimum_hashes",
     "order_by_part",
+    "others_than",
     "pack_values",
     "pair_scores",
     "passing",
     "plausible_pairs",
     "prefix_keys",
     "repeated_entries",
+    "sequence_hashes",
     "set_bits",
     "sets_reaching",
     "sign_hashes",

@@ -65,6 +65,26 @@ def first_seen(values: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def others_than(
+    known: np.ndarray, values: np.ndarray, starts: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of some ranges of `values`, laid end to end: the places of those that are not `known`, and those values."""
+    bits = table_bits(len(known))
+    table = np.full(1 << bits, EMPTY, np.int32)
+    for index in range(len(known)):
+        table[probe(table, bits, known, 0, known[index])] = index
+    places, others = np.empty(lengths.sum(), np.int64), np.empty(lengths.sum(), np.uint64)
+    place = count = 0
+    for row in range(len(starts)):
+        for value in values[starts[row] : starts[row] + lengths[row]]:
+            if table[probe(table, bits, known, 0, value)] == EMPTY:
+                places[count], others[count] = place, value
+                count += 1
+            place += 1
+    return places[:count], others[:count]
+
+
+@kernel
 def repeated_entries(entries: np.ndarray, shift: int) -> np.ndarray:
     """The indices of the entries whose bits from `shift` up are not unique. Those bits must look random."""
     # One table for all would miss the cache at every entry, so they are dealt into lanes by their top bits.

@@ -55,6 +55,11 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(error_model="numpy", _nrt=False, forceinline=True, no_cpython_wrapper=True)(function)
 
 
+def viewing_helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper that returns a view. Without reference counting, numba allows that only once it is inlined."""
+    return numba.njit(error_model="numpy", inline="always", no_cpython_wrapper=True)(function)
+
+
 def allocating_helper(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(error_model="numpy", no_cpython_wrapper=True)(function)
 

@@ -3,187 +3,254 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from spark_bcs.kernels.compiled.graph import root_of
-from spark_bcs.kernels.compiled.grouping import EMPTY, probe, table_bits
-from spark_bcs.kernels.compiled.jit import frozen, helper, kernel
+from spark_bcs.kernels.compiled.jit import frozen, helper, kernel, viewing_helper
 from spark_bcs.kernels.compiled.machine import u64
-from spark_bcs.kernels.compiled.popcount import distance
+from spark_bcs.kernels.compiled.scoring import Scorer, bound, is_exact, passage, score, scorer_of
 from spark_bcs.kernels.ragged import offsets_of
-from spark_bcs.kernels.resolving import PASSIVE, REFERENCE, Elements, Scoring, Sets, stretches
+from spark_bcs.kernels.resolving import (
+    IN_BUCKETS,
+    IN_RARE_LISTS,
+    KEEPERS_IN_RARE_LISTS,
+    PASSIVE,
+    REFERENCE,
+    Elements,
+    Scoring,
+    Sets,
+    Shortcuts,
+    Verdicts,
+    stretches,
+)
+from spark_bcs.kernels.sparing import SIMILAR_ROWS_TRIED
 
 Arrays = tuple[np.ndarray, ...]
-Rule = tuple[float, int, int]
-Prepared = tuple[Arrays, Rule, Arrays, Arrays]
 _MATCHES_A_CALL = 1 << 20
 
 
-@helper
-def _estimate(sets: Arrays, rule: Rule, left: int, right: int) -> float:
-    """As sketches.estimate, or minhash.estimate."""
-    sizes, offsets, words = sets[0], sets[1], sets[2]
-    if rule[2]:
-        unequal = 0
-        for index in range(offsets[left + 1] - offsets[left]):
-            changed = words[offsets[left] + index] ^ words[offsets[right] + index]
-            unequal += (changed >> u64(32) != 0) + (changed << u64(32) != 0)
-        return (rule[2] - unequal) / rule[2]
-    differing, total = distance(offsets, words, left, right), sizes[left] + sizes[right]
-    bits = rule[1] or 64 * min(offsets[left + 1] - offsets[left], offsets[right + 1] - offsets[right])
-    apart = 0.0
-    if differing >= bits / 2:
-        apart = total
-    elif differing:
-        apart = np.rint(np.log1p(-2.0 * differing / bits) / np.log1p(-2 / bits) * 1e4) / 1e4
-    apart = min(max(apart, differing, abs(sizes[left] - sizes[right])), total)
-    return (total - apart) / (total + apart)
+class _Lists(NamedTuple):
+    """For each bucket and each list of the shortcuts, what has been entered so far: `items[starts[i] : ends[i]]`."""
+
+    shortcuts: Shortcuts
+    items: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+    marks: np.ndarray  # for each bucket, the set that last marked it as its own
+
+
+class _Rows(NamedTuple):
+    set_of: np.ndarray
+    roles: np.ndarray
+    last_row: np.ndarray  # for each set
+    seen: np.ndarray  # for each row, the last search that met it
+    candidates: np.ndarray
+    bounds: np.ndarray  # or scores, of the candidates
+
+
+def _empty_lists(sets: Sets, shortcuts: Shortcuts) -> _Lists:
+    in_buckets = np.bincount(sets.buckets)
+    starts = offsets_of(np.concatenate([in_buckets, np.bincount(shortcuts.lists)[len(in_buckets) :]]))
+    items, marks = np.empty(starts[-1], np.int32), np.full(len(in_buckets), -1)
+    return _Lists(Shortcuts(*map(frozen, shortcuts)), items, starts, starts.copy(), marks)
+
+
+@viewing_helper
+def _buckets(sets: Sets, one: int) -> np.ndarray:
+    return sets.buckets[sets.bucket_offsets[one] : sets.bucket_offsets[one + 1]]
+
+
+@viewing_helper
+def _short_lists(shortcuts: Shortcuts, one: int, with_bare: bool) -> np.ndarray:
+    own = shortcuts.lists[shortcuts.offsets[one] : shortcuts.offsets[one + 1]]
+    return own if with_bare else own[1:]
+
+
+@viewing_helper
+def _where_matches_are(sets: Sets, shortcuts: Shortcuts, one: int) -> np.ndarray:
+    return _short_lists(shortcuts, one, False) if shortcuts.search[one] == IN_RARE_LISTS else _buckets(sets, one)
+
+
+@viewing_helper
+def _where_keepers_are(sets: Sets, shortcuts: Shortcuts, one: int) -> np.ndarray:
+    if shortcuts.search[one] == KEEPERS_IN_RARE_LISTS:
+        return _short_lists(shortcuts, one, True)
+    return _where_matches_are(sets, shortcuts, one)
 
 
 @helper
-def _is_exact(sets: Arrays, left: int, right: int) -> bool:
-    return sets[5][left] >= 0 and sets[5][right] >= 0
+def _enter(sets: Sets, lists: _Lists, one: int, item: int) -> None:
+    """Puts `item` at the end of each list that the set `one` belongs in."""
+    for numbers in (_buckets(sets, one), _short_lists(lists.shortcuts, one, lists.shortcuts.is_bare[one])):
+        for number in numbers:
+            lists.items[lists.ends[number]] = item
+            lists.ends[number] += 1
 
 
 @helper
-def _bound(sets: Arrays, rule: Rule, left: int, right: int) -> float:
-    """No less than the pair's score. Where that is an estimate, the score itself."""
-    if not _is_exact(sets, left, right):
-        return _estimate(sets, rule, left, right)
-    sizes = sets[0]
-    total, apart = sizes[left] + sizes[right], abs(sizes[left] - sizes[right])
-    if not rule[2] and total - apart >= rule[0] * (total + apart) - 1:
-        apart = max(apart, distance(sets[1], sets[2], left, right))
-    return (total - apart) / (total + apart)
+def _score_of_match(scorer: Scorer, lists: _Lists, elements: np.ndarray, pair: tuple[int, int], least: float) -> float:
+    """As `score`, for two sets that one list has. It is 0 if they met by a shortcut, and share no bucket."""
+    own, other = pair
+    if lists.shortcuts.search[own] != IN_BUCKETS:
+        for bucket in _buckets(scorer.sets, own):
+            lists.marks[bucket] = own
+        share_one = False
+        for bucket in _buckets(scorer.sets, other):
+            share_one |= lists.marks[bucket] == own
+        if not share_one:
+            return 0.0
+    if is_exact(scorer.sets, own, other):
+        return score(scorer, elements, own, other, least)
+    return bound(scorer.sets, scorer.scoring, own, other)
 
 
 @helper
-def _jaccard(sets: Arrays, elements: np.ndarray, scratch: Arrays, own: int, other: int, least: float) -> float:
-    """Or 0, once it is sure to fall short of `least`. `scratch` keeps the hash table of `own` between calls."""
-    sizes, starts, table, hashed = sets[0], sets[5], scratch[0], scratch[1]
-    members, bits = elements[starts[own] : starts[own] + sizes[own]], table_bits(sizes[own])
-    if hashed[0] != own:
-        hashed[0] = own
-        table[: 1 << bits] = EMPTY
-        for index in range(len(members)):
-            table[probe(table, bits, members, 0, members[index])] = index
-    total = sizes[own] + sizes[other]
-    spare = sizes[other] - np.int64(total * least / (1 + least)) + 1
-    # Near-duplicates list their elements in much the same order, so first try the one after the last match.
-    missed = following = 0
-    for index in range(starts[other], starts[other] + sizes[other]):
-        value = elements[u64(index)]
-        if following < len(members) and members[u64(following)] == value:
-            following += 1
+def _is_better(value: float, row: int, best: float, best_row: int) -> bool:
+    return value > best or (value == best and (best_row < 0 or row < best_row))
+
+
+@helper
+def _best_keeper(
+    scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Rows, row: int, known: tuple[int, int, float]
+) -> tuple[int, float, bool]:
+    """The kept row in whose favour `row` goes, or -1; their score; and whether a passage ruled out any match.
+
+    `known` has a row up to which there is no need to look, and the keeper and score so far.
+    """
+    sets, own = scorer.sets, rows.set_of[row]
+    looked_up_to, keeper, best = known
+    count = top = 0
+    for number in _where_keepers_are(sets, lists.shortcuts, own):
+        for place in range(lists.ends[number] - 1, lists.starts[number] - 1, -1):
+            other = lists.items[u64(place)]
+            if other <= looked_up_to:
+                break
+            if rows.seen[u64(other)] != row:
+                rows.seen[u64(other)] = row
+                most = bound(sets, scorer.scoring, own, rows.set_of[u64(other)])
+                if most >= best:
+                    rows.candidates[count], rows.bounds[count] = other, most
+                    top = count if most >= rows.bounds[top] else top
+                    count += 1
+    was_spared = False
+    for step in range(count):  # the best bound first, since its score rules out most others
+        at = top if step == 0 else 0 if step == top else step
+        other, other_set = rows.candidates[at], rows.set_of[rows.candidates[at]]
+        if not _is_better(rows.bounds[at], other, best, keeper):
             continue
-        place = table[probe(table, bits, members, 0, value)]
-        if place != EMPTY:
-            following = place + 1
+        found = _score_of_match(scorer, lists, elements, (own, other_set), best)
+        if not _is_better(found, other, best, keeper):
+            continue
+        may_spare = scorer.scoring.spared_width > 0 and found < 1 and is_exact(sets, own, other_set)
+        if may_spare and passage(scorer, elements, own, other_set)[1]:
+            was_spared = True
         else:
-            missed += 1
-            if missed > spare:
-                return 0.0
-    return (sizes[other] - missed) / (sizes[own] + missed)
+            keeper, best = other, found
+    return keeper, best, was_spared
 
 
 @helper
-def _enter(sets: Arrays, lists: Arrays, one: int, item: int) -> None:
-    """Put `item` at the end of the list of each bucket of the set `one`."""
-    items, ends = lists[0], lists[2]
-    for index in range(sets[3][one], sets[3][one + 1]):
-        bucket = sets[4][index]
-        items[ends[bucket]] = item
-        ends[bucket] += 1
-
-
-def _prepared(sets: Sets, scoring: Scoring) -> Prepared:
-    """With an empty list for each bucket, and scratch space for `_jaccard`."""
-    starts = offsets_of(np.bincount(sets.buckets))
-    lists = np.empty(len(sets.buckets), np.int32), starts, starts.copy()
-    slots = 2 * max(2 * int(sets.sizes[sets.starts >= 0].max(initial=0)), 1 << 15)
-    scratch = np.empty(slots, np.int32), np.full(1, -1)
-    return tuple(map(frozen, sets)), (float(scoring[0]), int(scoring[1]), int(scoring[2])), lists, scratch
+def _most_similar(scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Rows, row: int) -> tuple[int, float]:
+    """The best of the first SIMILAR_ROWS_TRIED kept rows that match, or -1; and its score."""
+    own, threshold = rows.set_of[row], scorer.scoring.threshold
+    matched, scores, count = rows.candidates, rows.bounds, 0  # in keep order
+    for number in _where_matches_are(scorer.sets, lists.shortcuts, own):
+        for other in lists.items[lists.starts[number] : lists.ends[number]]:
+            if count == SIMILAR_ROWS_TRIED and other >= matched[count - 1]:
+                break
+            if rows.seen[u64(other)] == ~row:
+                continue
+            rows.seen[u64(other)] = ~row
+            if bound(scorer.sets, scorer.scoring, own, rows.set_of[other]) < threshold:
+                continue
+            found = _score_of_match(scorer, lists, elements, (own, rows.set_of[other]), threshold)
+            if found >= threshold:
+                count = min(count + 1, SIMILAR_ROWS_TRIED)
+                at = count - 1
+                while at > 0 and matched[at - 1] > other:
+                    matched[at], scores[at] = matched[at - 1], scores[at - 1]
+                    at -= 1
+                matched[at], scores[at] = other, found
+    similar, best = -1, 0.0
+    for at in range(count):
+        if scores[at] > best:
+            similar, best = matched[at], scores[at]
+    return similar, best
 
 
 @kernel
-def _keep(prepared: Prepared, elements: np.ndarray, rows: Arrays, state: Arrays, start: int, stop: int) -> None:
-    sets, rule, lists, scratch = prepared
-    set_of, roles, keepers, scores = rows
-    seen, last_row, candidates, bounds = state
-    items, starts, ends = lists
-    for row in range(start, stop):
-        own = set_of[row]
+def _keep(
+    scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, span: tuple[int, int]
+) -> None:
+    for row in range(*span):
+        own, role = rows.set_of[row], rows.roles[row]
         # A copy starts from what was found for its set before, and meets only the rows kept since.
-        before, last_row[own] = last_row[own], row
-        keeper, best = -1, rule[0]
-        if before >= 0 and keepers[before] >= 0:
-            keeper, best = keepers[before], scores[before]
-        elif before >= 0 and roles[before] != PASSIVE:
+        before, rows.last_row[own] = rows.last_row[own], row
+        keeper, best, was_spared = -1, scorer.scoring.threshold, False
+        if before >= 0 and verdicts.matched[before] >= 0 and not verdicts.passage_lengths[before]:
+            keeper, best = verdicts.matched[before], verdicts.scores[before]
+        elif before >= 0 and rows.roles[before] != PASSIVE:
             keeper, best = before, 1.0
-        count = top = 0
-        may_improve = roles[row] != REFERENCE and (keeper < 0 or best < 1)
-        for index in range(sets[3][own], sets[3][own + 1] if may_improve else 0):
-            bucket = sets[4][index]
-            for place in range(ends[bucket] - 1, starts[bucket] - 1, -1):
-                other = items[u64(place)]
-                if other <= before:
-                    break
-                if seen[u64(other)] != row:
-                    seen[u64(other)] = row
-                    bound = _bound(sets, rule, own, set_of[u64(other)])
-                    if bound >= best:
-                        candidates[count], bounds[count] = other, bound
-                        top = count if bound >= bounds[top] else top
-                        count += 1
-        for step in range(count):  # the best bound first, since its score rules out most others
-            at = top if step == 0 else 0 if step == top else step
-            other, score = candidates[at], bounds[at]
-            if score > best or (score == best and (keeper < 0 or other < keeper)):
-                if _is_exact(sets, own, set_of[other]):
-                    score = _jaccard(sets, elements, scratch, own, set_of[other], best)
-                if score > best or (score == best and (keeper < 0 or other < keeper)):
-                    keeper, best = other, score
-        keepers[row], scores[row] = keeper, best
-        if keeper < 0 and roles[row] != PASSIVE:
-            _enter(sets, lists, own, row)
+        if role != REFERENCE and (keeper < 0 or best < 1):
+            keeper, best, was_spared = _best_keeper(scorer, lists, elements, rows, row, (before, keeper, best))
+        if keeper >= 0:
+            verdicts.matched[row], verdicts.scores[row] = keeper, best
+            continue
+        may_have_missed = before >= 0 or lists.shortcuts.search[own] == KEEPERS_IN_RARE_LISTS
+        if role != REFERENCE and scorer.scoring.spared_width and (was_spared or may_have_missed):
+            similar, best = _most_similar(scorer, lists, elements, rows, row)
+            if similar >= 0:
+                score(scorer, elements, own, rows.set_of[similar], 0.0)
+                start, length = passage(scorer, elements, own, rows.set_of[similar])
+                verdicts.matched[row], verdicts.scores[row] = similar, best
+                verdicts.passage_starts[row], verdicts.passage_lengths[row] = start, length
+        if role != PASSIVE:
+            _enter(scorer.sets, lists, own, row)
 
 
 def best_kept(
-    sets: Sets, elements: Elements, scoring: Scoring, set_of: np.ndarray, roles: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Direct linkage: for each row, the kept row that matches it best, or -1; and their score."""
-    prepared, count = _prepared(sets, scoring), len(set_of)
-    keepers, scores = np.empty(count, np.int64), np.empty(count)
-    state = np.full(count, -1, np.int32), np.full(len(sets.sizes), -1), np.empty(count, np.int64), np.zeros(count)
-    for start, stop in stretches(sets.sizes[set_of]):
-        _keep(prepared, elements(), (frozen(set_of), frozen(roles), keepers, scores), state, start, stop)
-    removed = (keepers >= 0) & (roles != REFERENCE)
-    return np.where(removed, keepers, -1), np.where(removed, scores, 0)
+    sets: Sets, elements: Elements, scoring: Scoring, shortcuts: Shortcuts, set_of: np.ndarray, roles: np.ndarray
+) -> Verdicts:
+    """Direct linkage: what becomes of each row."""
+    scorer, lists, count = scorer_of(sets, scoring), _empty_lists(sets, shortcuts), len(set_of)
+    verdicts = Verdicts.all_kept(count)
+    rows = _Rows(
+        set_of=frozen(set_of),
+        roles=frozen(roles),
+        last_row=np.full(len(sets.sizes), -1),
+        seen=np.full(count, count, np.int32),
+        candidates=np.empty(count, np.int64),
+        bounds=np.zeros(count),
+    )
+    for span in stretches(sets.sizes[set_of]):
+        _keep(scorer, lists, elements(), rows, verdicts, span)
+    verdicts.matched[roles == REFERENCE], verdicts.scores[roles == REFERENCE] = -1, 0
+    return verdicts
 
 
 @kernel
 def _match(
-    prepared: Prepared, elements: np.ndarray, state: Arrays, found: Arrays, span: tuple[int, int, bool]
+    scorer: Scorer, lists: _Lists, elements: np.ndarray, state: Arrays, found: Arrays, span: tuple[int, int, bool]
 ) -> tuple[int, int]:
     """Returns the set at which it stopped, and how many matches it has put in `found`."""
-    sets, rule, lists, scratch = prepared
+    sets, threshold, items = scorer.sets, scorer.scoring.threshold, lists.items
     roles, seen, parents, skips = state
-    items, starts, ends = lists
     start, stop, spanning = span
     count = 0
     for own in range(start, stop):
         if count >= _MATCHES_A_CALL:
             return own, count
-        for index in range(sets[3][own], sets[3][own + 1] if roles[own] != REFERENCE else 0):
-            bucket = sets[4][index]
-            place = ends[bucket] - 1
-            while place >= starts[bucket]:
-                other = items[place]
+        numbers = _where_matches_are(sets, lists.shortcuts, own)
+        for number in numbers[:0] if roles[own] == REFERENCE else numbers:
+            place = lists.ends[number] - 1
+            while place >= lists.starts[number]:
+                other = np.int64(items[place])
                 if spanning and root_of(parents, other) == root_of(parents, own):
                     # `skips` leads past a run of one component, so a bucket of near-copies costs a row one step.
                     past = skips[place]
-                    while past >= starts[bucket] and root_of(parents, items[past]) == root_of(parents, own):
+                    while past >= lists.starts[number] and root_of(parents, items[past]) == root_of(parents, own):
                         past = skips[past]
                     skips[place], place = past, past
                     continue
@@ -191,11 +258,11 @@ def _match(
                 if seen[other] == own:
                     continue
                 seen[other] = own
-                score = _bound(sets, rule, own, other)
-                if score >= rule[0] and _is_exact(sets, own, other):
-                    score = _jaccard(sets, elements, scratch, own, other, rule[0])
-                if score >= rule[0]:
-                    found[0][count], found[1][count], found[2][count] = other, own, score
+                if bound(sets, scorer.scoring, own, other) < threshold:
+                    continue
+                value = _score_of_match(scorer, lists, elements, (own, other), threshold)
+                if value >= threshold:
+                    found[0][count], found[1][count], found[2][count] = other, own, value
                     count += 1
                     if spanning:
                         first, second = root_of(parents, other), root_of(parents, own)
@@ -207,30 +274,13 @@ def _match(
 
 
 def matches(
-    sets: Sets, elements: Elements, scoring: Scoring, roles: np.ndarray, spanning: bool
+    sets: Sets, elements: Elements, scoring: Scoring, shortcuts: Shortcuts, roles: np.ndarray, spanning: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The earlier set, the later one and the score, of every match; with `spanning`, of enough to link the sets."""
-    prepared, count = _prepared(sets, scoring), len(roles)
-    state = frozen(roles), np.full(count, -1), np.arange(count), np.arange(len(sets.buckets)) - 1
+    scorer, lists, count = scorer_of(sets, scoring), _empty_lists(sets, shortcuts), len(roles)
+    state = frozen(roles), np.full(count, -1), np.arange(count), np.arange(len(lists.items)) - 1
     found = tuple(np.empty(_MATCHES_A_CALL + count, kind) for kind in (np.int64, np.int64, np.float64))
     for start, stop in stretches(sets.sizes):
         while start < stop:
-            start, filled = _match(prepared, elements(), state, found, (start, stop, spanning))
+            start, filled = _match(scorer, lists, elements(), state, found, (start, stop, spanning))
             yield found[0][:filled].copy(), found[1][:filled].copy(), found[2][:filled].copy()
-
-
-@kernel
-def _score_pairs(prepared: Prepared, elements: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    sets, rule, _, scratch = prepared
-    scores = np.empty(len(left))
-    for pair in range(len(left)):
-        if _is_exact(sets, left[pair], right[pair]):
-            scores[pair] = _jaccard(sets, elements, scratch, left[pair], right[pair], 0.0)
-        else:
-            scores[pair] = _estimate(sets, rule, left[pair], right[pair])
-    return scores
-
-
-def pair_scores(sets: Sets, elements: np.ndarray, scoring: Scoring, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Fastest with equal `left` sets side by side."""
-    return _score_pairs(_prepared(sets._replace(buckets=sets.buckets[:0]), scoring), elements, left, right)

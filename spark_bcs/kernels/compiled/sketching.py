@@ -71,3 +71,15 @@ def fingerprints(offsets: np.ndarray, values: np.ndarray, first_key: np.uint64, 
             second += mix(values[u64(index)] ^ second_key)
         sums[0, row], sums[1, row] = first, second
     return sums
+
+
+@kernel
+def sequence_hashes(offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A hash of each row's values in their order. They must look random."""
+    sums = np.empty(len(offsets) - 1, np.uint64)
+    for row in range(len(sums)):
+        total = u64(0)
+        for place in range(offsets[row + 1] - offsets[row]):
+            total += values[u64(offsets[row] + place)] * u64(2 * place + 1)
+        sums[row] = mix(total)
+    return sums

@@ -4,14 +4,15 @@ from spark_bcs.kernels.plain.code import code_hashes
 from spark_bcs.kernels.plain.filtering import add_keys, passing
 from spark_bcs.kernels.plain.folding import fold_text
 from spark_bcs.kernels.plain.graph import component_roots
-from spark_bcs.kernels.plain.grouping import distinct, first_seen, order_by_part, repeated_entries
+from spark_bcs.kernels.plain.grouping import distinct, first_seen, order_by_part, others_than, repeated_entries
 from spark_bcs.kernels.plain.keys import band_keys, prefix_keys
 from spark_bcs.kernels.plain.minhash import minimum_hashes, pack_values
 from spark_bcs.kernels.plain.popcount import differing_bits, plausible_pairs, set_bits
-from spark_bcs.kernels.plain.resolving import best_kept, matches, pair_scores
+from spark_bcs.kernels.plain.resolving import best_kept, matches
+from spark_bcs.kernels.plain.scoring import pair_scores
 from spark_bcs.kernels.plain.searching import sets_reaching, sketches_within
 from spark_bcs.kernels.plain.signs import sign_hashes
-from spark_bcs.kernels.plain.sketching import fingerprints, sketch_by_hash, sketch_by_table
+from spark_bcs.kernels.plain.sketching import fingerprints, sequence_hashes, sketch_by_hash, sketch_by_table
 from spark_bcs.kernels.plain.tokens import character_hashes, hash_strings, window_hashes, word_hashes
 
 NAME = "numpy"
@@ -32,12 +33,14 @@ __all__ = [
     "matches",
     "minimum_hashes",
     "order_by_part",
+    "others_than",
     "pack_values",
     "pair_scores",
     "passing",
     "plausible_pairs",
     "prefix_keys",
     "repeated_entries",
+    "sequence_hashes",
     "set_bits",
     "sets_reaching",
     "sign_hashes",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spark_bcs.kernels.hashing import GOLDEN
-from spark_bcs.kernels.ragged import Ragged, runs
+from spark_bcs.kernels.ragged import Ragged, ranges, runs
 
 
 def sorted_with_places(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,3 +60,11 @@ def order_by_part(parts: np.ndarray, part_count: int) -> np.ndarray:
     if part_count <= 1 << 16:
         return np.argsort(parts.astype(np.uint8 if part_count <= 256 else np.uint16), kind="stable")  # a radix sort
     return sorted_with_places(parts.astype(np.uint64) << np.uint64(len(parts).bit_length()))[1]
+
+
+def others_than(
+    known: np.ndarray, values: np.ndarray, starts: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    chosen = values[ranges(starts, lengths)]
+    places = np.flatnonzero(~np.isin(chosen, known))
+    return places, chosen[places]

@@ -6,50 +6,55 @@ import bisect
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from spark_bcs.kernels import minhash, sketches
-from spark_bcs.kernels.plain.popcount import differing_bits
-from spark_bcs.kernels.ragged import Ragged
-from spark_bcs.kernels.resolving import PASSIVE, REFERENCE, Elements, Scoring, Sets, stretches
-
-_WORTH_A_POPCOUNT = 3  # fewer true scores than this take less time than the calls for their bounds
-
-
-def _estimates(sets: Sets, scoring: Scoring, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    words = Ragged(sets.sketch_offsets, sets.sketch_words)
-    if scoring.num_hashes:
-        unequal = minhash.differing_values(words.take(left), words.take(right), 32)
-        return minhash.estimate(unequal, scoring.num_hashes, 32)
-    widths = np.minimum(*(words.offsets[side + 1] - words.offsets[side] for side in (left, right)))
-    lengths = np.full(len(left), scoring.num_bits) if scoring.num_bits else 64 * widths
-    return sketches.estimate(sets.sizes[left], sets.sizes[right], differing_bits(*words, left, right), lengths)
-
-
-def _bounds(sets: Sets, scoring: Scoring, own: int, others: np.ndarray) -> np.ndarray:
-    """No less than the pairs' scores. Where those are estimates, the scores themselves."""
-    left, exact = np.full(len(others), own), (sets.starts[others] >= 0) & (sets.starts[own] >= 0)
-    total, apart = sets.sizes[own] + sets.sizes[others], abs(sets.sizes[own] - sets.sizes[others])
-    if not scoring.num_hashes and len(others) >= _WORTH_A_POPCOUNT:
-        apart = np.maximum(apart, differing_bits(sets.sketch_offsets, sets.sketch_words, left, others))
-    bounds = (total - apart) / (total + apart)
-    if not exact.all():
-        bounds[~exact] = _estimates(sets, scoring, left[~exact], others[~exact])
-    return bounds
+from spark_bcs.kernels.plain.scoring import are_exact, bounds, passage, scores
+from spark_bcs.kernels.resolving import (
+    IN_BUCKETS,
+    IN_RARE_LISTS,
+    KEEPERS_IN_RARE_LISTS,
+    PASSIVE,
+    REFERENCE,
+    Elements,
+    Scoring,
+    Sets,
+    Shortcuts,
+    Verdicts,
+    stretches,
+)
+from spark_bcs.kernels.sparing import SIMILAR_ROWS_TRIED
 
 
-def _score(sets: Sets, elements: np.ndarray, own: int, other: int, bound: float) -> float:
-    if min(sets.starts[own], sets.starts[other]) < 0:
-        return bound
-    both = np.concatenate([elements[sets.starts[one] :][: sets.sizes[one]] for one in (own, other)])
-    both.sort()
-    shared = np.count_nonzero(both[1:] == both[:-1])
-    return shared / (len(both) - shared)
+@dataclass(frozen=True)
+class _Lists:
+    """Which buckets, and which lists of the shortcuts, a set belongs in and has to search."""
 
+    sets: Sets
+    shortcuts: Shortcuts
 
-def _buckets_of(sets: Sets, one: int) -> list[int]:
-    return sets.buckets[sets.bucket_offsets[one] : sets.bucket_offsets[one + 1]].tolist()
+    def buckets(self, one: int) -> list[int]:
+        return self.sets.buckets[self.sets.bucket_offsets[one] : self.sets.bucket_offsets[one + 1]].tolist()
+
+    def short(self, one: int, *, with_bare: bool) -> list[int]:
+        own = self.shortcuts.lists[self.shortcuts.offsets[one] : self.shortcuts.offsets[one + 1]].tolist()
+        return own if with_bare else own[1:]
+
+    def entered(self, one: int) -> list[int]:
+        return self.buckets(one) + self.short(one, with_bare=self.shortcuts.is_bare[one])
+
+    def of_matches(self, one: int) -> list[int]:
+        return self.short(one, with_bare=False) if self.shortcuts.search[one] == IN_RARE_LISTS else self.buckets(one)
+
+    def of_keepers(self, one: int) -> list[int]:
+        if self.shortcuts.search[one] == KEEPERS_IN_RARE_LISTS:
+            return self.short(one, with_bare=True)
+        return self.of_matches(one)
+
+    def share_a_bucket(self, own: int, other: int) -> bool:
+        """For two sets that one list has."""
+        return self.shortcuts.search[own] == IN_BUCKETS or not set(self.buckets(own)).isdisjoint(self.buckets(other))
 
 
 def _in_turn(sizes: np.ndarray, elements: Elements) -> Iterator[tuple[int, np.ndarray]]:
@@ -57,42 +62,100 @@ def _in_turn(sizes: np.ndarray, elements: Elements) -> Iterator[tuple[int, np.nd
         yield from zip(range(start, stop), itertools.repeat(elements()))
 
 
+class _Kept:
+    """The rows that are kept so far."""
+
+    def __init__(self, sets: Sets, scoring: Scoring, shortcuts: Shortcuts, set_of: np.ndarray) -> None:
+        self._sets, self._scoring, self._set_of = sets, scoring, set_of
+        self._lists = _Lists(sets, shortcuts)
+        self._rows: dict[int, list[int]] = defaultdict(list)
+
+    def add(self, row: int) -> None:
+        for number in self._lists.entered(self._set_of[row]):
+            self._rows[number].append(row)
+
+    def best_keeper(self, values: np.ndarray, own: int, known: tuple[int, int, float]) -> tuple[int, float, bool]:
+        """The kept row in whose favour a row of that set goes, or -1; their score; and whether it was spared any."""
+        sets, scoring = self._sets, self._scoring
+        looked_up_to, keeper, best = known
+        lists = (self._rows[number] for number in self._lists.of_keepers(own))
+        others = np.array(sorted(set().union(*(one[bisect.bisect(one, looked_up_to) :] for one in lists))), np.int64)
+        most = bounds(sets, scoring, own, self._set_of[others]) if len(others) else np.empty(0)
+        was_spared = False
+        for at in np.argsort(-most, kind="stable"):
+            other, other_set = others[at], self._set_of[others[at]]
+            if most[at] < best or (most[at] == best and 0 <= keeper < other):
+                break
+            [score] = scores(sets, values, scoring, own, np.array([other_set]))
+            if score < best or (score == best and 0 <= keeper < other):
+                continue
+            if not self._lists.share_a_bucket(own, other_set):
+                continue
+            may_spare = scoring.spared_width and score < 1 and are_exact(sets, own, other_set)
+            if may_spare and passage(sets, values, scoring, own, other_set)[1]:
+                was_spared = True
+            else:
+                keeper, best = other, score
+        return keeper, best, was_spared
+
+    def most_similar(self, values: np.ndarray, own: int) -> tuple[int, float]:
+        """The best of the first SIMILAR_ROWS_TRIED kept rows that match, or -1; and its score."""
+        sets, scoring = self._sets, self._scoring
+        lists = [self._rows[number] for number in self._lists.of_matches(own)]
+        found: list[tuple[int, float]] = []
+        looked_up_to, wanted = -1, SIMILAR_ROWS_TRIED
+        while len(found) < SIMILAR_ROWS_TRIED:
+            starts = (bisect.bisect(one, looked_up_to) for one in lists)
+            following = sorted(set().union(*(one[start : start + wanted] for one, start in zip(lists, starts))))
+            if not following:
+                break
+            others = np.array(following[:wanted])
+            looked_up_to, wanted = others[-1], 2 * wanted
+            others = others[bounds(sets, scoring, own, self._set_of[others]) >= scoring.threshold]
+            for other, score in zip(others.tolist(), scores(sets, values, scoring, own, self._set_of[others])):
+                if score >= scoring.threshold and self._shares_a_bucket(own, other):
+                    found.append((other, score))
+        return max(found[:SIMILAR_ROWS_TRIED], key=lambda one: one[1], default=(-1, 0.0))
+
+    def _shares_a_bucket(self, own: int, row: int) -> bool:
+        was_met_in_one = self._lists.shortcuts.search[own] != IN_RARE_LISTS
+        return was_met_in_one or self._lists.share_a_bucket(own, self._set_of[row])
+
+
 def best_kept(
-    sets: Sets, elements: Elements, scoring: Scoring, set_of: np.ndarray, roles: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    keepers, scores = np.full(len(set_of), -1), np.zeros(len(set_of))
-    kept: dict[int, list[int]] = defaultdict(list)
+    sets: Sets, elements: Elements, scoring: Scoring, shortcuts: Shortcuts, set_of: np.ndarray, roles: np.ndarray
+) -> Verdicts:
+    verdicts, kept = Verdicts.all_kept(len(set_of)), _Kept(sets, scoring, shortcuts, set_of)
     known: dict[int, tuple[int, int, float]] = {}  # for a set: its last row, and what a copy would match then
     for row, values in _in_turn(sets.sizes[set_of], elements):
-        own = int(set_of[row])
+        own, role = int(set_of[row]), roles[row]
         before, keeper, best = known.get(own, (-1, -1, scoring.threshold))
-        mine = _buckets_of(sets, own)
-        if roles[row] != REFERENCE and (keeper < 0 or best < 1):
-            others = np.array(
-                sorted(set().union(*(kept[one][bisect.bisect(kept[one], before) :] for one in mine))), np.int64
-            )
-            bounds = _bounds(sets, scoring, own, set_of[others]) if len(others) else np.empty(0)
-            for at in np.argsort(-bounds, kind="stable"):
-                if bounds[at] < best or (bounds[at] == best and 0 <= keeper < others[at]):
-                    break
-                score = _score(sets, values, own, set_of[others[at]], bounds[at])
-                if score > best or (score == best and (keeper < 0 or others[at] < keeper)):
-                    keeper, best = others[at], score
-        if keeper >= 0 and roles[row] != REFERENCE:
-            keepers[row], scores[row] = keeper, best
-        elif keeper < 0 and roles[row] != PASSIVE:
-            keeper, best = row, 1.0
-            for bucket in mine:
-                kept[bucket].append(row)
+        was_spared = False
+        if role != REFERENCE and (keeper < 0 or best < 1):
+            keeper, best, was_spared = kept.best_keeper(values, own, (before, keeper, best))
         known[own] = row, keeper, best
-    return keepers, scores
+        if keeper >= 0:
+            if role != REFERENCE:
+                verdicts.matched[row], verdicts.scores[row] = keeper, best
+            continue
+        may_have_missed = before >= 0 or shortcuts.search[own] == KEEPERS_IN_RARE_LISTS
+        if role != REFERENCE and scoring.spared_width and (was_spared or may_have_missed):
+            similar, score = kept.most_similar(values, own)
+            if similar >= 0:
+                start, length = passage(sets, values, scoring, own, set_of[similar])
+                verdicts.matched[row], verdicts.scores[row] = similar, score
+                verdicts.passage_starts[row], verdicts.passage_lengths[row] = start, length
+        if role != PASSIVE:
+            known[own] = row, row, 1.0
+            kept.add(row)
+    return verdicts
 
 
 def matches(
-    sets: Sets, elements: Elements, scoring: Scoring, roles: np.ndarray, spanning: bool
+    sets: Sets, elements: Elements, scoring: Scoring, shortcuts: Shortcuts, roles: np.ndarray, spanning: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    parents = list(range(len(roles)))
-    earlier: dict[int, dict[int, list[int]]] = defaultdict(dict)  # for a bucket, its sets by component
+    parents, lists = list(range(len(roles))), _Lists(sets, shortcuts)
+    earlier: dict[int, dict[int, list[int]]] = defaultdict(dict)  # for a list, its sets by component
 
     def root_of(one: int) -> int:
         while parents[one] != one:
@@ -101,32 +164,27 @@ def matches(
 
     found: list[tuple[int, int, float]] = []
     for own, values in _in_turn(sets.sizes, elements):
-        mine = _buckets_of(sets, own)
+        searched = [] if roles[own] == REFERENCE else lists.of_matches(own)
         seen: set[int] = set()
-        groups = [group for bucket in mine for group in earlier[bucket].values()] if roles[own] != REFERENCE else []
+        groups = [group for number in searched for group in earlier[number].values()]
         for last_only in (True, False) if spanning else (False,):  # one set of a component is mostly enough
             groups = [group for group in groups if root_of(group[0]) != root_of(own)]
             fresh = set().union(*(group[-1:] if last_only else group for group in groups)) - seen
+            if not fresh:
+                continue
             seen |= fresh
             others = np.array(sorted(fresh), np.int64)
-            bounds = _bounds(sets, scoring, own, others) if fresh else np.empty(0)
-            for other, bound in zip(others[bounds >= scoring.threshold].tolist(), bounds[bounds >= scoring.threshold]):
-                score = _score(sets, values, own, other, bound) if root_of(other) != root_of(own) else 0
-                if score >= scoring.threshold:
+            others = others[bounds(sets, scoring, own, others) >= scoring.threshold]
+            for other, score in zip(others.tolist(), scores(sets, values, scoring, own, others)):
+                if score >= scoring.threshold and root_of(other) != root_of(own) and lists.share_a_bucket(own, other):
                     found.append((other, own, score))
                     if spanning:
                         low, high = sorted([root_of(other), root_of(own)])
                         parents[high] = low
-        for bucket in mine if roles[own] != PASSIVE else []:
-            earlier[bucket].setdefault(root_of(own) if spanning else -1, []).append(own)
+        if roles[own] != PASSIVE:
+            for number in lists.entered(own):
+                earlier[number].setdefault(root_of(own) if spanning else -1, []).append(own)
         if found and (len(found) >= 1 << 16 or own == len(roles) - 1):
-            first, second, scores = map(np.array, zip(*found))
-            yield first, second, scores
+            first, second, found_scores = map(np.array, zip(*found))
+            yield first, second, found_scores
             found = []
-
-
-def pair_scores(sets: Sets, elements: np.ndarray, scoring: Scoring, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    scores, estimated = np.zeros(len(left)), (sets.starts[left] < 0) | (sets.starts[right] < 0)
-    if estimated.any():
-        scores[estimated] = _estimates(sets, scoring, left[estimated], right[estimated])
-    return np.array([_score(sets, elements, *pair) for pair in zip(left, right, scores)], np.float64)

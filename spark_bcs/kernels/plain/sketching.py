@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spark_bcs.kernels.hashing import mix
-from spark_bcs.kernels.ragged import offsets_of
+from spark_bcs.kernels.ragged import Ragged, offsets_of
 
 _BITS_AT_ONCE = 1 << 22
 
@@ -47,3 +47,7 @@ def sketch_by_table(offsets: np.ndarray, values: np.ndarray, buckets: np.ndarray
 
 def fingerprints(offsets: np.ndarray, values: np.ndarray, first_key: np.uint64, second_key: np.uint64) -> np.ndarray:
     return np.stack([row_sums(offsets, mix(values ^ key)) for key in (first_key, second_key)])
+
+
+def sequence_hashes(offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return mix(row_sums(offsets, values * (2 * Ragged(offsets, values).positions() + 1).view(np.uint64)))
