@@ -9,6 +9,7 @@ import time
 from benchmarks import peers
 
 NAMES = (
+    "quality",
     "speed",
     "kinds",
     "skew",

@@ -31,13 +31,19 @@ def _buckets(path: str, normalised: bool = False) -> daft.DataFrame:
     return grouped.where(D.length(col("ids")) > 1)
 
 
+def _followers(path: str, normalised: bool) -> daft.DataFrame:
+    members = _buckets(path, normalised).select(col("ids").alias("id"), D.list_min(col("ids")).alias("first"))
+    return members.explode("id").where(col("id") != col("first"))
+
+
+def name(path: str, output: str) -> None:
+    """Normalises, and writes each removed row with the earliest row that it shares a bucket with."""
+    removed = _followers(path, True).groupby("id").agg(col("first").min().alias("duplicate_of"))
+    removed.write_parquet(f"{output}/removed")
+
+
 def main(path: str, output: str, normalised: str = "") -> None:
-    members = (
-        _buckets(path, bool(normalised))
-        .select(col("ids").alias("id"), D.list_min(col("ids")).alias("first"))
-        .explode("id")
-    )
-    removed = members.where(col("id") != col("first")).select("id").distinct().collect()
+    removed = _followers(path, bool(normalised)).select("id").distinct().collect()
     removed.write_parquet(f"{output}/removed")
     daft.read_parquet(f"{path}/*.parquet").join(removed, on="id", how="anti").write_parquet(f"{output}/kept")
 
@@ -55,4 +61,9 @@ def serve(signatures_of: str | None = None) -> None:
 
 
 if __name__ == "__main__":
-    serve(*sys.argv[2:]) if sys.argv[1] == "serve" else main(*sys.argv[1:])
+    if sys.argv[1] == "serve":
+        serve(*sys.argv[2:])
+    elif sys.argv[1] == "name":
+        name(*sys.argv[2:])
+    else:
+        main(*sys.argv[1:])

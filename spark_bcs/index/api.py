@@ -102,7 +102,7 @@ class SketchIndex(HasSketches):
             "settings": {name: getattr(settings, name) for name in ("threshold", "recall", *_FIXED)},
             "banding": settings.banding._asdict(),
             "values": source.value_kind,
-            "join_columns": settings.join_columns,
+            **({} if settings.join_columns else {"join_columns": False}),
             **({"roles": settings.roles and list(settings.roles)} if source.has_chat else {}),
             **manifests.on_grouping(source.grouping),
             "id_type": source.id_type.simpleString(),

@@ -66,7 +66,7 @@ def roles_of(manifest: Manifest) -> Manifest:
 
 
 def joins_columns(manifest: Manifest) -> bool:
-    """An index without the key has no fields."""
+    """The key is there only where it is false."""
     return manifest.get("join_columns", True)
 
 

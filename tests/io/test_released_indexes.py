@@ -1,0 +1,74 @@
+"""Indexes of format 2, as 87163f9 wrote them from OLD. Never rewrite them: they stand for users' stored data."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+
+import spark_bcs as bcs
+from spark_bcs.cli import main
+from tests import brute
+from tests.helpers import rows
+
+RELEASED = Path(__file__).parent / "released_indexes"
+SCHEMA = "id long, title string, text string, messages array<struct<role: string, content: string>>"
+COMPARED = {"v2-text": "text", "v2-columns": ["title", "text"], "v2-conversations": "messages"}
+
+
+def row(number, title, text):
+    return number, title, text, [("system", "Be brief"), ("user", text), ("assistant", title)]
+
+
+def page(tag, last="1 + 2"):
+    return " ".join([*brute.words(80, tag), last])
+
+
+OLD = [row(1, "Tides", page("a")), row(2, "Maps", page("b"))]
+LATER = [row(3, "Bells", page("c"))]
+NEW = [row(11, "Other", page("a")), row(12, "Maps", page("b", "1 - 2")), row(13, "Owls", page("c")), row(14, "", "d")]
+
+
+def released_matches(name):
+    """Signs are ignored, and the columns or the turns are one text."""
+
+    def set_of(one):
+        texts = {"v2-text": one[2], "v2-columns": f"{one[1]}\n{one[2]}", "v2-conversations": brute.conversation(one[3])}
+        return brute.shingles(texts[name], "word:5")
+
+    scored = ((new[0], old[0], brute.jaccard(set_of(new), set_of(old)), True) for new in NEW for old in OLD + LATER)
+    return {one for one in scored if one[2] >= 0.8}
+
+
+@pytest.mark.parametrize("name", COMPARED)
+def test_it_opens_grows_and_compares_as_it_did(spark, tmp_path, name):
+    index = bcs.SketchIndex.open(spark, shutil.copytree(RELEASED / name, tmp_path / name))
+    assert index.batches == {"first": 2}
+    assert index.append(spark.createDataFrame(LATER, SCHEMA), COMPARED[name], batch="later")
+    new, expected = spark.createDataFrame(NEW, SCHEMA), released_matches(name)
+    assert len(expected) == 3 and (12, 2, 1.0, True) in expected
+    assert rows(bcs.find_duplicates(new, COMPARED[name], against=index)) == expected
+    ranked = bcs.rank(index, new, COMPARED[name], threshold=0.8).select("query_id", "id", "jaccard")
+    assert rows(ranked) == {one[:3] for one in expected}
+    assert (tmp_path / name / "manifest.json").read_bytes() == (RELEASED / name / "manifest.json").read_bytes()
+
+
+def test_the_command_takes_no_media_along_for_it(spark, tmp_path):
+    lines = (json.dumps({"id": one[0], "text": one[2], "image": f"{one[0]}.png"}) for one in NEW)
+    (tmp_path / "new.jsonl").write_text("\n".join(lines))
+    assert main(["dedup", f"{tmp_path}/new.jsonl", f"{tmp_path}/out", "--against", str(RELEASED / "v2-text")]) == 0
+    assert sorted(pq.read_table(tmp_path / "out/removed")["id"].to_pylist()) == [11, 12]
+
+
+@pytest.mark.parametrize("name", COMPARED)
+def test_the_released_settings_give_the_released_rows(spark, tmp_path, name):
+    old = spark.createDataFrame(OLD, SCHEMA)
+    bcs.SketchIndex.build(old, COMPARED[name], tmp_path / name, shingle="word:5", join_columns=True, batch="first")
+
+    def stored(root):
+        files = sorted(root.glob("batches/**/*.parquet"))
+        found = (one for file in files for one in pq.read_table(file).drop(["place"]).to_pylist())
+        return sorted(map(repr, found)), (root / "manifest.json").read_text()
+
+    assert stored(tmp_path / name) == stored(RELEASED / name)
