@@ -35,7 +35,8 @@ test-engines: $(VENV)/.installed-test
 
 CORE_TESTS = tests/dedup/test_cases.py tests/dedup/test_routes.py tests/search/test_containment.py \
 	tests/io/test_index.py tests/cli/test_commands.py tests/test_connect.py tests/test_serverless.py
-MORE_TESTS = tests/functions tests/dedup/test_groups.py tests/cli/test_training_data.py
+MORE_TESTS = tests/functions tests/dedup/test_groups.py tests/cli/test_training_data.py tests/cli/test_own_content.py \
+	tests/dedup/test_sparing.py tests/dedup/test_fields.py tests/io/test_released_indexes.py
 # Inputs, values and refusals, which the two engines reach by different routes.
 FILE_TESTS = tests/cli/test_every_byte.py tests/cli/test_same_values.py tests/cli/test_refusals.py
 # All that leans on NumPy's or pyarrow's version.

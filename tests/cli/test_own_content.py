@@ -151,11 +151,14 @@ def test_case_86_questions_on_one_passage(command, corpora, tmp_path):
     command("dedup", [str(path)], "@released --column question --shingle word:5 --no-spare")
 
     def last_words(row):
-        return brute.tokens_of(questions[row], "word")[-8:]
+        """The question follows its passage, so a true repeat ends as its kept row does."""
+        return brute.tokens_of(questions[row], "word")[-12:]
 
     now, before = (pq.read_table(tmp_path / name / "removed").to_pylist() for name in ("out", "released"))
     repeats = {one["id"] for one in before if last_words(one["id"]) == last_words(one["duplicate_of"])}
-    print(len(before), len(repeats), len(repeats & {one["id"] for one in now}), len(now))
+    assert (len(before), len(repeats)) == (542, 185)
+    still_removed = repeats & {one["id"] for one in now}
+    assert len(still_removed) >= 180 and len(now) - len(still_removed) <= 75
 
 
 def test_case_87_pages_with_one_long_sidebar(removed, tmp_path):

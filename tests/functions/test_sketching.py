@@ -5,6 +5,7 @@ from pyspark.ml.linalg import Vectors
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
+from spark_bcs.kernels import fields
 from tests import brute
 from tests.helpers import configured, texts
 
@@ -32,6 +33,24 @@ def test_golden_bytes(spark):
         "01009b74a8516a89200000000400000040008110",
         "01014be74d64a85f0a000000020000000202",
     ]
+
+
+def test_golden_signs(spark):
+    """The table in docs/format.md. Stored indexes depend on these: never edit them."""
+    golden = {
+        "2x + 3": 0xAF6A9E73A698E133,
+        "2x - 3": 0x201A2EB49B4237CB,
+        "C++": 0x9986607E79299FCF,
+        "\u22125 °C, or 23.5%!": 0x1FC4BB6D748007E0,
+        "Hello, world.": 0xC797DB92C7882F70,
+    }
+    found = values(spark, golden, "string", bcs.shingles("v", shingle="text:5"))
+    assert [[one % 2**64 for one in row] for row in found] == [[one] for one in golden.values()]
+
+
+def test_golden_tags():
+    assert [fields.tag_of(0, name, must_be_equal=False) for name in ("", "user", "Tool calls")] == [0, 44178, 29734]
+    assert [fields.tag_of(1, "", must_be_equal=True), fields.tag_of(0, "system", must_be_equal=True)] == [3, 8983]
 
 
 @pytest.mark.parametrize("num_bits", [1, 1000])
