@@ -78,12 +78,13 @@ def token_count(value, setting="word:5"):
 
 
 def contained(rows, items, threshold=0.6, min_tokens=8, setting="word:5"):
-    wanted = {
-        item: as_set(value, setting) for item, value in items.items() if token_count(value, setting) >= min_tokens
-    }
+    """A short item is found only in a row that equals it."""
+    wanted = {item: as_set(value, setting) for item, value in items.items()}
+    short = {item for item, value in items.items() if token_count(value, setting) < min_tokens}
     sets = {row: as_set(value, setting) for row, value in rows.items()}
     scored = ((row, item, len(own & sets[row]) / len(own)) for row in sets for item, own in wanted.items() if own)
-    return {match for match in scored if match[2] >= threshold}
+    found = (match for match in scored if match[2] >= threshold)
+    return {(row, item, score) for row, item, score in found if item not in short or wanted[item] == sets[row]}
 
 
 def conversation(turns, roles=None):

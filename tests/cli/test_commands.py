@@ -18,7 +18,8 @@ def stored(folder, key="id"):
 
 def test_dedup(command, tmp_path):
     said = command("dedup @notes.jsonl @out")
-    assert [line.split()[-1] for line in said.out.splitlines()[:3]] == ["3", "2", "1"]
+    differing, *counts = said.out.splitlines()[:4]
+    assert '"shop" in 1, "stars" in 1' in differing and [line.split()[-1] for line in counts] == ["3", "2", "1"]
     assert said.out.splitlines()[-1].endswith(f"{tmp_path}/out")
     assert stored(tmp_path / "out/kept") == [NOTES[0], NOTES[2]]
     assert stored(tmp_path / "out/removed") == [{"id": "7", "duplicate_of": "007", "jaccard": 1.0}]

@@ -53,10 +53,11 @@ def test_a_conversation_needs_no_flag_and_its_system_prompt_does_not_drown_it(co
     assert stored(tmp_path / "out/kept") == chats[:3]
     command("index @in.jsonl @index --roles user")
     # A list of parts in some turns, and a string in others.
-    new = [chat(5, [{"type": "image_url", "image_url": {"url": "x"}}, {"type": "text", "text": ONE}], "other")]
+    parts = [{"type": "text", "text": ONE}, {"type": "image_url", "image_url": {"url": "x"}}]
+    new = [chat(5, parts[:1], "other"), chat(6, parts, "other")]
     write_lines(tmp_path / "new.jsonl", new)
     command("dedup @new.jsonl @new --against @index")
-    assert [(row["duplicate_of"], row["jaccard"]) for row in stored(tmp_path / "new/removed")] == [(1, 1.0)]
+    assert [tuple(row.values())[:3] for row in stored(tmp_path / "new/removed")] == [(5, 1, 1.0)]
     write_lines(tmp_path / "two.jsonl", [{**chats[0], "source": ONE}])
     assert "any of messages, source could be the document" in command("plan @two.jsonl", status=2).err
 
@@ -66,7 +67,9 @@ def test_code_and_maths(command, tmp_path):
     write_lines(tmp_path / "in.jsonl", [{"id": row, "text": text} for row, text in enumerate(sums, 1)])
     assert "symbols" not in command("dedup @in.jsonl @out --shingle code:5").err
     assert gone(tmp_path / "out") == [5]
-    assert "2 of 3 sampled removals differ from their kept row in symbols" in command("dedup @in.jsonl @words").err
+    assert "symbols" not in command("dedup @in.jsonl @signs").err and gone(tmp_path / "signs") == [5]
+    said = command("dedup @in.jsonl @words --shingle word:5")
+    assert "2 of 3 sampled removals differ from their kept row in symbols" in said.err
     assert [row["id"] for row in report(tmp_path / "words")["differing_in_symbols"]["removals"]] == [2, 4]
     assert "code:5" in (tmp_path / "words/report.html").read_text()
     assert "try --shingle code:5" in command("plan @in.jsonl").out

@@ -46,7 +46,7 @@ def test_case_79_signs(removed):
     different = ["Work out 12 + 7", "Work out 12 - 7", "Work out 12 * 7", "Is a < b?", "Is a > b?", "Learn C++"]
     different += ["Learn C#", "Learn C", "Only $9", "Only €9", "It is -3 outside", "It is 3 outside", "Great 👍"]
     different += ["Great 👎", "Add 2.5 cups", "Add 2/5 cups"]
-    records = [{"text": text} for text in [*different, "work out 12+7!", "“Learn — C++.”"]]
+    records = [{"text": text} for text in [*different, "work out 12+7?", "“Learn — C++.”"]]
     assert removed(records) == [17, 18]
     assert (
         len(removed(records, "--shingle word:5")) == 11 and "differ from their kept row in symbols" in removed.said.err
@@ -150,12 +150,11 @@ def test_case_86_questions_on_one_passage(command, corpora, tmp_path):
     command("dedup", [str(path)], "@out --column question")
     command("dedup", [str(path)], "@released --column question --shingle word:5 --no-spare")
 
-    def last_words(row):
-        """The question follows its passage, so a true repeat ends as its kept row does."""
-        return brute.tokens_of(questions[row], "word")[-12:]
+    def words(row):
+        return brute.tokens_of(questions[row], "word")
 
     now, before = (pq.read_table(tmp_path / name / "removed").to_pylist() for name in ("out", "released"))
-    repeats = {one["id"] for one in before if last_words(one["id"]) == last_words(one["duplicate_of"])}
+    repeats = {one["id"] for one in before if words(one["id"]) == words(one["duplicate_of"])}
     assert (len(before), len(repeats)) == (542, 185)
     still_removed = repeats & {one["id"] for one in now}
     assert len(still_removed) >= 180 and len(now) - len(still_removed) <= 75

@@ -38,14 +38,15 @@ def test_each_items_file_has_its_own_columns_ids_and_counts(command, files):
         "--items @physics.csv --item-column prompt",
     )
     out, maths, physics = files / "out", f"{files}/tests/maths.parquet", f"{files}/physics.csv"
-    assert table(out / "kept", "id") == [(1,), (2,)]
+    assert table(out / "kept", "id") == [(2,)]
     assert table(out / "removed", "id", "items_file", "item_id", "containment") == [
         (0, physics, "physics.csv:000000002", 5 / 6),
         (0, maths, "1", 1.0),
+        (1, maths, "2", 1.0),
     ]
-    assert table(out / "clean_items_maths", "id", "answer") == [(2, ""), (3, "")]
+    assert table(out / "clean_items_maths", "id", "answer") == [(3, "")]
     assert table(out / "clean_items_physics", "topic") == []
-    assert f"{maths}: 1 of 3 items found, 1 too short to look for" in said.out
+    assert f"{maths}: 2 of 3 items found, 1 too short to look for" in said.out
     assert f"<mark> {TRAINS[:-11]}.</mark>" in (out / "report.html").read_text()
     assert json.loads((out / "report.json").read_text())["settings"] == {
         "threshold": 0.6,
@@ -61,10 +62,11 @@ def test_marked_lines_pass_through_and_a_folder_is_counted_by_file(command, file
     )
     marks = f',"items_file":"{files}/tests/maths.parquet","item_id":1,"containment":1.0}}'
     assert lines(files / "out/marked")[0] == PAGES[0][:-1] + marks
-    assert len(lines(files / "out/marked")) == 3 and len(lines(files / "out/clean_items")) == 4
+    assert len(lines(files / "out/marked")) == 3 and len(lines(files / "out/clean_items")) == 2
+    assert len(lines(files / "out/unchecked_items")) == 1
     report = (files / "out/report.json").read_text()
     assert [(one["file"][-12:], one["found"]) for one in json.loads(report)["items_files"]] == [
-        ("aths.parquet", 1),
+        ("aths.parquet", 2),
         ("rail.parquet", 1),
     ]
     assert "spiders" not in report + (files / "out/report.html").read_text()
@@ -78,7 +80,7 @@ def test_marked_lines_pass_through_and_a_folder_is_counted_by_file(command, file
             "any of question, answer could be the document; the input has: id, question, answer. Pass --item-column",
         ),
         ("--items @tests/maths.parquet --item-column prompt", 'column "prompt" not found'),
-        ("--items @tests/maths.parquet --item-column answer", "maths.parquet are blank or have fewer than 8 tokens"),
+        ("--items @blank.jsonl", "blank.jsonl are blank"),
         ("--items @notes.jsonl --items @none.jsonl --min-tokens 2", 'none.jsonl" has no items'),
         ("--items @missing.jsonl", "missing.jsonl"),
         ("", "--items"),
@@ -86,6 +88,7 @@ def test_marked_lines_pass_through_and_a_folder_is_counted_by_file(command, file
 )
 def test_nothing_is_written_for_items_that_cannot_be_looked_for(command, files, flags, message):
     (files / "none.jsonl").write_text("\n")
+    (files / "blank.jsonl").write_text('{"text": " "}\n')
     assert message in command("decontaminate @pages.jsonl @out", flags, status=2).err
     assert not (files / "out").exists()
 

@@ -26,7 +26,7 @@ def test_blank_texts_are_kept_and_counted(spark):
     df = texts(spark, ["", "", " \n", " \n", None, None, "?!", "?!", "😀", "😢"])
     outcome = find_removals(Request(df, "text", "id", Settings()))
     assert rows(outcome.result) == {(7, 6, 1.0)}
-    assert outcome.counts == {"rows": 10, "empty": 6, "kept": 9, "removed": 1}
+    assert outcome.counts == {"rows": 10, "empty": 6, "kept": 9, "removed": 1, "spared": 0}
 
 
 @pytest.mark.parametrize("values", [{"a": "one", "b": "two"}, {"a": "one"}, {}], ids=["distinct", "one row", "no rows"])
@@ -68,11 +68,11 @@ def test_a_chain_is_not_collapsed_to_one_row(spark):
     story = words(600, "w")
     windows = [" ".join(story[start : start + 100]) for start in range(0, 500, 5)]
     df, sets = texts(spark, windows), dict(enumerate(map(brute.shingles, windows)))
-    removed = rows(bcs.find_duplicates(df, "text"))
+    removed = rows(bcs.find_duplicates(df, "text", spare=False))
     kept = set(sets) - {row for row, _, _ in removed}
     assert all(by in kept and score == brute.jaccard(sets[row], sets[by]) >= 0.8 for row, by, score in removed)
     assert 33 <= len(kept) <= 36
-    assert rows(bcs.find_duplicates(df, "text", recall=1.0)) == brute.removals(sets, 0.8)
+    assert rows(bcs.find_duplicates(df, "text", recall=1.0, spare=False)) == brute.removals(sets, 0.8)
 
 
 def test_pairs_that_share_buckets_and_even_a_sketch_stay_two_clusters(spark):

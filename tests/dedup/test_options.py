@@ -39,7 +39,7 @@ def test_keep_longest_set(spark):
 
 
 def test_keep_longest_text_counts_characters(spark):
-    found = bcs.find_duplicates(texts(spark, ["a b", "a, b!", "a - b", "a——b", None]), "text", keep="longest")
+    found = bcs.find_duplicates(texts(spark, ["a b", "a, b!", "a ; b", "a——b", None]), "text", keep="longest")
     assert rows(found) == {(0, 1, 1.0), (2, 1, 1.0), (3, 1, 1.0)}
 
 

@@ -10,6 +10,7 @@ import spark_bcs as bcs
 from tests import brute
 from tests.helpers import baskets, rows
 
+UNSPARED = {"shingle": "word:5", "spare": False}
 # pairs, removals
 COUNTS = {
     "reuters21578.parquet": (510, 489),
@@ -26,7 +27,7 @@ COUNTS = {
 def load(spark, path):
     if path.suffix == ".parquet":
         table = pq.read_table(path)
-        return spark.read.parquet(str(path)), dict(zip(*(column.to_pylist() for column in table.columns)))
+        return spark.read.parquet(str(path)), dict(zip(*(column.to_pylist() for column in table.columns[:2])))
     values = {}
     with (gzip.open if path.suffix == ".gz" else open)(path, "rt") as file:
         for line in list(file)[3:]:
@@ -39,9 +40,9 @@ def load(spark, path):
 @pytest.mark.parametrize("name", COUNTS)
 def test_real_corpus(spark, corpora, name, recall):
     df, values = load(spark, corpora / name)
-    true_set = functools.cache(lambda row: brute.as_set(values[row]))
-    pairs = rows(bcs.similar_pairs(df, df.columns[1], recall=recall))
-    removed = rows(bcs.find_duplicates(df, df.columns[1], recall=recall))
+    true_set = functools.cache(lambda row: brute.as_set(values[row], "word:5"))
+    pairs = rows(bcs.similar_pairs(df, df.columns[1], recall=recall, shingle="word:5"))
+    removed = rows(bcs.find_duplicates(df, df.columns[1], recall=recall, **UNSPARED))
     for a, b, score in pairs | removed:
         assert score == brute.jaccard(true_set(a), true_set(b)) >= 0.8
     assert all(a < b for a, b, _ in pairs)
@@ -56,8 +57,18 @@ def test_real_corpus(spark, corpora, name, recall):
         assert len(removed) == all_removals
         assert removed == removals_from(pairs)
     else:
-        kept = [row.id for row in bcs.deduplicate(df, df.columns[1]).select("id").collect()]
+        kept = [row.id for row in bcs.deduplicate(df, df.columns[1], **UNSPARED).select("id").collect()]
         assert sorted([*kept, *gone]) == sorted(values)
+
+
+@pytest.mark.parametrize("name", ["reuters21578", "20newsgroups", "spdx_licenses", "labelled/web_extractors"])
+def test_no_default_removal_has_fifty_tokens_of_its_own(spark, corpora, name):
+    df, values = load(spark, corpora / f"{name}.parquet")
+    sequence = functools.cache(lambda row: brute.as_fields(values[row])[""])
+    removed = rows(bcs.find_duplicates(df, "text"))
+    assert len(removed) >= (0.9 * 489 if name == "reuters21578" else 30)
+    for row, keeper, _ in removed:
+        assert max(brute.own_runs(sequence(row), set(sequence(keeper)), 5), default=0) < 50
 
 
 def removals_from(pairs):

@@ -12,6 +12,7 @@ from tests import brute
 from tests.helpers import configured, rows, texts
 
 PARTS = "array<struct<type: string, text: string>>"
+AS_ONE_TEXT = {"shingle": "word:5", "spare": False, "join_columns": True}
 FORMS = {
     "role": ("array<struct<role: string, content: string>>", lambda role, parts: (role, "\n".join(parts))),
     "from": (
@@ -59,18 +60,18 @@ def hashed(text, shingle="word:5"):
 @pytest.mark.parametrize(
     ("form", "roles"), [("role", None), ("from", ["human"]), ("parts", None), ("maps", ["system", "gpt"])]
 )
-def test_conversations_follow_the_definition(spark, form, roles):
+def test_joined_conversations_follow_the_definition(spark, form, roles):
     usual = roles and [{"human": "user", "gpt": "assistant"}.get(role, role) for role in roles]
     said, df = {row: brute.conversation(turns, usual) for row, turns in CHATS.items()}, chat_frame(spark, form)
-    expected = brute.removals({row: brute.shingles(text) for row, text in said.items()}, 0.8)
+    expected = brute.removals({row: brute.shingles(text, "word:5") for row, text in said.items()}, 0.8)
     assert 3 < len(expected) < 37
-    assert rows(bcs.find_duplicates(df, "messages", roles=roles, recall=1.0)) == expected
+    assert rows(bcs.find_duplicates(df, "messages", roles=roles, recall=1.0, **AS_ONE_TEXT)) == expected
     found = dict(map(tuple, df.select("id", bcs.shingles("messages", roles=roles)).collect()))
     assert found.pop(41) is None
     assert {row: set(one) for row, one in found.items()} == {row: hashed(said[row]) for row in found}
 
 
-def test_several_columns_are_one_text(spark):
+def test_joined_columns_are_one_text(spark):
     chance = random.Random(2)
     given = [
         (
@@ -89,7 +90,9 @@ def test_several_columns_are_one_text(spark):
     }
     compared, options = ["title", F.col("n"), "choices", "chat"], {"shingle": "word:2"}
     sets = {row: brute.shingles(text, "word:2") for row, text in said.items()}
-    assert rows(bcs.similar_pairs(df, compared, threshold=0.5, recall=1.0, **options)) == brute.pairs(sets, 0.5)
+    assert rows(
+        bcs.similar_pairs(df, compared, threshold=0.5, recall=1.0, join_columns=True, **options)
+    ) == brute.pairs(sets, 0.5)
     made = bcs.shingles(compared, **options)
     for row, found, in_one_step, in_two in df.select(
         "id", made, bcs.compress(made), bcs.compress(made.alias("x"))
@@ -133,7 +136,7 @@ def test_an_index_of_conversations_remembers_its_roles(spark, tmp_path):
         ("text", ["user"], "no compared column is one"),
         ("other", None, "is no conversation"),
         ([], None, "empty list"),
-        (["text", "items"], None, "several columns are compared as one text"),
+        (["text", "items"], None, "each of several columns is compared as a text"),
     ],
 )
 def test_what_cannot_be_compared(spark, column, roles, message):

@@ -18,8 +18,8 @@ OWN = [" ".join(words(8, f"own{row}")) for row in range(40)]
     [
         (["news", "forum", "help desk"] * 12, "like a label"),
         (["Access denied: please enable cookies to go on"] * 7 + OWN[:3], "placeholder"),
-        ([f"{PREAMBLE} {own}" for own in OWN[:10]], "shared preamble"),
-        ([f"31 {sign} 4" for sign in "+-*/<>=^"], "punctuation or symbols"),
+        ([f"{PREAMBLE} {own}" for own in "abcdefghij"], "shared preamble"),
+        ([f"thanks {mark}" for mark in "!?;.,:'…"], "punctuation or symbols"),
     ],
 )
 def test_the_likely_cause_is_named(spark, values, cause):

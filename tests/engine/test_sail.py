@@ -147,7 +147,7 @@ def test_a_report_takes_its_texts_from_rows_that_passed_and_reads_the_others(spa
         found = Texts(source, None, [pair])
         passing(found.tapping(source).frame)
         reads.value.clear()
-        return found.kept(pair), found.removed(pair), sum(reads.value)
+        return found.kept(pair), found.own(pair), sum(reads.value)
 
     reads, given = runtime.share(spark, []), list(zip(ids, ["é one", "two", "three"]))
     df = spark.createDataFrame(given, ["id", "text"])

@@ -56,7 +56,9 @@ def index(spark, tmp_path):
 
 
 def test_a_new_index_without_sets_has_the_released_bytes(spark, tmp_path):
-    bcs.SketchIndex.build(texts(spark, OLD, "string"), "text", tmp_path / "mine", store_sets=False)
+    bcs.SketchIndex.build(
+        texts(spark, OLD, "string"), "text", tmp_path / "mine", store_sets=False, shingle="word:5", join_columns=True
+    )
     stored = [spark.read.parquet(f"{root}/batches/*") for root in (RELEASED / "v1-sketches", tmp_path / "mine")]
     assert sorted(stored[0].collect()) == sorted(stored[1].collect())
     released = (RELEASED / "v1-sketches/manifest.json").read_text()
@@ -178,7 +180,7 @@ def test_a_batch_that_lands_while_its_twin_is_sketched_is_no_clash_of_ids(spark,
 def test_what_an_index_cannot_honour(spark, tmp_path, index):
     df, root = texts(spark, NEW, "string"), tmp_path / "my [index]"
     for options, message in [
-        ({"shingle": "char:5"}, "shingle is 'char:5', and the index was built with 'word:5'"),
+        ({"shingle": "char:5"}, "shingle is 'char:5', and the index was built with 'text:5'"),
         ({"seed": 1}, "pass seed=0"),
         ({"threshold": 0.7}, "at threshold 0.7 finds 86.5"),
         ({"recall": 1.0, "threshold": 0.999}, "short of 1.0"),
@@ -216,7 +218,7 @@ def assert_justified_and_nearly_all(removed, values):
     for row, keeper, score, _ in removed:
         assert keeper not in gone
         assert score == brute.jaccard(brute.shingles(values[row]), brute.shingles(values[keeper])) >= 0.8
-    assert len(removed) == len(gone) >= 0.99 * 489
+    assert len(removed) == len(gone) >= 0.99 * 466
 
 
 @pytest.mark.slow

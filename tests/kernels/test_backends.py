@@ -133,6 +133,15 @@ def test_matching_buckets_and_graphs(seed):
     assert compiled.differing_bits(*sketches.by_hash(rows, 128, 0), left, left[::-1]).sum() > 0
 
 
+@given(any_sets)
+def test_sequences(rows):
+    every = ragged(rows)
+    assert len(compiled.sequence_hashes(*every)) == len(rows)
+    known = np.unique(every.values[::2])
+    _, others = compiled.others_than(known, every.values, every.offsets[:-1], every.lengths)
+    assert set(others.tolist()) == set(every.values.tolist()) - set(known.tolist())
+
+
 def test_no_kernel_is_left_out(both_kernels):
     assert plain.__all__ == compiled.__all__
     assert both_kernels == set(compiled.__all__) - IN_TEST_RESOLVING

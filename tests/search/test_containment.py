@@ -92,7 +92,7 @@ def test_a_system_turn_is_text_and_columns_are_joined(spark):
     chats = [(1, [("system", QUESTION), ("user", "Hi")]), (2, [("user", QUESTION)]), (3, None)]
     df = spark.createDataFrame(chats, "id long, messages array<struct<role: string, content: string>>")
     items = spark.createDataFrame([("q", *QUESTION.split(" and "))], "key string, start string, rest string")
-    options = {"item_column": ["start", "rest"], "item_id_col": "key", "shingle": "word:2"}
+    options = {"item_column": ["start", "rest"], "item_id_col": "key", "shingle": "word:2", "join_columns": True}
     assert rows(bcs.find_contained(df, items, "messages", **options)) == {(1, "q", 0.9), (2, "q", 0.9)}
     assert rows(bcs.find_contained(df, items, "messages", roles=["user"], **options)) == {(2, "q", 0.9)}
 
@@ -101,15 +101,15 @@ def test_short_items_are_counted_and_the_passage_is_shown(spark):
     items = texts(spark, [QUESTION, QUESTION, "Why?", None]).drop("id")
     with pytest.warns(bcs.ShortItemsWarning, match="2 of 3 items are blank or have fewer than 8 tokens"):
         found = bcs.find_contained(texts(spark, [f"<b>Quiz</b> {QUESTION} today", "Why?"]), items, "text")
-    assert rows(found) == {(0, QUESTION, 1.0)}
+    assert rows(found) == {(0, QUESTION, 1.0), (1, "Why?", 1.0)}
     report = bcs.explain(found)
-    assert report.data["items_files"][0] | {"items": 3, "too_short": 2, "found": 1} == report.data["items_files"][0]
+    assert report.data["items_files"][0] | {"items": 3, "too_short": 2, "found": 2} == report.data["items_files"][0]
     assert f"&lt;b&gt;Quiz&lt;/b&gt;<mark> {QUESTION}</mark> today" in report.to_html()
     assert QUESTION.split()[2] not in bcs.explain(found, excerpts=False).data["closest_matches"][0].get("passage", "")
 
 
 def test_an_item_below_one_shingle_is_not_passed_over_in_silence(spark):
-    with pytest.warns(bcs.ShortItemsWarning, match="shorter than one word:13 shingle"):
+    with pytest.warns(bcs.ShortItemsWarning, match="the shingle word:13 sets that floor"):
         found = bcs.find_contained(
             texts(spark, [f"Quiz {QUESTION}"]), texts(spark, [QUESTION]), "text", shingle="word:13"
         )
@@ -120,7 +120,7 @@ def test_an_item_below_one_shingle_is_not_passed_over_in_silence(spark):
     ("pages", "items", "options", "message"),
     [
         ([(1, "a")], [], {}, "there are no items"),
-        ([(1, "a")], [(1, "Why?"), (2, None)], {}, "all 2 item.* fewer than 8 tokens"),
+        ([(1, "a")], [(1, " "), (2, None)], {}, "all 2 item.* blank"),
         ([(1, "a")], [(1, QUESTION)], {"item_column": "question"}, 'in the items: column "question" not found'),
         ([(1, "a")], [(1, QUESTION), (1, "b")], {}, "the id 1 is on 2 rows of the items"),
         ([(1, "a")], [(None, QUESTION)], {}, "the id is null in 1 of the items"),

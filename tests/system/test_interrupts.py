@@ -90,7 +90,7 @@ def test_and_in_jupyter(tmp_path):
 
 
 @pytest.mark.parametrize(("handler", "leaks"), [(signal.default_int_handler, True), (interrupts.handler, False)])
-def test_an_interrupt_leaves_no_lock_held(handler, leaks):
+def test_an_interrupt_leaves_no_lock_held(handler, leaks, request):
     class Interrupted:
         """A lock that gets a signal just as it has been taken."""
 
@@ -105,6 +105,8 @@ def test_an_interrupt_leaves_no_lock_held(handler, leaks):
             self.held -= 1
 
     lock = Interrupted()
+    previous = signal.signal(signal.SIGINT, handler)  # a shell's background job ignores the signal
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     with pytest.raises(KeyboardInterrupt):
         with threading.Condition(lock):
             pass
