@@ -33,7 +33,7 @@ test-slow: $(VENV)/.installed-test $(VENV)/.installed-notebook
 test-engines: $(VENV)/.installed-test
 	$(BIN)/python -m pytest tests/system/test_engines.py
 
-CORE_TESTS = tests/dedup/test_cases.py tests/dedup/test_routes.py tests/search/test_containment.py \
+CORE_TESTS = tests/engine/test_contract.py tests/dedup/test_cases.py tests/dedup/test_routes.py tests/search/test_containment.py \
 	tests/io/test_index.py tests/cli/test_commands.py tests/test_connect.py tests/test_serverless.py
 MORE_TESTS = tests/functions tests/dedup/test_groups.py tests/cli/test_training_data.py tests/cli/test_own_content.py \
 	tests/dedup/test_sparing.py tests/dedup/test_fields.py tests/io/test_released_indexes.py

@@ -12,9 +12,10 @@ from FastSketchLSH import FastSimilaritySketch
 from benchmarks import harness, peers
 from benchmarks.corpora import corpus
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.kernels import keys, minhash, searching, sets, sketches
-from spark_bcs.kernels.leaders import Leaders
+from spark_bcs.kernels import keys, minhash, sets, sketches
 from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels.search import searching
+from spark_bcs.kernels.search.leaders import Leaders
 
 _BITS, _SIZE = 1024, 200
 

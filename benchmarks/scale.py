@@ -10,8 +10,9 @@ from pyspark.sql import DataFrame
 import spark_bcs as bcs
 from benchmarks import harness
 from benchmarks.corpora import STANDARD_ROWS, corpus
-from spark_bcs import runtime
+from spark_bcs.engine import settings
 from spark_bcs.engine.limits import SCALE
+from spark_bcs.engine.sessions import engine_of
 
 
 def _find(df: DataFrame) -> None:
@@ -19,7 +20,7 @@ def _find(df: DataFrame) -> None:
 
 
 def _read_kept(df: DataFrame, scale: str) -> None:
-    with runtime.configured(df.sparkSession, {SCALE: scale}):
+    with settings.configured(df.sparkSession, {SCALE: scale}):
         bcs.deduplicate(df, "text", snapshot=False).write.format("noop").mode("append").save()
 
 
@@ -38,7 +39,7 @@ def main() -> None:
     table = []
     for name, cost in costs.items():
         size = harness.text_bytes(works[name][0])
-        core_hours = cost.seconds * runtime.cores(spark) / 3600 * 1e12 / size
+        core_hours = cost.seconds * engine_of(spark).cores / 3600 * 1e12 / size
         table.append([name, size // 10**6, cost.seconds, core_hours, cost.shuffled / size, cost.worker // 10**6])
     harness.print_table(["Work", "MB", "Seconds", "Core-hours a TB", "Shuffle", "Worker, MB"], table)
 

@@ -39,7 +39,7 @@ def _reading_ahead(likely_input: list[str]) -> contextlib.AbstractContextManager
     """The arguments cannot be parsed before the imports. Only Sail reads in this process."""
     if not likely_input or machine.usable_cores() < 2 or not importlib.util.find_spec("pysail"):
         return contextlib.nullcontext()
-    from spark_bcs.io.parsing import read_ahead
+    from spark_bcs.io.formats.columnar import read_ahead
 
     return read_ahead.of(likely_input[0], min(_MOST_READ_AHEAD, machine.memory() // 16))
 

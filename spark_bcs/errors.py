@@ -26,14 +26,26 @@ class InputError(ValueError):
     """The data or an option cannot be used. The message gives the value found and the way out."""
 
 
+class ColumnNotFoundError(InputError):
+    """`role` says which column was looked for, such as "id column"."""
+
+    def __init__(self, role: str, shown: str, present: Sequence[str]) -> None:
+        super().__init__(f"{role} {shown} not found; the input has: {', '.join(present) or 'no columns'}")
+        self.role = role
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InputError, self.args
+
+
 class NeedsSparkError(InputError):
     """Sail cannot do this, or not as Spark does."""
 
-    WAY_OUT = ', which takes Spark and not Sail; install Java 17 or later, and pass --engine spark or engine="spark"'
-
     def __init__(self, reason: str) -> None:
-        self.reason = reason.removesuffix(self.WAY_OUT)
-        super().__init__(self.reason + self.WAY_OUT)
+        way_out = 'install Java 17 or later, and pass --engine spark or engine="spark"'
+        super().__init__(f"{reason}, which takes Spark and not Sail; {way_out}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InputError, self.args
 
 
 class DiskFullError(OSError):
@@ -81,10 +93,10 @@ def input_error_behind(error: BaseException, file_format: str = "of its format")
     if re.search(r"ModuleNotFoundError: No module named '(spark_bcs|numpy|pandas|pyarrow)'", str(error)):
         return InputError(NOT_SHIPPED)
     # Sail relays an error through each step that follows the one which raised it.
-    raised = r"(?:^\s*spark_bcs\.errors\.|External error: )(Input|NeedsSpark)Error: (.+)$"
+    raised = r"(?:^\s*spark_bcs\.errors\.|External error: )InputError: (.+)$"
     found = re.search(raised, str(error), re.MULTILINE)
     if found:
-        return (InputError if found[1] == "Input" else NeedsSparkError)(found[2])
+        return InputError(found[1])
     for said, reason in _BEYOND_SAIL.items():
         if said in str(error):
             return NeedsSparkError(reason)
@@ -111,6 +123,10 @@ def _unreadable_file(text: str, file_format: str) -> InputError | None:
 def spark_reason(error: Exception) -> str:
     found = re.search(r"\[[A-Z_.]+\] (.+?)(?: SQLSTATE.*)?$", str(error), re.MULTILINE)
     return (found[1] if found else str(error).splitlines()[0]).rstrip(";")
+
+
+def lost_checkpoint(error: BaseException) -> bool:
+    return "Checkpoint block" in str(error)
 
 
 def lacks_file(error: BaseException) -> bool:

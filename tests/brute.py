@@ -163,7 +163,10 @@ def has_passage(row, kept, width):
 
 def verdicts(rows, threshold=0.8, width=5, *, spare=True, reference=(), within=True, score=least_field):
     """The removed and the spared: each {(id, kept id, score)}. `rows` are in keep order, after the `reference`."""
-    kept, removed, spared = dict(reference), set(), set()
+    kept, removed, spared = {}, set(), set()
+    for name, row in dict(reference).items():
+        if row not in kept.values():  # the first copy stands for the others
+            kept[name] = row
     for name, row in rows.items():
         similar = [(other, value) for other in kept if (value := score(row, kept[other])) >= threshold]
         keepers = [one for one in similar if not (spare and has_passage(row, kept[one[0]], width))]
@@ -171,7 +174,7 @@ def verdicts(rows, threshold=0.8, width=5, *, spare=True, reference=(), within=T
             removed.add((name, *max(keepers, key=lambda one: one[1])))
             continue
         if similar:
-            spared.add((name, *max(similar[:32], key=lambda one: one[1])))
+            spared.add((name, *max(similar[:4], key=lambda one: one[1])))
         if within:
             kept[name] = row
     return removed, spared

@@ -36,7 +36,7 @@ def pytest_runtest_setup(item):
 
 
 def _lake_conf(warehouse):
-    from spark_bcs.cli import jars
+    from spark_bcs.lake import jars
 
     os.environ["SPARK_DIST_CLASSPATH"] = os.pathsep.join(jar for name in LAKE for jar in jars.jars_for(name, {}, print))
     return {

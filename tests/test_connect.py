@@ -5,9 +5,9 @@ import pytest
 from pyspark.errors import PySparkException
 
 import spark_bcs as bcs
-from spark_bcs import runtime
 from spark_bcs.cli import main
 from spark_bcs.engine import files
+from spark_bcs.engine.sessions import engine_of
 from tests.conftest import CONNECT
 from tests.helpers import texts
 
@@ -19,14 +19,17 @@ def test_the_garbage_collector_never_calls_the_server(spark):
     from pyspark.sql.connect.dataframe import DataFrame
     from pyspark.sql.connect.plan import CachedRemoteRelation
 
-    cycle = [runtime.checkpoint(spark.range(3))]
+    def hold(df):
+        return engine_of(spark).hold(df).df
+
+    cycle = [hold(spark.range(3))]
     cycle.append(cycle)
     onlooker = DataFrame(CachedRemoteRelation(cycle[0]._plan._relation_id, None), spark)
-    derived = runtime.checkpoint(spark.range(5)).where("id > 0")
+    derived = hold(spark.range(5)).where("id > 0")
     del cycle
     gc.collect()
     assert onlooker.count() == 3
-    runtime.checkpoint(spark.range(1))
+    hold(spark.range(1))
     with pytest.raises(PySparkException, match="No DataFrame with id"):
         onlooker.select("id").collect()
     assert derived.count() == 4
@@ -53,7 +56,7 @@ def own_disk(tmp_path, monkeypatch):
         ({"a.csv": "text\na\n"}, {}, "it is not on the server"),
         ({"a.csv": "text\na\n", "b.csv": "text\nb\n"}, {"a.csv": "text\na\n"}, "b.csv is not on the server"),
         ({"a.csv": "text\na\n"}, {"a.csv": "text\nolder\n"}, "other sizes on the server"),
-        ({}, {"a.csv": "text\na\n"}, "both this client and the Connect server reach"),
+        ({}, {"a.csv": "text\na\n"}, "not found"),
     ],
 )
 def test_the_clients_input_is_not_taken_for_the_servers(

@@ -2,7 +2,6 @@
 
 import re
 import sys
-import weakref
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -10,8 +9,8 @@ import pytest
 from pyspark.errors import AnalysisException
 
 import spark_bcs as bcs
-from spark_bcs import runtime
 from spark_bcs.cli import main
+from spark_bcs.engine import sessions
 from spark_bcs.engine.files import paths
 from tests.conftest import CONNECT
 from tests.helpers import rows, texts
@@ -60,7 +59,7 @@ def volume(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(type(spark), "conf", property(conf))
     for name in ("ExecutePlan", "AnalyzePlan"):
         monkeypatch.setattr(spark.client._stub, name, refusing(getattr(spark.client._stub, name)))
-    monkeypatch.setattr(runtime, "_checkpoints", weakref.WeakKeyDictionary())
+    monkeypatch.setattr(sessions, "_ATTRIBUTE", f"_engine_of_{tmp_path.name}")  # which asks the server anew
     monkeypatch.setattr(paths, "VOLUMES", f"{tmp_path}/")
     return tmp_path
 

@@ -1,4 +1,4 @@
-"""Write spark_bcs/kernels/unicode.npz. Needs Python 3.13 (Unicode 15.1) and the `regex` package.
+"""Write spark_bcs/kernels/text/unicode.npz. Needs Python 3.13 (Unicode 15.1) and the `regex` package.
 
 The tables are part of the stored format: another Unicode version would change the shingles of some texts.
 """
@@ -14,7 +14,7 @@ import numpy as np
 import regex
 
 UNICODE_VERSION = "15.1.0"
-TARGET = Path(__file__).parent.parent / "spark_bcs" / "kernels" / "unicode.npz"
+TARGET = Path(__file__).parent.parent / "spark_bcs" / "kernels" / "text" / "unicode.npz"
 SYMBOL, SPACE, WORD, STANDALONE, FORMAT = range(5)
 QUICK_LIMIT = 0x20000
 UNSPACED = regex.compile(r"[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Thai}\p{sc=Lao}\p{sc=Khmer}\p{sc=Myanmar}]")
@@ -33,7 +33,7 @@ def kind(character: str) -> int:
 
 
 def separator(character: str) -> bytes:
-    """What stands for it in folded text, if it is in no token. See spark_bcs/kernels/unicode.py."""
+    """What stands for it in folded text, if it is in no token. See spark_bcs/kernels/text/unicode.py."""
     if character in DASHES:
         return b"-"
     if character.isascii() and character != "\1":

@@ -1,7 +1,7 @@
 """Pin Maven packages that the command may fetch: python tools/pin_jars.py GROUP:NAME:VERSION ...
 
 Each is resolved on Maven Central by Spark's own resolver, which needs Java. Its jars and their SHA-256 digests are then
-added to spark_bcs/cli/jars.json.
+added to spark_bcs/lake/jars.json.
 """
 
 from __future__ import annotations
@@ -16,9 +16,9 @@ from pathlib import Path
 
 import pyspark
 
-from spark_bcs.cli import jars
+from spark_bcs.lake import jars
 
-PINS = Path(__file__).parent.parent / "spark_bcs/cli/jars.json"
+PINS = Path(__file__).parent.parent / "spark_bcs/lake/jars.json"
 # Spark would also ask a repository to which anyone may publish.
 CENTRAL_ONLY = (
     '<ivysettings><settings defaultResolver="central"/>'

@@ -1,30 +1,25 @@
-"""The flags that commands share, and what they mean."""
+"""The flags that commands share. `options` has what they mean."""
 
 from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any, NoReturn
 
-from spark_bcs.cli.launching import read_properties
-from spark_bcs.cli.session import ENGINES, Where
+from spark_bcs.cli.session import ENGINES
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.engine.files.paths import with_slashes
-from spark_bcs.errors import InputError, whole_number
-from spark_bcs.io.corpus import Reading
-from spark_bcs.io.lake import folders
-from spark_bcs.io.output_formats import COMPRESSIONS, FORMATS, Writing
-from spark_bcs.io.parsing.records import QUOTINGS, Dialect
-from spark_bcs.names import path_parts
-
-Arguments = argparse.Namespace
+from spark_bcs.errors import InputError
+from spark_bcs.io.formats.records import QUOTINGS
+from spark_bcs.io.outputs.output_formats import COMPRESSIONS, FORMATS
 
 
 class _Once(argparse.Action):
     """Stores a flag's one value. argparse would let a second one replace the first without a word."""
 
-    def __call__(self, parser: Any, namespace: Arguments, values: Any, option_string: str | None = None) -> None:
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: str | None = None
+    ) -> None:
         earlier = parser.given.setdefault(self.dest, values)
         if earlier != values:
             parser.error(f"{option_string} takes one value, and is given twice with different ones")
@@ -34,7 +29,9 @@ class _Once(argparse.Action):
 class _EachKeyOnce(argparse.Action):
     """Collects KEY=VALUE pairs. The message leaves the values out, since they may be secrets."""
 
-    def __call__(self, parser: Any, namespace: Arguments, values: Any, option_string: str | None = None) -> None:
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: str | None = None
+    ) -> None:
         earlier, (key, value) = vars(namespace)[self.dest], values
         if dict(earlier).get(key, value) != value:
             parser.error(f"{option_string} gives {key} twice, with different values")
@@ -224,85 +221,3 @@ def add_spark(parser: Parser) -> None:
     add("--properties-file", metavar="FILE", help="Spark settings, as in conf/")
     add("--work-dir", metavar="FOLDER", help="keep finished stages here, so that a rerun resumes")
     add("--verbose", action="store_true", help="show Spark's log, and the stack of an error")
-
-
-def settings_of(arguments: Arguments) -> Settings:
-    given = {field.name: getattr(arguments, field.name, None) for field in fields(Settings)}
-    return Settings(**{name: value for name, value in given.items() if value is not None})
-
-
-def where_of(arguments: Arguments) -> Where:
-    if arguments.master and arguments.remote:
-        raise InputError("both --master and --remote are given; give one")
-    from_file = read_properties(arguments.properties_file) if arguments.properties_file else {}
-    return Where(arguments.master, arguments.remote, {**from_file, **dict(arguments.conf)})
-
-
-def dialect_of(
-    *,
-    encoding: str | None,
-    delimiter: str | None,
-    quoting: str | None,
-    header_line: int | None,
-    no_header: bool,
-    records: str | None,
-) -> Dialect:
-    """From the flags of those names."""
-    delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
-    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise InputError(f"--delimiter is {delimiter!r}; give one character, or tab")
-    try:
-        "a".encode("utf-8" if encoding is None else encoding)
-    except (LookupError, ValueError):
-        raise InputError(f"--encoding is {encoding!r}; give a name such as utf-8 or cp1252") from None
-    if header_line is not None:
-        whole_number("--header-line", header_line, 1, 100_000)
-        if no_header:
-            raise InputError("both --header-line and --no-header are given; give one")
-    if records not in (None, ".") and not path_parts(str(records)):
-        raise InputError(f"--records is {records!r}; give a field's name, or a path such as result.items")
-    return Dialect(
-        encoding=encoding,
-        delimiter=delimiter,
-        quoting=quoting,
-        header_line=header_line,
-        has_header=not no_header,
-        records=None if records is None else tuple(path_parts(records)),
-    )
-
-
-def reading_of(arguments: Arguments) -> Reading:
-    if arguments.new_ids is not None and (arguments.id or not arguments.new_ids.strip()):
-        raise InputError("--new-ids names a new column for made ids; give it a name, and leave --id out")
-    dialect = dialect_of(
-        encoding=arguments.encoding,
-        delimiter=arguments.delimiter,
-        quoting=arguments.quoting,
-        header_line=arguments.header_line,
-        no_header=arguments.no_header,
-        records=arguments.records,
-    )
-    return Reading(
-        format=arguments.format,
-        options=dict(arguments.option),
-        dialect=dialect,
-        id_col=arguments.id,
-        set_aside_bad=arguments.bad_records,
-        columns=tuple(arguments.column),
-        new_ids=arguments.new_ids,
-    )
-
-
-def writing_of(arguments: Arguments) -> Writing:
-    kind, compression = arguments.output_format or Writing.format, arguments.compression
-    if arguments.escape_formulas and kind != "csv":
-        raise InputError(f"--escape-formulas is for CSV, not {kind}; add --output-format csv")
-    if compression and (kind in folders.FORMATS or arguments.output_table):
-        raise InputError("--compression is for files, and a table has its own setting; leave it out")
-    if (kind, compression) == ("csv", "zstd"):
-        raise InputError("CSV is not written with zstd; pass --compression gzip, or --output-format jsonl")
-    if getattr(arguments, "keep_files", False) and (
-        arguments.partition_by or arguments.output_table or kind in folders.FORMATS
-    ):
-        raise InputError("--keep-files lays the rows out as INPUT has them, so it goes with no table or --partition-by")
-    return Writing(kind, arguments.partition_by, arguments.escape_formulas, compression)

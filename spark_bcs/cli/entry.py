@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import signal
 import sys
 import threading
@@ -13,24 +12,35 @@ from collections.abc import Iterator, Sequence
 
 from spark_bcs import interrupts
 from spark_bcs.cli import arguments as flags
-from spark_bcs.cli import cluster, compare, compress, decontaminate, dedup, index, pairs, plan, rank, reproduce, split
-from spark_bcs.cli.in_place import FinishedEarlier, UnsureCommitError
+from spark_bcs.cli.commands import (
+    cluster,
+    compare,
+    compress,
+    decontaminate,
+    dedup,
+    index,
+    pairs,
+    plan,
+    rank,
+    reproduce,
+    split,
+)
+from spark_bcs.cli.commands.in_place import FinishedEarlier, UnsureCommitError
 from spark_bcs.cli.job import PartlyWrittenError
-from spark_bcs.cli.progress import Progress, printable, progress_for
-from spark_bcs.cli.session import has_java
+from spark_bcs.cli.options import Options
+from spark_bcs.cli.progress import printable, progress_for
 from spark_bcs.cli.starting import started_job
-from spark_bcs.engine.sail.gate import IntruderError
+from spark_bcs.engine.local.gate import IntruderError
 from spark_bcs.errors import (
     DiskFullError,
     EstimateWarning,
     InputError,
-    NeedsSparkError,
     ShortItemsWarning,
     SplitWarning,
     TakenBatchWarning,
     WipeOutWarning,
 )
-from spark_bcs.io.lake.table import TableChangedError
+from spark_bcs.lake.table import TableChangedError
 from spark_bcs.version import __version__
 
 _MODULES = (dedup, decontaminate, split, pairs, cluster, rank, compress, index, plan, compare, reproduce)
@@ -44,20 +54,24 @@ def build_parser() -> flags.Parser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, module in _COMMANDS.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        command.set_defaults(options=Options)
         module.add_arguments(command)
         if module is not reproduce:
             flags.add_spark(command)
     return parser
 
 
+def parse(argv: Sequence[str] | None) -> Options:
+    given = vars(build_parser().parse_args(argv))
+    return given.pop("options")(**given)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     verbose = False
     try:
-        arguments = build_parser().parse_args(argv)
-        verbose = arguments.verbose
-        if arguments.command == "index":
-            index.settle(arguments)
-        for line in _run(arguments):
+        options = parse(argv)
+        verbose = options.verbose
+        for line in _run(options):
             print(printable(line))
         return 0
     except KeyboardInterrupt:
@@ -72,31 +86,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"{_root_cause(error)} (--verbose shows the stack)", 1)
 
 
-def _run(arguments: flags.Arguments) -> list[str]:
-    with contextlib.closing(progress_for(arguments.verbose)) as progress, warnings.catch_warnings():
+def _run(options: Options) -> list[str]:
+    with contextlib.closing(progress_for(options.verbose)) as progress, warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: progress.say(f"warning: {message}")  # type: ignore[assignment]
         for category in _WARNINGS:  # whatever PYTHONWARNINGS says
             warnings.simplefilter("always", category)
-        if arguments.command == "reproduce":
+        if isinstance(options, reproduce.ReproduceOptions):
             with _stoppable():
-                return reproduce.run_without_spark(arguments, progress)
-        may_change_engine = arguments.engine == "auto" and not flags.where_of(arguments).submitted and has_java()
+                return reproduce.run_without_spark(options, progress)
         try:
-            return _run_job(copy.deepcopy(arguments), progress)
-        except NeedsSparkError as error:
-            if not may_change_engine:
-                raise
-            progress.say(f"note: {error.reason}, so the run starts again on Spark")
-            arguments.engine = "spark"
-            return _run_job(arguments, progress)
-
-
-def _run_job(arguments: flags.Arguments, progress: Progress) -> list[str]:
-    try:
-        with started_job(arguments, progress) as job, _stoppable():
-            return _COMMANDS[arguments.command].run(job)
-    except FinishedEarlier as finished:
-        return finished.summary
+            with started_job(options, progress) as job, _stoppable():
+                return _COMMANDS[options.command].run(job, options)
+        except FinishedEarlier as finished:
+            return finished.summary
 
 
 @contextlib.contextmanager

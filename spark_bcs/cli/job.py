@@ -5,38 +5,38 @@ from __future__ import annotations
 import contextlib
 import json
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
 
-from spark_bcs import kernels, runtime
-from spark_bcs.cli import arguments as flags
+from spark_bcs import kernels
 from spark_bcs.cli import references
-from spark_bcs.cli.arguments import Arguments
+from spark_bcs.cli.options import Options
 from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.references import Reference
 from spark_bcs.dedup.request import Outcome, Request
+from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import Source, require_roles
-from spark_bcs.engine import steps
-from spark_bcs.engine.columns import Keep
+from spark_bcs.engine.base import Engine
 from spark_bcs.engine.files import Files
 from spark_bcs.engine.files.changes import Watch
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex
 from spark_bcs.index.manifest import is_index
-from spark_bcs.io import reading
-from spark_bcs.io.catalog import TABLE_PREFIX
-from spark_bcs.io.corpus import Corpus
-from spark_bcs.io.lake import folders
+from spark_bcs.io.inputs import reading
+from spark_bcs.io.inputs.corpus import Corpus
 from spark_bcs.io.origin import Origin
-from spark_bcs.io.output_formats import Writing
-from spark_bcs.io.outputs import Output
-from spark_bcs.io.tables import OutputTable
+from spark_bcs.io.outputs.folder import Output
+from spark_bcs.io.outputs.output_formats import Writing
+from spark_bcs.io.outputs.tables import OutputTable
+from spark_bcs.lake import folders
+from spark_bcs.lake.catalog import TABLE_PREFIX
 from spark_bcs.names import matching_name
+from spark_bcs.values.columns import Keep
 from spark_bcs.version import __version__
 
 Page = Callable[[dict[str, Any]], str]
@@ -50,8 +50,7 @@ class PartlyWrittenError(Exception):
 
 @dataclass
 class Job:
-    arguments: Arguments
-    spark: SparkSession
+    options: Options
     files: Files
     store: Store
     progress: Progress
@@ -66,7 +65,20 @@ class Job:
     _bad: list[DataFrame] = field(default_factory=list)
     _id_types: list[pa.DataType | None] = field(default_factory=list)  # of each input, where Spark lacks it
     _watches: list[Watch] = field(default_factory=list)
+    _of_index: dict[str, Any] = field(default_factory=dict)  # the settings of an index that has been opened
     reference: Reference = field(default_factory=Reference)
+
+    @property
+    def engine(self) -> Engine:
+        return self.store.engine
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.store.spark
+
+    @property
+    def settings(self) -> Settings:
+        return self.options.settings(**self._of_index)
 
     @property
     def output(self) -> Output:
@@ -83,7 +95,8 @@ class Job:
     def read(self, path: str | None = None, *, is_reference: bool = False, **changes: Any) -> Corpus:
         """`changes` are to the Reading. By default, of JSON only the document and the id are parsed."""
         usual: dict[str, Any] = {"needed": (), "media": () if self._setting("join_columns") else None}
-        path, how = path or self.arguments.input, replace(flags.reading_of(self.arguments), **{**usual, **changes})
+        path, how = path or self.options.input, replace(self.options.reading(), **{**usual, **changes})
+        assert path is not None
         if how.needed is not None:
             how = replace(how, needed=(*how.needed, *self._group_names()))
         corpus = reading.read_corpus(self.store, self.files, path, how, is_reference=is_reference)
@@ -94,7 +107,7 @@ class Job:
             self.progress.tell(f"version {corpus.version.number} of {corpus.version.table}")
             self.report.setdefault("tables", []).append(corpus.version.described())
         self.note(corpus.notes)
-        if corpus.watch is not None and vars(self.arguments).get("snapshot") != "yes":
+        if corpus.watch is not None and self.options.snapshot != "yes":
             self._watches.append(corpus.watch)
         self._bad += [corpus.bad] if corpus.bad is not None and corpus.bad_count else []
         self._id_types.append(corpus.origin.id_type(corpus.id_col))
@@ -111,22 +124,22 @@ class Job:
         self._repeatable &= other.repeatable
         return other
 
-    def open_index(self, path: str) -> SketchIndex | None:
-        """If `path` is an index. It then supplies the settings that no flag gave."""
+    def open_index(self, path: str, but_for: Collection[str] = ()) -> SketchIndex | None:
+        """Opens `path` if it is an index. That then supplies the settings which no flag gave, `but_for` some."""
         if path.startswith(TABLE_PREFIX) or not is_index(self.files, path):
             return None
         index = SketchIndex.open(self.spark, path)
         self._id_types.append(None)
-        for name, value in index.settings.items():
-            ranking_by_k = self.arguments.command == "rank" and name == "threshold"
-            if getattr(self.arguments, name, None) is None and not ranking_by_k:
-                setattr(self.arguments, name, value)
+        supplied = {name: value for name, value in index.settings.items() if name not in but_for and value is not None}
+        self._of_index = {**supplied, **self._of_index}
         return index
 
     def _setting(self, name: str) -> Any:
         """For those that decide what is read. If no flag gives it, an index that is the reference does."""
-        given = vars(self.arguments).get(name)
-        for path in vars(self.arguments).get("against") or ():
+        given = vars(self.options)[name]
+        if given is None:
+            given = self._of_index.get(name)
+        for path in self.options.against or ():
             if given is None and not path.startswith(TABLE_PREFIX) and is_index(self.files, path):
                 given = SketchIndex.open(self.spark, path).settings.get(name)
         return given
@@ -141,13 +154,12 @@ class Job:
         return [matching_name(corpus.df.columns, name) or name for name in self._group_names()] or None
 
     def source(self, corpus: Corpus) -> Source:
-        settings = flags.settings_of(self.arguments)
+        settings = self.settings
         source = Source(corpus.df, corpus.compared, corpus.id_col, None, settings.roles, join=settings.join_columns)
         require_roles([source], {})
         return source
 
     def request(self, corpus: Corpus, keep: Keep = None, ties: Sequence[Column] = ()) -> Request:
-        given = vars(self.arguments)
         reference = self.reference = self._reference(corpus)
         has_rows = reference.rows is not None
         steady = False if corpus.repeatable and self._repeatable else None
@@ -155,14 +167,14 @@ class Job:
             df=corpus.df,
             column=corpus.compared,
             id_col=corpus.id_col,
-            settings=flags.settings_of(self.arguments),
+            settings=self.settings,
             keep=keep,
             ties=ties,
             work_dir=self.work_dir,
-            snapshot={"yes": True, "no": False}.get(given.get("snapshot", ""), steady),
+            snapshot={"yes": True, "no": False}.get(self.options.snapshot or "", steady),
             against=reference.rows if has_rows else reference.index,
             index_too=reference.index if has_rows else None,
-            within=given.get("within", True),
+            within=self.options.within,
             against_column=reference.column,
             against_id_col=reference.id_col,
             group_by=self.group_by(corpus),
@@ -171,9 +183,8 @@ class Job:
         )
 
     def _reference(self, corpus: Corpus) -> Reference:
-        given = vars(self.arguments)
-        paths = list(dict.fromkeys(given.get("against") or ()))
-        batch, columns, id_col = given.get("batch"), given.get("against_column"), given.get("against_id")
+        paths = list(dict.fromkeys(self.options.against or ()))
+        batch, columns, id_col = self.options.batch, self.options.against_column, self.options.against_id
         indexes = {path: index for path in paths if (index := self.open_index(path)) is not None}
         if (columns or id_col) and len(indexes) == len(paths):
             raise InputError(
@@ -189,16 +200,14 @@ class Job:
         corpora = {
             path: self.read_like(path, corpus, is_reference=True, **changes) for path in paths if path not in indexes
         }
-        reference = references.combined(
-            corpora, indexes, flags.settings_of(self.arguments), self.group_by(corpus) or []
-        )
+        reference = references.combined(self.engine, corpora, indexes, self.settings, self.group_by(corpus) or [])
         if reference.made_ids:
             self._id_types.append(None)
         return reference
 
     def record(self, request: Request, outcome: Outcome) -> None:
-        against = vars(self.arguments).get("against") or [None]
-        self.report.update(outcome.described(request), against=against if len(against) > 1 else against[0])
+        against = self.options.against
+        self.report.update(outcome.described(request), against=against[0] if against and len(against) == 1 else against)
         self.store.seconds.update(outcome.store.seconds)
         self.stores.append(outcome.store)
         if "numpy" in outcome.about.get("kernels", []) and not kernels.is_told_not_to_compile():
@@ -211,14 +220,14 @@ class Job:
         origin, kind = origin or Origin(), self._id_types[0] if self._id_types else None
         alike = kind is not None and all(kind == one for one in self._id_types[:inputs])
         of_ids = {name: pa.field(name, kind) for name in ids} if alike else {}
-        return replace(flags.writing_of(self.arguments), origin=replace(origin, fields={**origin.fields, **of_ids}))
+        return replace(self.options.writing(), origin=replace(origin, fields={**origin.fields, **of_ids}))
 
     def check_output(self, df: DataFrame) -> None:
         """Refuse rows such as these, if the output could not hold them unchanged."""
         if self.table is not None:
             self.table.check(df)
         else:
-            flags.writing_of(self.arguments).checked_for(df).refuse_lossy_values(df)
+            self.options.writing().checked_for(df).refuse_lossy_values(df)
         self._output_checked = True
 
     def write(self, df: DataFrame, rows: int, name: str = "", how: Writing | None = None) -> None:
@@ -236,9 +245,9 @@ class Job:
         """Readers of a folder pass over a name that starts with an underscore. Tables change last."""
         self._require_same_input()
         if self._bad:
-            bad = steps.union(self._bad)
+            bad = self.store.engine.union(self._bad)
             self.output.save(self.store, Writing("jsonl"), bad, self.report["bad_records"], f"{prefix}bad_records", 0)
-        if getattr(self.arguments, "output_format", None) in folders.FORMATS:
+        if self.options.output_format in folders.FORMATS:
             with self._committing():
                 self.output.commit_tables()
             self.report["output_versions"] = self.output.versions
@@ -270,13 +279,13 @@ class Job:
         seconds = {name: round(value, 2) for name, value in self.store.seconds.items()}
         about = {
             "version": __version__,
-            "engine": runtime.engine_of(self.spark),
+            "engine": self.engine.name,
             "spark": self.spark.version,
-            "command": self.arguments.command,
+            "command": self.options.command,
         }
         self.report = {
             **about,
-            "input": getattr(self.arguments, "input", None),
+            "input": self.options.input,
             **self.report,
             "stage_seconds": seconds,
         }
@@ -289,10 +298,10 @@ class Job:
         if self.report.get("bad_records"):
             counts["set aside"] = self.report["bad_records"]
         lines = [f"{name.replace('_', ' '):<12}{count:>12,}" for name, count in counts.items()]
-        table = getattr(self.arguments, "output_table", None)
-        output = f"{self.arguments.output}{f', and the table {table}' if table else ''}"
+        table = self.options.output_table
+        output = f"{self.options.output}{f', and the table {table}' if table else ''}"
         return [
             *lines,
-            f"{'seconds':<10}{time.perf_counter() - self.started:>14.1f}  on {runtime.engine_of(self.spark).title()}",
+            f"{'seconds':<10}{time.perf_counter() - self.started:>14.1f}  on {self.engine.name.title()}",
             f"{'output':<10}{output}",
         ]

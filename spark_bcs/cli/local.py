@@ -7,10 +7,10 @@ import sys
 
 from pyspark.sql import SparkSession
 
-from spark_bcs import runtime
-from spark_bcs.cli import launching
 from spark_bcs.cli.session import ENGINES, local_conf, require_java, sail_is_default, sail_session
 from spark_bcs.engine import machine
+from spark_bcs.engine.sessions import engine_of
+from spark_bcs.engine.spark import launching
 from spark_bcs.errors import InputError, one_of
 
 _USUAL_INPUT = 4 << 30
@@ -28,8 +28,9 @@ def local_session(*, engine: str = "auto") -> SparkSession:
     one_of("engine", engine, ENGINES)
     running = SparkSession.getActiveSession()
     if running is not None:
-        if engine not in ("auto", runtime.engine_of(running)):
-            raise InputError(f"a session on {runtime.engine_of(running)} is running; stop it before starting {engine}")
+        name = engine_of(running).name
+        if engine not in ("auto", name):
+            raise InputError(f"a session on {name} is running; stop it before starting {engine}")
         return running
     if engine == "sail" or (engine == "auto" and sail_is_default()):
         return sail_session()

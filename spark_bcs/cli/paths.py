@@ -8,61 +8,39 @@ from dataclasses import replace
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 
-from spark_bcs.cli import arguments as flags
-from spark_bcs.cli.arguments import Arguments
+from spark_bcs.cli.options import Options
 from spark_bcs.engine.files import Files
 from spark_bcs.errors import InputError
-from spark_bcs.io import catalog, listing, locations, reading, tables, writing
-from spark_bcs.io.catalog import TABLE_PREFIX
-from spark_bcs.io.lake import finding, iceberg
+from spark_bcs.io import locations, staging
+from spark_bcs.io.finding import listing, patterns
+from spark_bcs.io.inputs import reading
 from spark_bcs.io.locations import Location
-
-_CORPORA = ("input", "queries", "remove")
-_ON_THIS_MACHINE = ("bucket_map", "properties_file")
-
-
-def _corpora(arguments: Arguments) -> list[str]:
-    named = [*(getattr(arguments, flag, None) for flag in _CORPORA), *getattr(arguments, "items", ())]
-    named += getattr(arguments, "against", None) or ()
-    return [name for name in named if name is not None]
+from spark_bcs.io.outputs import tables
+from spark_bcs.lake import catalog, finding, iceberg
+from spark_bcs.lake.catalog import TABLE_PREFIX
 
 
-def input_paths(arguments: Arguments) -> list[str]:
-    pathless = () if flags.reading_of(arguments).lists_files else ("-",)
-    return [name for name in _corpora(arguments) if name not in pathless and not name.startswith(TABLE_PREFIX)]
-
-
-def uses_catalog(arguments: Arguments) -> bool:
-    reads_one = any(name.startswith(TABLE_PREFIX) for name in _corpora(arguments))
-    return reads_one or bool(getattr(arguments, "output_table", None))
-
-
-def written_paths(arguments: Arguments) -> dict[str, str]:
-    given = {"output": getattr(arguments, "output", None), "the work folder": arguments.work_dir}
-    return {role: path for role, path in given.items() if path is not None}
-
-
-def check(spark: SparkSession | None, files: Files, arguments: Arguments) -> None:
+def check(spark: SparkSession | None, files: Files, options: Options) -> None:
     """Without `spark`, as far as the paths alone tell."""
-    read, written = _read_paths(spark, files, arguments), []
-    for role, path in written_paths(arguments).items():
+    read, written = _read_paths(files, options), []
+    for role, path in options.written_paths().items():
         if not path:
             raise InputError(f"{role} is empty; name a folder")
-        written += writing.written_by(files, f'{role} "{path}"', path)
+        written += staging.written_by(files, f'{role} "{path}"', path)
     if spark is not None:
-        read += _read_by_spark(spark, files, arguments)
-        if getattr(arguments, "output_table", None):
-            written += tables.written_by(spark, files, arguments.output_table)
+        read += _read_by_spark(spark, files, options)
+        if options.output_table:
+            written += tables.written_by(spark, files, options.output_table)
     locations.refuse_overlaps(read, written)
-    if getattr(arguments, "output_format", None) == "iceberg" and not arguments.output_table:
-        _check_iceberg_output(spark, files, arguments.output)
-    if getattr(arguments, "in_place", False):  # its OUTPUT may await a commit, and is checked later
-        if arguments.against:
-            others = {f'the input "{path}"' for path in arguments.against}
-            changed = [one for one in read if one.role == f'the input "{arguments.input}"']
+    if options.output_format == "iceberg" and options.output and not options.output_table:
+        _check_iceberg_output(spark, files, options.output)
+    if options.in_place:  # its OUTPUT may await a commit, and is checked later
+        if options.against:
+            others = {f'the input "{path}"' for path in options.against}
+            changed = [one for one in read if one.role == f'the input "{options.input}"']
             _refuse_own_reference(changed, [one for one in read if one.role in others])
-    elif hasattr(arguments, "overwrite"):
-        writing.check_output(files, arguments.output, arguments.overwrite)
+    elif options.replaces_output and options.output is not None:
+        staging.check_output(files, options.output, options.overwrite)
 
 
 def _check_iceberg_output(spark: SparkSession | None, files: Files, path: str) -> None:
@@ -80,32 +58,32 @@ def _refuse_own_reference(table: list[Location], reference: list[Location]) -> N
             locations.refuse_overlaps(reference, [Location("the table that --in-place changes", place.address)])
 
 
-def _read_paths(spark: SparkSession | None, files: Files, arguments: Arguments) -> list[Location]:
+def _read_paths(files: Files, options: Options) -> list[Location]:
     found = []
-    for path in input_paths(arguments):
-        matches = listing.matches(files, path)
+    for path in options.input_paths():
+        matches = patterns.matches(files, path)
         if not matches:
-            raise listing.missing_input(path, spark)
+            raise listing.missing_input(path)
         found += [one for match in matches for one in locations.read_through(files, f'the input "{path}"', match)]
-    for path in (value for key, value in arguments.option if key.lower() == "path"):
+    for path in (value for key, value in options.option if key.lower() == "path"):
         with contextlib.suppress(InputError):  # a source may mean by it something that is no file
-            for match in listing.matches(files, path):
+            for match in patterns.matches(files, path):
                 found += locations.read_through(files, f'the input "{path}"', match)
-    for path in filter(None, (getattr(arguments, flag, None) for flag in _ON_THIS_MACHINE)):
+    for path in options.files_read_here():
         found += locations.read_local_file(f'the input "{path}"', path)
     return found
 
 
-def _read_by_spark(spark: SparkSession, files: Files, arguments: Arguments) -> list[Location]:
+def _read_by_spark(spark: SparkSession, files: Files, options: Options) -> list[Location]:
     found: list[Location] = []
-    how = flags.reading_of(arguments)
-    for name in _corpora(arguments):
+    how = options.reading()
+    for name, _ in options.inputs():
         role, is_table = f'the input "{name}"', name.startswith(TABLE_PREFIX)
         table = finding.lake_table(spark, files, name, how.kind)
         lake_tables = [table]
         if is_table:
             behind = catalog.tables_behind(spark, name.removeprefix(TABLE_PREFIX))
-            found[:0] = catalog.read_by(files, role, behind)
+            found[:0] = _read_by(files, role, behind)
             lake_tables += [finding.lake_table(spark, files, TABLE_PREFIX + one.name, None) for one in behind[1:]]
         for one in filter(None, lake_tables):
             with contextlib.suppress(AnalysisException):  # such as a branch, which has no list of its own
@@ -115,4 +93,12 @@ def _read_by_spark(spark: SparkSession, files: Files, arguments: Arguments) -> l
             with contextlib.suppress(InputError):  # such as an index; reading it will tell what is wrong
                 source = replace(how, format=table.format) if table else how
                 found += locations.behind(files, role, reading.from_spark_source(spark, name, source))
+    return found
+
+
+def _read_by(files: Files, role: str, tables: list[catalog.CatalogTable]) -> list[Location]:
+    """The tables and their folders."""
+    found = [locations.of_table(role, one.identity) for one in tables]
+    for location in filter(None, (one.location for one in tables)):
+        found += locations.read_through(files, role, catalog.folder_of(files, location))
     return found

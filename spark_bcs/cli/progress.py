@@ -10,9 +10,7 @@ import threading
 import time
 from typing import Any
 
-from pyspark.sql import SparkSession
-
-from spark_bcs import jvm
+from spark_bcs.engine.base import Engine
 
 
 class Progress:
@@ -28,8 +26,8 @@ class Progress:
     def say(self, line: str) -> None:
         print(printable(line), file=sys.stderr, flush=True)
 
-    def watch(self, spark: SparkSession) -> None:
-        """From now on, Spark's task counts are there to show."""
+    def watch(self, engine: Engine) -> None:
+        """From now on, the engine's task counts are there to show."""
 
     def close(self) -> None:
         pass
@@ -61,12 +59,12 @@ class _Bar(Progress):
     def say(self, line: str) -> None:
         self._bar.console.print(printable(line), markup=False, highlight=False, emoji=False, soft_wrap=True)
 
-    def watch(self, spark: SparkSession) -> None:
+    def watch(self, engine: Engine) -> None:
         def follow() -> None:
             with contextlib.suppress(Exception):  # Spark may stop under us
                 while not self._closed.wait(0.5):
                     task = self._task
-                    done, total = jvm.running_tasks(spark)
+                    done, total = engine.running_tasks()
                     if total and task == self._task:
                         self._bar.update(task, total=total + 0.01, completed=done)
 

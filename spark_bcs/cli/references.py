@@ -11,13 +11,14 @@ from pyspark.sql.types import IntegralType
 from spark_bcs.dedup.reference import HasSketches
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import Source
-from spark_bcs.engine import columns, steps
-from spark_bcs.engine.ids import Renaming
+from spark_bcs.engine.base import Engine
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex
 from spark_bcs.index.together import Together
-from spark_bcs.io.corpus import Corpus
-from spark_bcs.io.lake.deleting import ReferenceTable
+from spark_bcs.io.inputs.corpus import Corpus
+from spark_bcs.lake.deleting import ReferenceTable
+from spark_bcs.values import columns
+from spark_bcs.values.ids import Renaming
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,11 @@ class Reference:
 
 
 def combined(
-    corpora: dict[str, Corpus], indexes: dict[str, SketchIndex], settings: Settings, group_by: list[str]
+    engine: Engine, corpora: dict[str, Corpus], indexes: dict[str, SketchIndex], settings: Settings, group_by: list[str]
 ) -> Reference:
     """The corpora and the indexes are given by their paths."""
     if len(corpora) + len(indexes) > 1:
-        return _of_several(corpora, indexes, settings, group_by)
+        return _of_several(engine, corpora, indexes, settings, group_by)
     if not corpora:
         return Reference(index=next(iter(indexes.values()), None))
     [corpus] = corpora.values()
@@ -46,13 +47,13 @@ def combined(
 
 
 def _of_several(
-    corpora: dict[str, Corpus], indexes: dict[str, SketchIndex], settings: Settings, group_by: list[str]
+    engine: Engine, corpora: dict[str, Corpus], indexes: dict[str, SketchIndex], settings: Settings, group_by: list[str]
 ) -> Reference:
     sources = {path: _source(path, corpus, settings, group_by) for path, corpus in corpora.items()}
     ids = {path: source.documents().select("id") for path, source in sources.items()}
     ids |= {path: index._sketched(settings, by_bands=True).rows.select("id") for path, index in indexes.items()}
-    renamings = _renamings(ids)
-    index = Together([(one, renamings[path]) for path, one in indexes.items()]) if indexes else None
+    renamings = _renamings(engine, ids)
+    index = Together(engine, [(one, renamings[path]) for path, one in indexes.items()]) if indexes else None
     made_ids = any(one.prefix for one in renamings.values()) or any(one.made_ids for one in corpora.values())
     if not sources:
         return Reference(index=index, made_ids=made_ids)
@@ -66,7 +67,7 @@ def _of_several(
         row_id = renamings[path].of(source.id, source.id_type)
         frames.append(source.frame.select(row_id.alias(id_col), source.value.alias(value), *groups))
     tables = [table for path, corpus in corpora.items() for table in _tables(corpus, renamings[path])]
-    return Reference(steps.union(frames), index, [value], id_col, made_ids, tables)
+    return Reference(engine.union(frames), index, [value], id_col, made_ids, tables)
 
 
 def _source(path: str, corpus: Corpus, settings: Settings, group_by: list[str]) -> Source:
@@ -86,12 +87,12 @@ def _source(path: str, corpus: Corpus, settings: Settings, group_by: list[str]) 
     return source
 
 
-def _renamings(ids: dict[str, DataFrame]) -> dict[str, Renaming]:
+def _renamings(engine: Engine, ids: dict[str, DataFrame]) -> dict[str, Renaming]:
     """Ids stay as they are if they tell the references' rows apart. Otherwise each starts with its reference's path."""
     kinds = [frame.schema["id"].dataType for frame in ids.values()]
     widened = Renaming(widened=len(set(kinds)) > 1)
     if len(set(kinds)) == 1 or all(isinstance(kind, IntegralType) for kind in kinds):
-        every = steps.union(map(widened.applied, ids.values()))
+        every = engine.union(map(widened.applied, ids.values()))
         if every.groupBy("id").count().where(F.col("count") > 1).isEmpty():
             return dict.fromkeys(ids, widened)
     return {path: Renaming(prefix=f"{path}:") for path in ids}

@@ -16,13 +16,14 @@ from pathlib import Path
 
 from pyspark.sql import SparkSession
 
-from spark_bcs import environment, runtime
-from spark_bcs.cli import jars, launching
-from spark_bcs.engine import machine
+from spark_bcs import environment
+from spark_bcs.engine import machine, settings
 from spark_bcs.engine.limits import SCALE
-from spark_bcs.engine.sail import scratch, server
-from spark_bcs.engine.steps import VERIFY_CHECKSUMS
+from spark_bcs.engine.local import scratch, server
+from spark_bcs.engine.settings import VERIFY_CHECKSUMS
+from spark_bcs.engine.spark import launching
 from spark_bcs.errors import InputError
+from spark_bcs.lake import jars
 
 _GIB = 1 << 30
 _SMALL_INPUT = 64 << 20
@@ -178,11 +179,11 @@ class Spark:
             self._cleanup.callback(spark.stop)
         wanted = {**_ALWAYS, **where.conf}
         settable = {
-            key: wanted[key] for key in wanted if key.startswith("spark.sql.") and runtime.is_modifiable(spark, key)
+            key: wanted[key] for key in wanted if key.startswith("spark.sql.") and settings.is_modifiable(spark, key)
         }
-        self._cleanup.enter_context(runtime.configured(spark, {**settable, **VERIFY_CHECKSUMS}))
+        self._cleanup.enter_context(settings.configured(spark, {**settable, **VERIFY_CHECKSUMS}))
         if SCALE in wanted:
-            self._cleanup.enter_context(runtime.configured(spark, {SCALE: wanted[SCALE]}, required=True))
+            self._cleanup.enter_context(settings.configured(spark, {SCALE: wanted[SCALE]}, required=True))
         return spark
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:

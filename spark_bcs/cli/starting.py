@@ -12,26 +12,28 @@ from pathlib import Path
 
 from pyspark.sql import SparkSession
 
-from spark_bcs import jvm, kernels, runtime
-from spark_bcs.cli import arguments as flags
-from spark_bcs.cli import engines, in_place, jars, paths
-from spark_bcs.cli.arguments import Arguments
+from spark_bcs import kernels
+from spark_bcs.cli import engines, paths
+from spark_bcs.cli.commands import in_place
 from spark_bcs.cli.job import Job
+from spark_bcs.cli.options import Options
 from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.session import Spark, Where, local_bytes
-from spark_bcs.engine import machine, sharing, steps
-from spark_bcs.engine.files import Files, files_of, has_scheme, local_path
+from spark_bcs.engine import machine, settings
+from spark_bcs.engine.base import Engine
+from spark_bcs.engine.files import ArrowFiles, Files, has_scheme, local_path
 from spark_bcs.engine.folder_store import FolderStore, new_store
-from spark_bcs.engine.limits import Limits
+from spark_bcs.engine.sessions import engine_of
+from spark_bcs.engine.spark import jvm, sharing
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import SCRATCH_WAY_OUT, DiskFullError, InputError, input_error_behind, naming_full_disk
-from spark_bcs.io import connectors, outputs
-from spark_bcs.io.connectors import MissingConnectorError, Platform
-from spark_bcs.io.lake import folders
-from spark_bcs.io.lake.table import TableChangedError
-from spark_bcs.io.parsing import read_ahead
-from spark_bcs.io.tables import OutputTable
+from spark_bcs.io.formats.columnar import read_ahead
+from spark_bcs.io.outputs import folder
+from spark_bcs.io.outputs.tables import OutputTable
 from spark_bcs.kernels import ahead
+from spark_bcs.lake import connectors, folders, jars
+from spark_bcs.lake.connectors import MissingConnectorError, Platform
+from spark_bcs.lake.table import TableChangedError
 
 _OUT_OF_MEMORY = (
     "Spark ran out of memory; raise --conf spark.driver.memory, or for long documents lower "
@@ -48,22 +50,19 @@ _MAGIC_COMMITTER = {
 
 
 @contextlib.contextmanager
-def started_job(arguments: Arguments, progress: Progress) -> Iterator[Job]:
-    started, where = time.perf_counter(), flags.where_of(arguments)
-    flags.settings_of(arguments)  # all that can be refused without Spark is refused before it starts
-    in_place.check_flags(arguments)
-    if hasattr(arguments, "output_format"):
-        flags.writing_of(arguments)
-    inputs, size = paths.input_paths(arguments), None
-    if where.on_this_machine and not any(map(has_scheme, [*inputs, *paths.written_paths(arguments).values()])):
-        paths.check(None, files_of(None), arguments)
+def started_job(options: Options, progress: Progress) -> Iterator[Job]:
+    started, where = time.perf_counter(), options.where()
+    options.check()
+    inputs, size = options.input_paths(), None
+    if where.on_this_machine and not any(map(has_scheme, [*inputs, *options.written_paths().values()])):
+        paths.check(None, ArrowFiles(), options)
         size = sum(map(local_bytes, inputs)) if inputs else None
-    needed = _foreseen_connectors(arguments, where)
-    where = replace(where, on_sail=engines.takes_sail(arguments, where, needed))
+    needed = _foreseen_connectors(options, where)
+    where = replace(where, on_sail=engines.takes_sail(options, where, needed, progress.say))
     if not where.on_sail:
         read_ahead.discard()
     starts_jvm = where.starts_jvm
-    if starts_jvm and where.on_this_machine and not paths.uses_catalog(arguments):
+    if starts_jvm and where.on_this_machine and not options.uses_catalog:
         # Delta's SQL would make an empty spark-warehouse in the current folder, or fail where it cannot.
         where = replace(where, conf={"spark.sql.warehouse.dir": Path(tempfile.gettempdir()).as_uri(), **where.conf})
     progress.stage("start Sail" if where.on_sail else "start Spark")
@@ -76,9 +75,9 @@ def started_job(arguments: Arguments, progress: Progress) -> Iterator[Job]:
             try:
                 with contextlib.ExitStack() as attempt:
                     spark = attempt.enter_context(
-                        _explained(Spark(where, size, arguments.verbose, needed, progress.stage), progress)
+                        _explained(Spark(where, size, options.verbose, needed, progress.stage), progress)
                     )
-                    job = _prepared(arguments, spark, progress, attempt, started)
+                    job = _prepared(options, engine_of(spark), progress, attempt, started)
                     ending.push(attempt.pop_all())
                     break
             except MissingConnectorError as missing:  # what lies on a store or in a catalog, only Spark could tell
@@ -86,15 +85,15 @@ def started_job(arguments: Arguments, progress: Progress) -> Iterator[Job]:
                     raise
                 needed.add(missing.connector)
                 jvm.end_jvm()
-        progress.watch(spark)
+        progress.watch(job.engine)
         yield job
 
 
-def _foreseen_connectors(arguments: Arguments, where: Where) -> set[str]:
-    inputs, files = paths.input_paths(arguments), files_of(None)
-    named = [*inputs, *paths.written_paths(arguments).values(), *where.conf.values()]
-    found = {flags.reading_of(arguments).kind, getattr(arguments, "output_format", None)}
-    if flags.reading_of(arguments).kind is None:
+def _foreseen_connectors(options: Options, where: Where) -> set[str]:
+    inputs, files = options.input_paths(), ArrowFiles()
+    named = [*inputs, *options.written_paths().values(), *where.conf.values()]
+    found = {options.reading().kind, options.output_format}
+    if options.reading().kind is None:
         found |= {folders.format_at(files, path) for path in inputs if not has_scheme(path) or local_path(path)}
     found |= {
         name for name in folders.FORMATS for value in where.conf.values() if re.match(rf"(\w+\.)+{name}\.\w+\.", value)
@@ -136,33 +135,31 @@ def _cause_of(error: Exception, platform: Platform) -> Exception | None:
 
 
 def _prepared(
-    arguments: Arguments,
-    spark: SparkSession,
+    options: Options,
+    engine: Engine,
     progress: Progress,
     cleanup: contextlib.ExitStack,
     started: float,
 ) -> Job:
-    files, kind = files_of(spark), getattr(arguments, "output_format", None) or "parquet"
-    if kind in (*folders.FORMATS, "orc") or paths.uses_catalog(arguments):
-        steps.require_spark(spark, "a table or ORC is asked for")
+    spark, files, kind = engine.spark, engine.files(), options.output_format or "parquet"
     if kind in folders.FORMATS:
         connectors.require(spark, kind, to_change=kind == "delta")
-    paths.check(spark, files, arguments)  # a jar that is missing shows here, before anything is written
+    paths.check(spark, files, options)  # a jar that is missing shows here, before anything is written
     superseded = []
-    if getattr(arguments, "in_place", False):
-        superseded = in_place.check_table(spark, files, arguments, progress)
-    notes = _choose_committer(spark, files, arguments, cleanup)
+    if options.in_place:
+        superseded = in_place.check_table(spark, files, options, progress)
+    notes = _choose_committer(spark, files, options, cleanup)
     table = None
-    if getattr(arguments, "output_table", None):  # first, so that it is undone if OUTPUT cannot be put in place
-        how, ending = flags.writing_of(arguments), cleanup.enter_context(contextlib.ExitStack())
-        table = OutputTable(spark, files, arguments.output_table, arguments.overwrite, how, ending)
+    if options.output_table:  # first, so that it is undone if OUTPUT cannot be put in place
+        how, ending = options.writing(), cleanup.enter_context(contextlib.ExitStack())
+        table = OutputTable(spark, files, options.output_table, options.overwrite, how, ending)
     output, scratch = None, ""
-    if hasattr(arguments, "overwrite"):
-        output = cleanup.enter_context(outputs.opened(files, arguments.output, arguments.overwrite, kind))
+    if options.replaces_output and options.output is not None:
+        output = cleanup.enter_context(folder.opened(files, options.output, options.overwrite, kind))
         scratch = output.scratch
         with output.naming_full_disk():
-            sharing.require_shared(spark, scratch, f'the folder of output "{arguments.output}"', with_client=True)
-    work_dir = arguments.work_dir and files.resolve(arguments.work_dir)
+            sharing.require_shared(engine, scratch, f'the folder of output "{options.output}"', with_client=True)
+    work_dir = options.work_dir and files.resolve(options.work_dir)
     stores: list[Store] = []
 
     def finish(kind: type[BaseException] | None, error: BaseException | None, _: object) -> None:
@@ -175,24 +172,22 @@ def _prepared(
 
     cleanup.push(finish)
     if work_dir:  # now, so that a folder that cannot be used is refused before the input is read
-        stores.append(FolderStore(spark, Limits.of(spark), progress.stage, work_dir))
+        stores.append(FolderStore(engine, engine.limits(), progress.stage, work_dir))
         cleanup.callback(stores[0].close)
-    folder = None
-    if not runtime.can_checkpoint(spark):
-        work_dir, folder = work_dir or scratch or None, scratch or work_dir
-    store = new_store(spark, Limits.of(spark), progress.stage, folder)
+    stage_folder = None
+    if not engine.can_hold:
+        work_dir, stage_folder = work_dir or scratch or None, scratch or work_dir
+    store = new_store(engine, engine.limits(), progress.stage, stage_folder)
     stores.append(store)
-    cleanup.callback(store.release_all_but)
-    job = Job(arguments, spark, files, store, progress, output, work_dir, started, table, stores)
+    cleanup.callback(store.free_all_but)
+    job = Job(options, files, store, progress, output, work_dir=work_dir, started=started, table=table, stores=stores)
     job.note(notes + (table.notes if table else []))
     return job
 
 
-def _choose_committer(
-    spark: SparkSession, files: Files, arguments: Arguments, cleanup: contextlib.ExitStack
-) -> list[str]:
+def _choose_committer(spark: SparkSession, files: Files, options: Options, cleanup: contextlib.ExitStack) -> list[str]:
     """For writing to S3 through Hadoop's connector, unless the user or the platform has chosen one. Returns notes."""
-    written = map(files.resolve, paths.written_paths(arguments).values())
+    written = map(files.resolve, options.written_paths().values())
     if not any(jvm.is_s3a(spark, path) for path in written):
         return []
     if not str(spark.conf.get(_COMMIT_PROTOCOL)).endswith(".SQLHadoopMapReduceCommitProtocol"):
@@ -200,5 +195,5 @@ def _choose_committer(
     if jvm.jar_of(spark, _MAGIC_COMMITTER[_COMMIT_PROTOCOL]) is None:
         package = Platform.of(spark).packages("s3")[1]
         return [f"each task copies its files once inside S3; --packages {package} would spare that"]
-    cleanup.enter_context(runtime.configured(spark, _MAGIC_COMMITTER))
+    cleanup.enter_context(settings.configured(spark, _MAGIC_COMMITTER))
     return []

@@ -1,1 +1,1 @@
-"""Finding near-duplicates. `pipeline` shows the stages in order, and each has a module of its name."""
+"""Finding near-duplicates. Start at `pipeline`, which calls the modules in `stages`."""

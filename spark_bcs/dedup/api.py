@@ -12,9 +12,8 @@ from spark_bcs.dedup.reference import HasSketches, settings_against
 from spark_bcs.dedup.request import Request, optional_id, required_id
 from spark_bcs.dedup.settings import WITHOUT_SIGNS, Settings
 from spark_bcs.dedup.splitting import WEIGHTS, Shares, find_split
-from spark_bcs.engine.columns import Keep
-from spark_bcs.engine.groups import GroupBy
-from spark_bcs.functions.batches import ColumnOrName, Compared
+from spark_bcs.values.columns import ColumnOrName, Compared, Keep
+from spark_bcs.values.groups import GroupBy
 
 
 def deduplicate(

@@ -6,8 +6,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.dedup.kept import Rows
-from spark_bcs.engine import columns, steps
 from spark_bcs.engine.store import Store
+from spark_bcs.values import columns
 
 
 def counted(store: Store, rows: Rows, count_col: str, *, marked: bool) -> tuple[Rows, DataFrame]:
@@ -18,7 +18,7 @@ def counted(store: Store, rows: Rows, count_col: str, *, marked: bool) -> tuple[
         own = removals.where("not in_reference") if "in_reference" in removals.columns else removals
         keepers = own.groupBy(F.col("duplicate_of").cast(removals.schema["id"].dataType).alias("id"))
         gone = (removals if marked else removals.select("id")).withColumn(count, F.lit(0).cast("long"))
-        return steps.union_by_name(gone, keepers.agg((F.count(F.lit(1)) + 1).alias(count)))
+        return store.engine.union_by_name(gone, keepers.agg((F.count(F.lit(1)) + 1).alias(count)))
 
     listed = Rows.of(store, rows.source, store.stage("count copies", build))
     every = listed.marked(**{count: F.lit(1)})

@@ -8,43 +8,49 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.dedup.source import INPUT_CHANGED, Source
-from spark_bcs.engine import columns, lookup, steps, traits
+from spark_bcs.engine import lookup
+from spark_bcs.engine.base import Stage
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.lookup import Lookup
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError
+from spark_bcs.values import columns
 
 _LARGEST_LOOKUP = 8  # times the limit, which is about all that Spark will broadcast
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Past what Spark can broadcast, `suspected` finds the removed rows, and `innocent` has its few mistakes."""
+    """Past what Spark can broadcast, the lookup `suspected` finds the removed rows, and a few false positives."""
 
     source: Source
     removals: Table
     suspected: Lookup | None = None
-    innocent: DataFrame | None = None
+    false_positives: Table | None = None
+    lookup_stage: Stage | None = None
 
     @classmethod
     def of(cls, store: Store, source: Source, removals: Table) -> Rows:
         too_many = removals.rows * lookup.BYTES_A_ROW > _LARGEST_LOOKUP * store.limits.lookup_bytes
-        if removals.fits or too_many or not traits.of(store.spark).shuffles_large_joins:
+        if removals.fits or too_many:
             return cls(source, removals)
         ids = removals.stored.select("id")
         built = lookup.of_hashes(store, ids.select(_hashed(F.col("id"))), removals.rows)
-        suspected = Lookup(store.stage("list removed", lambda: built.table).stored, built.blocks)
+        stored = store.stage("list removed", lambda: built.table)
+        suspected = Lookup(store.engine, stored.stored, built.blocks)
 
         def mistakes() -> DataFrame:
             found = suspected.matching(source.frame.select(source.id.alias("id")), _hashed(F.col("id")))
             return found.join(ids.hint("merge"), "id", "left_anti")
 
-        return cls(source, removals, suspected, store.stage("list removed", mistakes).stored)
+        return cls(source, removals, suspected, store.stage("list removed", mistakes), stored.stage)
 
     @property
-    def needs(self) -> list[DataFrame]:
-        table = None if self.suspected is None else self.suspected.table
-        return [df for df in (self.source.frame, self.removals.stored, table, self.innocent) if df is not None]
+    def needs(self) -> list[Stage]:
+        """The stages that `kept` and `marked` read."""
+        mistakes = None if self.false_positives is None else self.false_positives.stage
+        stages = (self.source.snapshot, self.removals.stage, self.lookup_stage, mistakes)
+        return [stage for stage in stages if stage is not None]
 
     def kept(self) -> DataFrame:
         if self.suspected is not None:
@@ -65,32 +71,32 @@ class Rows:
             rows = rows.withColumn(name, F.coalesce(name, value))
         return self.source.without_helpers(rows)
 
-    def held(
-        self, store: Store, rows: DataFrame, count: int, snapshot: bool | None
-    ) -> tuple[DataFrame, list[DataFrame]]:
-        """`rows`, apart from the input's files: a caller who writes them over those would otherwise lose both.
+    def held(self, store: Store, rows: DataFrame, count: int, snapshot: bool | None) -> tuple[DataFrame, list[Stage]]:
+        """Returns `rows`, apart from the input's files, and the stages that must outlive them.
 
-        Then the stages that they need.
+        Were they still read from those files, a caller who writes them over the input would lose both.
         """
-        if snapshot is False or (self.source.frozen and not isinstance(store, FolderStore)):
+        if snapshot is False or (self.source.snapshot is not None and not isinstance(store, FolderStore)):
             return rows, self.needs
         with store.step("hold kept rows"):
             held = store.hold(rows)
-            if held.count() != count:
+            if held.df.count() != count:
                 raise InputError(INPUT_CHANGED)
             if self.source.watch is not None:
                 self.source.watch.require_unchanged()
-        return held, [held]
+        return held.df, [held]
 
     def _side(self, *, removed: bool) -> DataFrame:
-        assert self.suspected is not None and self.innocent is not None
-        found, cleared = columns.helper_name("found"), columns.helper_name("innocent")
+        assert self.suspected is not None and self.false_positives is not None
+        found, cleared = columns.helper_name("found"), columns.helper_name("cleared")
         rows = self.suspected.joined(self.source.frame, _hashed(self.source.id), found)
-        rows = steps.with_small(rows, self.source.id, self.innocent.withColumn(cleared, F.lit(True)), "left")
+        rows = self.removals.store.engine.join(
+            rows, [self.source.id], self.false_positives.stored.withColumn(cleared, F.lit(True)), "left"
+        )
         return rows.where((F.col(found).isNotNull() & F.col(cleared).isNull()) == removed).drop(found, cleared)
 
     def _joined(self, rows: DataFrame, removals: DataFrame, how: str) -> DataFrame:
-        return steps.with_small(rows, self.source.id, removals, how, fits=self.removals.fits)
+        return self.removals.store.engine.join(rows, [self.source.id], removals, how, fits=self.removals.fits)
 
 
 def _hashed(row_id: Column) -> Column:

@@ -9,17 +9,18 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.dedup import counting
-from spark_bcs.dedup.connect import connect
-from spark_bcs.dedup.gather import gather
 from spark_bcs.dedup.kept import Rows
 from spark_bcs.dedup.request import Outcome, Request, attempt
-from spark_bcs.dedup.resolve import resolve
 from spark_bcs.dedup.run import Goal, Run
-from spark_bcs.dedup.sketch import own_ids, sketch
+from spark_bcs.dedup.stages.connect import connect
+from spark_bcs.dedup.stages.gather import gather
+from spark_bcs.dedup.stages.resolve import resolve
+from spark_bcs.dedup.stages.sketch import own_ids, sketch
 from spark_bcs.dedup.wipe_out import wipe_out
-from spark_bcs.engine import columns, ids, steps
+from spark_bcs.engine.base import Stage
 from spark_bcs.engine.store import Table
 from spark_bcs.errors import WipeOutWarning
+from spark_bcs.values import columns, ids
 
 _PASSAGE = ("passage_start", "passage_length")
 
@@ -75,7 +76,7 @@ def _removals(run: Run, with_rows: bool) -> Outcome:
     result = _public(run, removed.stored, "id", "duplicate_of")
     listed = _public(run, spared.stored, "id", "duplicate_of").withColumnRenamed("duplicate_of", "similar_to")
     details = Spared(listed, _public(run, spared.df, "id", "duplicate_of", *_PASSAGE), spared.rows, spared.bytes)
-    outcome = dataclasses.replace(_outcome(run, result, [matches.stored]), details=details)
+    outcome = dataclasses.replace(_outcome(run, result, [matches.stage]), details=details)
     if not with_rows:
         return outcome
     carried = removed.stored.select(result.columns)
@@ -93,14 +94,16 @@ def _kept(run: Run, count_col: str | None) -> Outcome:
     else:
         rows, kept = counting.counted(run.store, outcome.rows, count_col, marked=False)
     held, needs = rows.held(run.store, kept, run.counts["kept"], run.request.snapshot)
-    return dataclasses.replace(outcome, result=held, needs=[*needs, *outcome.needs * (held is kept)])
+    if held is kept:
+        needs = [*needs, *outcome.needs]
+    return dataclasses.replace(outcome, result=held, needs=needs)
 
 
 def _pairs(run: Run) -> Outcome:
     _, matches = find_matches(run)
     ends = {"id_a": "if(in_reference, id, duplicate_of)", "id_b": "if(in_reference, duplicate_of, id)"}
     named = matches.stored.withColumns({name: F.expr(sql) for name, sql in ends.items()})
-    return _outcome(run, _public(run, named, *ends), [matches.stored])
+    return _outcome(run, _public(run, named, *ends), [matches.stage])
 
 
 def _clusters(run: Run) -> Outcome:
@@ -110,11 +113,11 @@ def _clusters(run: Run) -> Outcome:
 
     def build() -> DataFrame:
         followers = matches.df.select("id", "duplicate_of")
-        joined = steps.with_small(own_ids(run, sketches), F.col("id"), followers, "left", fits=matches.fits)
+        joined = run.store.engine.join(own_ids(run, sketches), [F.col("id")], followers, "left", fits=matches.fits)
         return joined.select("id", F.coalesce("duplicate_of", "id").alias("cluster_id"))
 
     table = run.store.stage("clusters", build)
-    return _outcome(run, table.stored, [table.stored])
+    return _outcome(run, table.stored, [table.stage])
 
 
 def _public(run: Run, matches: DataFrame, own: str, other: str, *more: str) -> DataFrame:
@@ -135,5 +138,5 @@ def _look_for_wipe_out(run: Run, matches: Table, fate: str) -> None:
         run.warnings.append((message, WipeOutWarning))
 
 
-def _outcome(run: Run, result: DataFrame, needs: list[DataFrame]) -> Outcome:
+def _outcome(run: Run, result: DataFrame, needs: list[Stage]) -> Outcome:
     return Outcome(result, needs, run.counts, run.store, None, run.about, run.warnings)

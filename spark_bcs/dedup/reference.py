@@ -12,10 +12,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.engine.groups import Grouping
 from spark_bcs.errors import EstimateWarning
 from spark_bcs.kernels import elias_fano, sets
 from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.values.groups import Grouping
 
 NO_SETS = (
     "the index has no sets, so scores against it are estimates, and a match may lie below the threshold; "

@@ -9,19 +9,20 @@ from typing import Any
 
 from pyspark.sql import Column, DataFrame
 
-from spark_bcs import runtime
 from spark_bcs.dedup.kept import Rows
 from spark_bcs.dedup.reference import HasSketches
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import Source, require_batch_frame
-from spark_bcs.engine import columns, groups
-from spark_bcs.engine.columns import Keep
+from spark_bcs.engine.base import Stage
 from spark_bcs.engine.folder_store import new_store
-from spark_bcs.engine.groups import GroupBy
 from spark_bcs.engine.limits import Limits
+from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import Store
-from spark_bcs.errors import InputError, input_error_behind, warn
-from spark_bcs.functions.batches import ColumnOrName, Compared, label
+from spark_bcs.errors import ColumnNotFoundError, InputError, input_error_behind, lost_checkpoint, warn
+from spark_bcs.functions.batches import label
+from spark_bcs.values import columns, groups
+from spark_bcs.values.columns import ColumnOrName, Compared, Keep
+from spark_bcs.values.groups import GroupBy
 from spark_bcs.version import __version__
 
 _ATTEMPTS = 3
@@ -87,14 +88,14 @@ class Request:
         try:
             return Source(frame, self.reference_column, id_col, None, roles, self.group_by, join=join)
         except InputError as error:
-            lacks_column = str(error).startswith("column") and "not found" in str(error)
-            hint = ". against_column names the reference's own" * lacks_column
+            lacks_column = isinstance(error, ColumnNotFoundError) and error.role == "column"
+            hint = ". against_column names the reference's own" if lacks_column else ""
             raise InputError(f"in the reference: {error}{hint}") from None
 
     def new_store(self) -> Store:
         folder = None if self.work_dir is None else os.fspath(self.work_dir)
-        spark = require_batch_frame(self.df).sparkSession
-        return new_store(spark, self.limits or Limits.of(spark), self.on_stage, folder)
+        engine = engine_of(require_batch_frame(self.df).sparkSession)
+        return new_store(engine, self.limits or engine.limits(), self.on_stage, folder)
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ class Outcome:
     """`result` reads only `needs`. `rows` is there if it was asked for."""
 
     result: DataFrame
-    needs: list[DataFrame]
+    needs: list[Stage]
     counts: dict[str, Any]
     store: Store
     rows: Rows | None = None
@@ -153,11 +154,11 @@ def attempt(make_store: Callable[[], Store], work: Callable[[Store], Outcome]) -
                 store.undo()
             if cause is not None and cause is not error:
                 raise cause from None
-            if not attempts_left or not runtime.lost_checkpoint(error):
+            if not attempts_left or not lost_checkpoint(error):
                 raise
         finally:
             store.close()
-            store.release_all_but(*needs)
+            store.free_all_but(*needs)
 
 
 def optional_id(df: DataFrame, id_col: ColumnOrName | None) -> ColumnOrName | None:

@@ -14,11 +14,11 @@ from pyspark.sql.types import StringType
 from spark_bcs.dedup.reference import Sketched
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.source import require_roles
-from spark_bcs.engine import ids, steps
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.store import Store
-from spark_bcs.kernels import fields
-from spark_bcs.kernels.resolving import Scoring
+from spark_bcs.kernels.matching.resolving import Scoring
+from spark_bcs.kernels.text import fields
+from spark_bcs.values import ids
 from spark_bcs.version import __version__
 
 
@@ -102,9 +102,9 @@ class Run:
 
         own = named(self.source.documents(), False)
         if self.reference is not None:
-            own = steps.union([own, named(self.reference.documents(), True)])
+            own = self.store.engine.union([own, named(self.reference.documents(), True)])
         if self.index is None or self.index.sets is None or (places is not None and not len(places)):
             return own
         stored = self.index.sets.every() if places is None else self.index.sets.at(places)
         stored = stored.withColumn("id", self.id_of_index)
-        return steps.union_by_name(own, named(stored, True))
+        return self.store.engine.union_by_name(own, named(stored, True))

@@ -6,9 +6,10 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from spark_bcs.errors import InputError, fraction, one_of, yes_or_no
-from spark_bcs.kernels import chat, hashing, keys, minhash, sketches
+from spark_bcs.kernels import hashing, keys, minhash, sketches
 from spark_bcs.kernels.rows import Recipe
 from spark_bcs.kernels.sets import Shingle
+from spark_bcs.kernels.text import chat
 
 # Where a missed match is the harm, and for shingles that people store.
 WITHOUT_SIGNS = "word:5"

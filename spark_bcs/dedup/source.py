@@ -15,17 +15,17 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, DataType, IntegralType, LongType, StringType
 
-from spark_bcs import runtime
-from spark_bcs.engine import columns, conversations, groups, ids, media, values
-from spark_bcs.engine.columns import Keep
-from spark_bcs.engine.files import files_of
+from spark_bcs.engine.base import Stage
 from spark_bcs.engine.files.changes import Watch
-from spark_bcs.engine.groups import GROUP, GroupBy, Grouping
+from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import Store, measure
 from spark_bcs.errors import InputError
-from spark_bcs.functions.batches import ColumnOrName, Compared, listed
-from spark_bcs.kernels import fields
-from spark_bcs.kernels.chat import Roles, checked_roles
+from spark_bcs.functions.batches import listed
+from spark_bcs.kernels.text import fields
+from spark_bcs.kernels.text.chat import Roles, checked_roles
+from spark_bcs.values import columns, compared, conversations, groups, ids, media
+from spark_bcs.values.columns import ColumnOrName, Compared, Keep
+from spark_bcs.values.groups import GROUP, GroupBy, Grouping
 
 INPUT_CHANGED = (
     "the input changed between two reads, so nothing was removed; "
@@ -60,11 +60,12 @@ class Source:
         system_as_text: bool = False,
         ties: Sequence[Column] = (),
     ) -> None:
-        self.frame, self._helpers = df, []  # type: DataFrame, list[str]
-        self._parts = [values.Part(*self._find(one, "column"), one) for one in listed(column)]
-        self.value = values.value_of(self._parts, roles, join=join, system_as_text=system_as_text)
+        self.frame, self.engine = df, engine_of(df.sparkSession)
+        self._helpers: list[str] = []
+        self._parts = [compared.Part(*self._find(one, "column"), one) for one in listed(column)]
+        self.value = compared.value_of(self._parts, roles, join=join, system_as_text=system_as_text)
         self.roles, self._system_as_text = roles, system_as_text
-        self._grouped_by = [values.Part(*self._find(one, "group column"), one) for one in groups.listed(group_by)]
+        self._grouped_by = [compared.Part(*self._find(one, "group column"), one) for one in groups.listed(group_by)]
         self.grouping = Grouping.of(self._grouped_by)
         self.group = groups.hash_of(self._grouped_by) if self._grouped_by else None
         self.has_chat = any(conversations.is_conversation(part.kind) for part in self._parts)
@@ -76,7 +77,8 @@ class Source:
             self.id = self._add(F.monotonically_increasing_id())
         else:
             self.id = ids.checked(*self._find(id_col, "id column"), id_col)
-        self._unfrozen, self.frozen = self.frame, False
+        self._unfrozen = self.frame
+        self.snapshot: Stage | None = None
         self.watch: Watch | None = None  # on the input's files, if its rows are to be read from them again
         self.id_type, self._value_type = (field.dataType for field in self.documents().schema.fields[:2])
         self.own_id_type: DataType | None = None  # if the ids are carried as text
@@ -94,18 +96,18 @@ class Source:
     def freeze(self, store: Store, *, wanted: bool | None, all_columns: bool) -> None:
         """Take a snapshot, unless the input is sure to read the same twice or the caller vouches for it."""
         if wanted is None:
-            wanted = not runtime.reads_the_same_twice(self.frame)
+            wanted = not store.engine.reads_the_same_twice(self.frame)
             if not wanted and all_columns and self.has_ids:
-                self.watch = Watch(files_of(store.spark), [*map(unquote, self.frame.inputFiles())])
+                self.watch = Watch(store.engine.files(), [*map(unquote, self.frame.inputFiles())])
         if not wanted and self.has_ids:
             return
         if not all_columns and not self.order:
             self.frame, self.id, self.value = self.documents(), F.col("id"), F.col("value")
             self.group = None if self.group is None else F.col(GROUP)
         with store.step("snapshot"):
-            self._unfrozen, self.frame = self.frame, store.hold(self.frame)
-            self.frame.count()
-        self.frozen = True
+            self.snapshot = store.hold(self.frame)
+            self.snapshot.compute()
+        self._unfrozen, self.frame = self.frame, self.snapshot.df
 
     def sortable(self) -> DataFrame:
         """Under Spark Connect, a sort column such as df["quality"] resolves on the caller's DataFrame only."""
@@ -135,14 +137,14 @@ class Source:
         if self.has_fields:
             sizes = (F.coalesce(F.octet_length(cell), F.lit(0)).cast("long") for cell in self._cells(value))
             return functools.reduce(operator.add, sizes)
-        return F.size(value["values"] if values.is_vector(self._value_type) else value).cast("long") * 8
+        return F.size(value["values"] if compared.is_vector(self._value_type) else value).cast("long") * 8
 
     @property
     def has_fields(self) -> bool:
-        return values.field_kinds(self._value_type) is not None
+        return compared.field_kinds(self._value_type) is not None
 
     def _cells(self, value: Column) -> list[Column]:
-        kinds = values.field_kinds(self._value_type) or []
+        kinds = compared.field_kinds(self._value_type) or []
         return [value[fields.cell_name(kind, number)] for number, kind in enumerate(kinds)]
 
     def as_one_text(self, value: Column) -> Column:
@@ -157,7 +159,7 @@ class Source:
                 identity = media.identity(part.column, part.kind)
                 texts.append(F.when(identity != "", F.sha2(identity, 256)))
             else:
-                texts.append(values.text_of(part, self.roles, system_as_text=self._system_as_text))
+                texts.append(compared.text_of(part, self.roles, system_as_text=self._system_as_text))
         return texts
 
     def keep_apart(self, texts: Sequence[Column]) -> None:
@@ -176,7 +178,7 @@ class Source:
         if isinstance(self._value_type, StringType):
             return "texts"
         if self.has_fields:
-            return f"{FIELDS} ({', '.join(values.field_kinds(self._value_type) or ())})"
+            return f"{FIELDS} ({', '.join(compared.field_kinds(self._value_type) or ())})"
         return "sets of strings" if self._value_type.simpleString() == "array<string>" else "sets of integers"
 
     def refuse_null_ids(self, whose: str = "") -> None:
@@ -237,7 +239,7 @@ class Source:
 
     def vectors_as_arrays(self) -> None:
         """Of their non-zero indices."""
-        if values.is_vector(self._value_type):
+        if compared.is_vector(self._value_type):
             weights, indices = self.value["values"], self.value["indices"]
             places = F.transform(weights, lambda weight, at: F.when(weight != 0, F.coalesce(indices[at], at)))
             self.value, self._value_type = places.cast("array<bigint>"), ArrayType(LongType())

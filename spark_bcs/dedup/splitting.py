@@ -20,11 +20,12 @@ from spark_bcs.dedup.pipeline import find_matches
 from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.run import Goal, Run
 from spark_bcs.dedup.source import INPUT_CHANGED, Source
-from spark_bcs.engine import columns, components, flow, ids, steps
-from spark_bcs.engine.groups import GROUP
+from spark_bcs.engine import components, flow
 from spark_bcs.engine.store import Table, measure
 from spark_bcs.errors import InputError, SplitWarning
 from spark_bcs.functions.batches import listed
+from spark_bcs.values import columns, ids
+from spark_bcs.values.groups import GROUP
 
 WEIGHTS: Mapping[str, float] = MappingProxyType({"train": 0.9, "test": 0.1})
 _COLUMN_SUFFIX = ", column %04d"  # after a row's id, for one of its columns
@@ -103,13 +104,13 @@ def _followers_by_any_column(run: Run) -> Table:
         F.xxhash64(F.expr(f"left({end}, length({end}) - {len(_COLUMN_SUFFIX % 0)})")) for end in ("id", "duplicate_of")
     ]
     edges = links.df.select(F.least(*ends).alias("low"), F.greatest(*ends).alias("high")).where("low < high")
-    stars = components.stars(store, flow.read(flow.of_kind("edges", edges), "edges"), links.rows, 2 * links.rows)
+    stars = components.stars(store, flow.of_rows(store, "edges", edges), links.rows, 2 * links.rows)
 
     def followers() -> DataFrame:
         linked = flow.read(stars, "edges").rows(flow.tables, components.EDGES)
         roots = linked.select(F.explode(F.array("low", "high")).alias("node"), F.col("low").alias("root")).distinct()
         rows = source.frame.select(source.id.alias("id"), _key(run).alias("key"), F.xxhash64(name).alias("node"))
-        rows = steps.with_small(rows, F.col("node"), roots, "inner", fits=links.fits)
+        rows = run.store.engine.join(rows, [F.col("node")], roots, "inner", fits=links.fits)
         first = F.first("id").over(Window.partitionBy("root").orderBy("key", "id"))
         return rows.select("id", first.alias("duplicate_of")).where("id != duplicate_of")
 
@@ -132,7 +133,7 @@ def _sides(run: Run, matches: Table, shares: Shares, name: str) -> DataFrame:
     if not run.source.has_ids:
         firsts = run.source.frame.select(run.source.id.alias("duplicate_of"), _key(run).alias("key"))
         pairs, key = matches.df.select("duplicate_of", "id"), F.col("key")
-        followers = steps.with_small(firsts, F.col("duplicate_of"), pairs, "inner", fits=matches.fits)
+        followers = run.store.engine.join(firsts, [F.col("duplicate_of")], pairs, "inner", fits=matches.fits)
     return followers.select("id", shares.side_of(key, run.settings.seed).alias(name))
 
 

@@ -10,7 +10,6 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.dedup.source import Source
-from spark_bcs.engine import steps
 
 _FEWEST_REMOVED = 5  # a handful of rows proves nothing
 _NEARLY_ALL = 0.9
@@ -40,7 +39,7 @@ def wipe_out(source: Source, removals: DataFrame, rows: int, removed: int, fate:
 
 def _cause(source: Source, removals: DataFrame) -> str:
     chosen = removals.select("id").orderBy(F.xxhash64("id")).limit(_SAMPLE_ROWS)
-    sample = steps.with_small(source.documents(), F.col("id"), chosen, "left_semi")
+    sample = source.engine.join(source.documents(), [F.col("id")], chosen, "left_semi")
     value = F.col("value")
     sample = sample.select(source.as_one_text(value).alias("value"))
     kind = sample.schema["value"].dataType.typeName()

@@ -1,1 +1,1 @@
-"""What the stages run on: stored stages, shuffles, limits, files. Nothing here knows of sketches."""
+"""What the stages run on. `base.Engine` lists the steps, and `spark` and `local` each take them in their own way."""

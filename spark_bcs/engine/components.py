@@ -10,8 +10,8 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_bcs.batching import Batches
 from spark_bcs.engine import flow
-from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.flow import Flow, Message, numbers, table_of
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.kernels import graph
@@ -53,7 +53,7 @@ def stars(store: Store, edges: Flow, count: int, nodes: int) -> Table:
             current = flow.stored(store, "components", partial(flow.of_kind, "edges", previous.stored), "edges")
         else:
             current = store.stage("components", partial(_round, previous.stored, parts))
-        store.release(previous)
+        store.free(previous.stage)
         if done:
             return current
     raise RuntimeError(f"connected components did not converge in {_MOST_ROUNDS} rounds")

@@ -15,12 +15,14 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from spark_bcs import runtime
-from spark_bcs.engine import batching, steps, wire
-from spark_bcs.engine.batching import Batches
+from spark_bcs import batching
+from spark_bcs.batching import Batches
+from spark_bcs.engine import wire
+from spark_bcs.engine.base import MessageSource, Work
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.kernels import backend
 from spark_bcs.kernels.ragged import Ragged, runs
+from spark_bcs.values.columns import to_arrow
 
 Inbox = dict[str, pa.Table]  # all that a task received, by kind
 
@@ -66,15 +68,20 @@ def inbox_of(messages: Messages) -> Inbox:
 
 @dataclass(frozen=True)
 class Flow:
-    """What each task makes of its messages of some `kinds`, from the DataFrames in `sources`."""
+    """What each task makes of its messages. Nothing runs before `messages` or `rows` is called.
 
-    sources: tuple[steps.OfKinds, ...]
+    The messages come straight from `sources`, or else from the flows `shuffled`, through a shuffle into `parts`.
+    """
+
+    store: Store
+    sources: tuple[MessageSource, ...] = ()
+    shuffled: tuple[Flow, ...] = ()
     step: Step | None = None
     parts: int | None = None  # by default, a task for each partition of the sources
 
     def map(self, step: Step) -> Flow:
-        before = self.step or iter
-        return Flow(self.sources, lambda messages: step(before(messages)), self.parts)  # type: ignore[operator]
+        before = self.step or _unchanged
+        return dataclasses.replace(self, step=lambda messages: step(before(messages)))
 
     def in_one_task(self) -> Flow:
         return dataclasses.replace(self, parts=1)
@@ -83,36 +90,49 @@ class Flow:
         """`parts` is that of the shuffle to come, if rows are addressed one by one."""
         step = self.step
         if step is None:
-            return steps.of_kinds(self.sources)
+            return self.store.engine.messages(self.sources)
         return self._mapped(lambda batches: _encoded(step(decoded(batches)), parts), _SCHEMA)
 
     def rows(self, make: Callable[[Messages], Iterable[pa.Table]], schema: str) -> DataFrame:
-        step = self.step or iter
-        return self._mapped(lambda batches: in_batches(make(step(decoded(batches)))), schema)  # type: ignore[operator]
+        step = self.step or _unchanged
+        return self._mapped(lambda batches: in_batches(make(step(decoded(batches)))), schema)
 
-    def _mapped(self, work: Callable[[Batches], Batches], schema: str) -> DataFrame:
-        if self.parts is not None and self.parts > 1:
-            return steps.by_part(steps.of_kinds(self.sources), self.parts, work, schema)
-        return steps.on_messages(self.sources, work, schema, in_one_task=self.parts is not None)
+    def _mapped(self, work: Work, schema: str) -> DataFrame:
+        engine = self.store.engine
+        if not self.shuffled:
+            return engine.map_messages(self.sources, work, schema, in_one_task=self.parts == 1)
+        assert self.parts is not None
+        sent = engine.messages([MessageSource(flow.messages(self.parts)) for flow in self.shuffled])
+        return self.store.shuffle(sent, self.parts, work, schema)
 
 
-def read(stages: Table | DataFrame | list[Table], *kinds: str) -> Flow:
+def _unchanged(messages: Messages) -> Messages:
+    return messages
+
+
+def read(stages: Table | list[Table], *kinds: str) -> Flow:
+    """The messages of these kinds in stored stages."""
     listed = stages if isinstance(stages, list) else [stages]
-    return Flow(tuple((one.stored if isinstance(one, Table) else one, frozenset(kinds)) for one in listed))
+    return Flow(listed[0].store, tuple(MessageSource(one.stored, frozenset(kinds)) for one in listed))
+
+
+def of_rows(store: Store, kind: str, df: DataFrame) -> Flow:
+    """A DataFrame's rows, as messages of one kind."""
+    return Flow(store, (MessageSource(of_kind(kind, df), frozenset([kind])),))
 
 
 def tables(messages: Messages) -> Iterator[pa.Table]:
     return (message.table for message in messages if message.table is not None)
 
 
-def collect(stage: Table | DataFrame, kind: str) -> list[pa.Table]:
-    messages = stage.df if isinstance(stage, Table) else stage
-    return list(tables(collected(steps.of_kinds([(messages, frozenset([kind]))]))))
+def collect(stage: Table, kind: str) -> list[pa.Table]:
+    """A stage's messages of one kind, on the driver."""
+    return list(tables(collected(read(stage, kind).messages())))
 
 
 def collected(messages: DataFrame) -> Iterator[Message]:
     """On the driver."""
-    return decoded(iter(runtime.to_arrow(messages).to_batches()))
+    return decoded(iter(to_arrow(messages).to_batches()))
 
 
 def received(messages: DataFrame) -> Inbox:
@@ -130,23 +150,28 @@ def of_kind(kind: str, df: DataFrame) -> DataFrame:
 
 def exchange(parts: int, receive: Callable[[Inbox], Messages], *flows: Flow) -> Flow:
     """One call of `receive` for each part, with all that the flows address to it."""
+    store = flows[0].store
     if parts > 1:
-        sent_by_each = tuple((flow.messages(parts), None) for flow in flows)
-        return Flow(sent_by_each, lambda messages: receive(inbox_of(messages)), parts)
-    sources: dict[int, tuple[DataFrame, frozenset[str]]] = {}
+        return Flow(store, shuffled=flows, step=lambda messages: receive(inbox_of(messages)), parts=parts)
+    assert not any(flow.shuffled for flow in flows), "all shuffles of a stage have the same number of parts"
+    sources: dict[int, MessageSource] = {}
     for df, kinds in itertools.chain.from_iterable(flow.sources for flow in flows):
-        assert kinds is not None, "all shuffles of a stage have the same number of parts"
-        sources[id(df)] = df, kinds | sources.get(id(df), (df, kinds))[1]
-    own_steps = [(frozenset().union(*(kinds or () for _, kinds in flow.sources)), flow.step or iter) for flow in flows]
+        earlier = sources.get(id(df), MessageSource(df))
+        sources[id(df)] = MessageSource(df, _kinds_of([earlier, MessageSource(df, kinds)]))
+    own_steps = [(_kinds_of(flow.sources), flow.step or _unchanged) for flow in flows]
 
     def in_one_task(messages: Messages) -> Messages:
         held = list(messages)
-        sent = (step(one for one in held if one.kind in kinds) for kinds, step in own_steps)  # type: ignore[operator]
+        sent = (step(one for one in held if one.kind in kinds) for kinds, step in own_steps)
         inbox = inbox_of(itertools.chain.from_iterable(sent))
         held.clear()
         return receive(inbox)
 
-    return Flow(tuple(sources.values()), in_one_task, 1)
+    return Flow(store, tuple(sources.values()), step=in_one_task, parts=1)
+
+
+def _kinds_of(sources: Iterable[MessageSource]) -> frozenset[str]:
+    return frozenset(kind for source in sources for kind in source.kinds or ())
 
 
 def stored(store: Store, name: str, build: Callable[[], DataFrame], *kinds: str, **stats: str) -> Table:

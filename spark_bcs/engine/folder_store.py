@@ -8,18 +8,18 @@ import uuid
 from collections.abc import Callable, Iterator
 
 from pyspark.errors import PySparkException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
-from spark_bcs import runtime
-from spark_bcs.engine import sharing, steps
-from spark_bcs.engine.columns import backticked, neutral_names
-from spark_bcs.engine.files import files_of, local_path
+from spark_bcs.engine.base import Engine, Stage
+from spark_bcs.engine.files import local_path
 from spark_bcs.engine.files.lease import InUseError, Lease, refuse_live_runs
 from spark_bcs.engine.limits import Limits
+from spark_bcs.engine.spark import sharing
 from spark_bcs.engine.store import Store, Table, measure
 from spark_bcs.errors import DiskFullError, InputError, naming_full_disk
+from spark_bcs.values.columns import backticked, neutral_names
 
 
 class FolderStore(Store):
@@ -29,19 +29,19 @@ class FolderStore(Store):
     stages that it was computed from: each receipt names the one before it.
     """
 
-    def __init__(self, spark: SparkSession, limits: Limits, on_stage: Callable[[str], None], root: str) -> None:
-        super().__init__(spark, limits, on_stage)
+    def __init__(self, engine: Engine, limits: Limits, on_stage: Callable[[str], None], root: str) -> None:
+        super().__init__(engine, limits, on_stage)
         self._root = self._folder = root.rstrip("/")
         self._last_token = ""
         self._count = 0
-        self._files, self._role = files_of(spark), f'the work folder "{local_path(root) or root}"'
+        self._files, self._role = engine.files(), f'the work folder "{local_path(root) or root}"'
         self._lease: Lease | None = None
         self._new_folders: list[str] = []  # from the inside outwards
         self._new_stages: list[str] = []
         self._make_folder(self._root)
         try:
             with naming_full_disk(self._role):
-                sharing.require_shared(spark, self._root, self._role, with_client=False)
+                sharing.require_shared(engine, self._root, self._role, with_client=False)
         except BaseException:
             self.undo()
             raise
@@ -72,7 +72,7 @@ class FolderStore(Store):
         """The stages can hold documents' text. On a cluster, the executors may be other accounts."""
         with self._from_here():
             self._new_folders[:0] = self._files.missing_folders(folder)
-            if runtime.is_one_process(self.spark):
+            if self.engine.is_one_process:
                 self._files.make_private_folder(folder)
 
     @contextlib.contextmanager
@@ -84,19 +84,22 @@ class FolderStore(Store):
         except (InUseError, DiskFullError):
             raise
         except (InputError, OSError) as error:
-            if runtime.is_one_process(self.spark):
+            if self.engine.is_one_process:
                 raise InputError(f"cannot write in {self._role} ({error}); name another with --work-dir") from None
 
     def enter_fresh(self) -> None:
         """For work that is not resumed."""
         self.enter(uuid.uuid4().hex)
 
-    def hold(self, df: DataFrame) -> DataFrame:
-        if runtime.can_checkpoint(self.spark):
+    def hold(self, df: DataFrame) -> Stage:
+        if self.engine.can_hold:
             return super().hold(df)
         neutral = df.toDF(*neutral_names(len(df.columns)))
         self._new_stages.append(f"{self._root}/snapshot-{uuid.uuid4().hex}")
-        return self._write(neutral, self._new_stages[-1]).toDF(*df.columns)
+        return Stage(self._write(neutral, self._new_stages[-1]).toDF(*df.columns))
+
+    def spread(self, stage: Stage, size: float, order: list[str]) -> Stage:
+        return super().spread(stage, size, order) if self.engine.can_hold else stage  # files are read by all cores
 
     def _keep(self, name: str, build: Callable[[], DataFrame], stats: dict[str, str]) -> Table:
         self._count += 1
@@ -107,12 +110,12 @@ class FolderStore(Store):
             return table
         self._new_stages.append(path)
         stored = self._write(build(), f"{path}/rows")
-        table = Table(stored, measure(stored, checksum=_checksum(stored), **stats), self.limits)
+        table = Table(stored, measure(stored, checksum=_checksum(stored), **stats), self, Stage(stored))
         token = uuid.uuid4().hex
         receipt = {"after": self._last_token, "token": token, "schema": stored.schema.jsonValue()}
         text = F.lit(json.dumps({**receipt, "stats": table.stats}))
         with naming_full_disk(self._role):
-            steps.write_parquet(self.spark.range(0, 1, 1, 1).select(text.alias("text")), f"{path}/receipt")
+            self.engine.write_parquet(self.spark.range(0, 1, 1, 1).select(text.alias("text")), f"{path}/receipt")
         self._last_token = token
         return table
 
@@ -122,18 +125,18 @@ class FolderStore(Store):
             held = self._held_meanwhile(df, holding)
             written = None if held is None else held.count()
             with naming_full_disk(self._role):
-                steps.write_parquet(df if held is None else held, path, **sharing.writer_options(self._files, path))
-        stored = steps.read_parquet(self.spark, [path], df.schema)
+                self.engine.write_parquet(df if held is None else held, path)
+        stored = self.engine.read_parquet([path], df.schema)
         if written is not None:
             sharing.require_readable(stored, written, f'the stage in "{path}"')
         return stored
 
     def _held_meanwhile(self, df: DataFrame, holding: contextlib.ExitStack) -> DataFrame | None:
         """The rows, computed once, until `holding` closes. None on a server that holds nothing."""
-        if runtime.can_checkpoint(self.spark):
-            held = steps.hold(df)
-            holding.callback(steps.release, held)
-            return held
+        if self.engine.can_hold:
+            stage = self.engine.hold(df)
+            holding.callback(stage.free)
+            return stage.df
         try:
             held = df.persist()
         except PySparkException:  # as Databricks serverless refuses it
@@ -145,21 +148,21 @@ class FolderStore(Store):
         if self._count - 1 > len(self.resumed):
             return None
         try:
-            receipt = json.loads(steps.read_parquet(self.spark, [f"{path}/receipt"], "text string").collect()[0][0])
+            receipt = json.loads(self.engine.read_parquet([f"{path}/receipt"], "text string").collect()[0][0])
             if receipt["after"] != self._last_token:
                 return None
-            stored = steps.read_parquet(self.spark, [f"{path}/rows"], StructType.fromJson(receipt["schema"]))
+            stored = self.engine.read_parquet([f"{path}/rows"], StructType.fromJson(receipt["schema"]))
             found = measure(stored, checksum=_checksum(stored))
             if any(found[name] != receipt["stats"][name] for name in ("rows", "checksum")):
                 return None
         except Exception:  # missing, cut off or damaged: whichever it is, the stage is computed again
             return None
         self._last_token = receipt["token"]
-        return Table(stored, receipt["stats"], self.limits)
+        return Table(stored, receipt["stats"], self, Stage(stored))
 
 
-def new_store(spark: SparkSession, limits: Limits, on_stage: Callable[[str], None], folder: str | None) -> Store:
-    return FolderStore(spark, limits, on_stage, folder) if folder else Store(spark, limits, on_stage)
+def new_store(engine: Engine, limits: Limits, on_stage: Callable[[str], None], folder: str | None) -> Store:
+    return FolderStore(engine, limits, on_stage, folder) if folder else Store(engine, limits, on_stage)
 
 
 def _checksum(df: DataFrame) -> str:

@@ -5,10 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 
-from pyspark.sql import SparkSession
-
-from spark_bcs import runtime
-from spark_bcs.engine import traits
 from spark_bcs.errors import InputError
 
 SCALE = "spark.bcs.limitScale"
@@ -31,7 +27,7 @@ class Limits:
     task_bytes: int = 128 << 20
     query_block_bytes: int = 32 << 20
     small_table_bytes: int = 8 << 20  # read by one task
-    one_task_bytes: int = traits.SPARK.one_task_bytes
+    one_task_bytes: int = 192 << 20  # of sketches and keys, for a stage with no shuffle
     broadcast_bytes: int = 96 << 20
     lookup_bytes: int = 768 << 20  # below Spark's default for what the driver may collect
     one_task_edges: int = 4_000_000  # or nodes, for one task to find their components
@@ -43,14 +39,12 @@ class Limits:
     prefix_bucket_rows: int = 65_536  # likewise, where there are no better keys
     many_pairs: int = 10_000_000
 
-    @classmethod
-    def of(cls, spark: SparkSession) -> Limits:
-        given = runtime.setting(spark, SCALE) or "1"
+    def scaled(self, given: str) -> Limits:
+        """These limits, times the value of the setting `SCALE`."""
         try:
-            scale = float(str(given))
+            scale = float(given)
         except ValueError:
             scale = math.nan
         if not 0 < scale < math.inf:
             raise InputError(f"{SCALE} is {given!r}; give a number above 0, such as 0.001")
-        usual = cls(one_task_bytes=traits.of(spark).one_task_bytes)
-        return cls(**{name: math.ceil(getattr(usual, name) * scale) for name in _SCALED})
+        return dataclasses.replace(self, **{name: math.ceil(getattr(self, name) * scale) for name in _SCALED})

@@ -6,7 +6,6 @@ in 60 million through.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +13,12 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.engine import columns, flow, steps, traits
+from spark_bcs.engine import flow
+from spark_bcs.engine.base import Engine
 from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.store import Store
-from spark_bcs.kernels.ragged import ranges, runs
+from spark_bcs.kernels.ragged import runs
+from spark_bcs.values import columns
 
 BYTES_A_ROW = 10
 AMBIGUOUS = -1  # the value where two hashes look alike to the table, and have different values
@@ -30,6 +31,7 @@ _LOW_HALF = 0xFFFFFFFF
 class Lookup:
     """A hash's lower half picks a block of the table, and its upper half is a tag in that block."""
 
+    engine: Engine
     table: DataFrame
     blocks: int
 
@@ -37,7 +39,7 @@ class Lookup:
         """With the column `name`: the value for each row's hash, or null."""
         tags, values, own = (columns.helper_name(role) for role in ("tags", "values", "hash"))
         its_block = F.expr(f"pmod({own} & {_LOW_HALF}, {self.blocks})")
-        df = steps.with_small(df.withColumn(own, hashed), its_block, self.table.toDF("block", tags, values), "left")
+        df = self.engine.join(df.withColumn(own, hashed), [its_block], self.table.toDF("block", tags, values), "left")
         value = f"get({values}, int(array_position({tags}, int(shiftright({own}, 32)))) - 1) as {name}"
         return df.selectExpr("*", value).drop(tags, values, own)
 
@@ -46,9 +48,9 @@ class Lookup:
         return self.joined(df, hashed, name).where(F.col(name).isNotNull()).drop(name)
 
 
-def build(store: Store, wanted: Flow, rows: int) -> Lookup:
+def build(wanted: Flow, rows: int) -> Lookup:
     """`wanted` gives about `rows` rows of `hash` and `value`, a 32-bit number from 0."""
-    blocks, parts = rows // _ROWS_A_BLOCK + 1, store.parts(64 * rows)
+    blocks, parts = rows // _ROWS_A_BLOCK + 1, wanted.store.parts(64 * rows)
 
     def by_block(messages: Messages) -> Messages:
         for message in messages:
@@ -68,42 +70,32 @@ def build(store: Store, wanted: Flow, rows: int) -> Lookup:
             yield Message("blocks", pa.table([places[offsets[:-1]] >> 32, *lists], ["block", "tags", "values"]))
 
     packed = flow.exchange(parts, pack, wanted.map(by_block))
-    return Lookup(packed.rows(flow.tables, "block long, tags array<int>, values array<int>"), blocks)
+    return Lookup(
+        wanted.store.engine, packed.rows(flow.tables, "block long, tags array<int>, values array<int>"), blocks
+    )
 
 
-def addressed(store: Store, df: DataFrame, hashed: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
-    """For `steps.by_part`: the wanted rows, once for each part that they go `to`. Others may stay, with null.
-
-    `routes` gives about `rows` rows of `hash`, the `first` part, and the `count` of parts in a row.
-    """
-
-    def one_for_each_part(messages: Messages) -> Iterator[pa.Table]:
-        for table in flow.tables(messages):
-            counts = numbers(table, "count")
-            yield table_of(hash=np.repeat(numbers(table, "hash"), counts), to=ranges(numbers(table, "first"), counts))
+def addressed(df: DataFrame, hashed: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
+    """Spark's way to take `Engine.route`."""
 
     def in_one_value(messages: Messages) -> Messages:
         for table in flow.tables(messages):
             value = numbers(table, "first") << COUNT_BITS | numbers(table, "count") - 1
             yield Message("routes", table_of(hash=table["hash"], value=value))
 
-    if not traits.of(store.spark).shuffles_large_joins:
-        return steps.routed(df, hashed, routes.rows(one_for_each_part, "hash long, to long"))
-    found = build(store, routes.map(in_one_value), rows).joined(df, hashed, "route").where("route is not null")
+    found = build(routes.map(in_one_value), rows).joined(df, hashed, "route").where("route is not null")
     first, last = f"shiftright(route, {COUNT_BITS})", f"(route & {(1 << COUNT_BITS) - 1})"
     to = f"if(route = {AMBIGUOUS}, sequence(0, {parts - 1}), sequence({first}, {first} + {last}))"
     return found.withColumn("to", F.explode(F.expr(to))).drop("route")
 
 
 def of_hashes(store: Store, hashes: DataFrame, rows: int) -> Lookup:
-    wanted = flow.of_kind("wanted", hashes.toDF("hash").withColumn("value", F.lit(0).cast("long")))
-    return build(store, flow.read(wanted, "wanted"), rows)
+    return build(flow.of_rows(store, "wanted", hashes.toDF("hash").withColumn("value", F.lit(0).cast("long"))), rows)
 
 
 def inner_join(store: Store, df: DataFrame, hashed: Column, wanted: DataFrame, rows: int) -> DataFrame:
     """On `hashed` and `wanted`'s first column. Past what Spark can broadcast, only the rows that match are shuffled."""
-    key, size = wanted.columns[0], 64 * rows
-    would_shuffle = size > store.limits.broadcast_bytes and traits.of(store.spark).shuffles_large_joins
-    if would_shuffle and rows * BYTES_A_ROW <= store.limits.lookup_bytes:
+    key, fits = wanted.columns[0], store.fits(64 * rows)
+    if not fits and rows * BYTES_A_ROW <= store.limits.lookup_bytes:
         df = of_hashes(store, wanted.select(key), rows).matching(df, hashed)
-    return steps.with_small(df, hashed, wanted, "inner", fits=size <= store.limits.broadcast_bytes)
+    return store.engine.join(df, [hashed], wanted, "inner", fits=fits)

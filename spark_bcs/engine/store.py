@@ -10,13 +10,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 
-from spark_bcs import runtime
-from spark_bcs.engine import steps
-from spark_bcs.engine.columns import backticked
+from spark_bcs.engine.base import Engine, Stage, Work
 from spark_bcs.engine.limits import Limits
 from spark_bcs.errors import InputError
+from spark_bcs.values.columns import backticked
 
 _ROW_OVERHEAD = 48
 
@@ -27,7 +26,8 @@ class Table:
 
     stored: DataFrame
     stats: dict[str, Any]
-    limits: Limits
+    store: Store
+    stage: Stage  # which `stored` reads
 
     @property
     def rows(self) -> int:
@@ -39,7 +39,7 @@ class Table:
 
     @property
     def small(self) -> bool:
-        return self.bytes <= self.limits.small_table_bytes
+        return self.bytes <= self.store.limits.small_table_bytes
 
     @property
     def df(self) -> DataFrame:
@@ -48,15 +48,15 @@ class Table:
 
     @property
     def fits(self) -> bool:
-        """A broadcast."""
-        return self.bytes <= self.limits.broadcast_bytes
+        """Whether it fits a broadcast."""
+        return self.store.fits(self.bytes)
 
     def filtered(self, condition: str, rows: int) -> Table:
         """A view of the stage, for a caller who knows how many `rows` meet the condition."""
         if rows == self.rows:
             return self
         stats = {"rows": rows, "bytes": self.stats["bytes"] * rows // self.rows}
-        return Table(self.stored.where(condition), stats, self.limits)
+        return Table(self.stored.where(condition), stats, self.store, self.stage)
 
 
 def measure(df: DataFrame, **stats: str) -> dict[str, Any]:
@@ -75,17 +75,22 @@ def _aggregates(df: DataFrame, stats: dict[str, str]) -> str:
 
 
 class Store:
-    """Keeps stages on the executors."""
+    """Keeps one run's stages on the executors, times them, and frees them."""
 
-    def __init__(self, spark: SparkSession, limits: Limits, on_stage: Callable[[str], None]) -> None:
-        self.spark, self.limits, self._on_stage = spark, limits, on_stage
+    def __init__(self, engine: Engine, limits: Limits, on_stage: Callable[[str], None]) -> None:
+        self.engine, self.spark, self.limits, self._on_stage = engine, engine.spark, limits, on_stage
         self.seconds: dict[str, float] = {}
         self.resumed: list[str] = []
-        self._held: list[DataFrame] = []
+        self._held: list[Stage] = []
+        self._shuffles: list[Stage] = []
 
     @functools.cached_property
     def cores(self) -> int:
-        return runtime.cores(self.spark)
+        return self.engine.cores
+
+    def fits(self, size: float) -> bool:
+        """Whether a join's small side of this many bytes fits a broadcast."""
+        return self.engine.can_broadcast(size, self.limits)
 
     def parts(self, size: float, copies: int = 1) -> int:
         """Tasks for light work on `size` bytes, of which a task makes so many `copies`. One spares every shuffle."""
@@ -105,41 +110,60 @@ class Store:
         """Announce, label and time a piece of work."""
         self._on_stage(name)
         started, others = time.perf_counter(), sum(self.seconds.values())
-        with runtime.labelled(self.spark, f"spark_bcs: {name}"):
+        with self.engine.labelled(f"spark_bcs: {name}"):
             yield
         nested = sum(self.seconds.values()) - others
         self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - started - nested
 
     def stage(self, name: str, build: Callable[[], DataFrame], **stats: str) -> Table:
+        """Computes and keeps the rows that `build` gives. `stats` are SQL aggregates over them."""
+        earlier_shuffles = len(self._shuffles)
         with self.step(name):
-            return self._keep(name, build, stats)
+            table = self._keep(name, build, stats)
+            self.free(*self._shuffles[earlier_shuffles:])
+            del self._shuffles[earlier_shuffles:]
+        return table
 
     def _keep(self, name: str, build: Callable[[], DataFrame], stats: dict[str, str]) -> Table:
         df = build()
-        if runtime.is_connect(self.spark):
-            held = self.hold(df)
-            return Table(held, measure(held, **stats), self.limits)
-        observed = runtime.observe(df, _aggregates(df, stats))
-        held = self.hold(observed)
-        return Table(held, runtime.fill_and_report(held, observed) or measure(held, **stats), self.limits)
+        self._require_holding()
+        stage, found = self.engine.hold_measured(df, _aggregates(df, stats))
+        self._held.append(stage)
+        found = measure(stage.df, **stats) if found is None else {name: value or 0 for name, value in found.items()}
+        return Table(stage.df, found, self, stage)
 
-    def hold(self, df: DataFrame) -> DataFrame:
-        if not runtime.can_checkpoint(self.spark):
-            raise InputError(
-                f"this Spark Connect server, of Spark {self.spark.version}, cannot hold intermediate tables; "
-                "pass work_dir (--work-dir), a folder that the cluster can write to"
-            )
-        self._held.append(steps.hold(df))
+    def hold(self, df: DataFrame) -> Stage:
+        self._require_holding()
+        self._held.append(self.engine.hold(df))
         return self._held[-1]
 
-    def release(self, *tables: Table) -> None:
-        self._release(lambda held: any(held is table.stored for table in tables))
+    def spread(self, stage: Stage, size: float, order: list[str]) -> Stage:
+        """Deals a stage of `size` bytes to all cores, for one that few tasks have made. `stage` itself stays held."""
+        spread = self.engine.spread(stage, max(self.shares(size), self.cores), order)
+        if spread is not stage:
+            self._held.append(spread)
+            spread.compute()
+        return spread
 
-    def release_held(self, df: DataFrame) -> None:
-        self._release(lambda held: held is df)
+    def shuffle(self, df: DataFrame, parts: int, work: Work, schema: Any) -> DataFrame:
+        """See `Engine.shuffle`. The rows are freed when the stage that is being built has been kept."""
+        self._shuffles.append(self.engine.shuffle(df, parts, work, schema))
+        self._held.append(self._shuffles[-1])
+        return self._shuffles[-1].df
 
-    def release_all_but(self, *needed: DataFrame) -> None:
-        self._release(lambda held: not any(held is df for df in needed))
+    def free(self, *stages: Stage) -> None:
+        # Forgotten first, so that the clean-up after an interrupt frees none twice.
+        going = [stage for stage in self._held if stage in stages]
+        self._held = [stage for stage in self._held if stage not in stages]
+        for stage in going:
+            stage.free()
+
+    def free_all_but(self, *needed: Stage) -> None:
+        """Ends the run. The `needed` stages are those that its result reads, and they go with that."""
+        self.free(*(stage for stage in self._held if stage not in needed))
+        left, self._held = self._held, []
+        for stage in left:
+            stage.leave_to_readers()
 
     def close(self) -> None:
         """This run keeps no further stage."""
@@ -147,8 +171,9 @@ class Store:
     def undo(self) -> None:
         """Deletes the files that this run has made, for a run that is refused."""
 
-    def _release(self, unwanted: Callable[[DataFrame], bool]) -> None:
-        # Forgotten first, so that the clean-up after an interrupt releases none twice.
-        going, self._held = [*filter(unwanted, self._held)], [held for held in self._held if not unwanted(held)]
-        for held in going:
-            steps.release(held)
+    def _require_holding(self) -> None:
+        if not self.engine.can_hold:
+            raise InputError(
+                f"this Spark Connect server, of Spark {self.spark.version}, cannot hold intermediate tables; "
+                "pass work_dir (--work-dir), a folder that the cluster can write to"
+            )

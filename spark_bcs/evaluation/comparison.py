@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from spark_bcs.evaluation import methods
-from spark_bcs.kernels import searching
-from spark_bcs.kernels.leaders import Leaders, Score
 from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels.search import searching
+from spark_bcs.kernels.search.leaders import Leaders, Score
 
 _QUERIES = 200
 _QUERIES_A_BLOCK = 256

@@ -11,7 +11,7 @@ import numpy as np
 from spark_bcs import theory
 from spark_bcs.evaluation import methods
 from spark_bcs.kernels.ragged import Ragged
-from spark_bcs.kernels.searching import Scored
+from spark_bcs.kernels.search.searching import Scored
 
 DIMENSION = 100_000
 THRESHOLDS = tuple(tenths / 10 for tenths in range(1, 10))

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
 
+from spark_bcs.batching import Batches
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import Source
-from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.flow import batch_of
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.store import measure

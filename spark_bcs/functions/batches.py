@@ -4,7 +4,7 @@
 import functools
 import json
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, Union
 
 import numpy as np
@@ -16,9 +16,8 @@ from pyspark.sql.types import BinaryType, DataType
 
 from spark_bcs.errors import InputError
 from spark_bcs.kernels.sets import VECTOR_FIELDS
+from spark_bcs.values.columns import ColumnOrName, Compared
 
-ColumnOrName = Union[Column, str]
-Compared = Union[ColumnOrName, Sequence[ColumnOrName]]
 _BEFORE_SPARK_4_3 = r"^(3|4\.[0-2])\."
 
 

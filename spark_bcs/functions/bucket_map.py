@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from pyspark.sql import SparkSession
 
-from spark_bcs import runtime
+from spark_bcs.engine.sessions import engine_of
 from spark_bcs.errors import InputError, whole_number
 from spark_bcs.kernels import hashing, layout
 from spark_bcs.kernels.sketches import checked_bits
@@ -52,7 +52,7 @@ class BucketMap:
         self._buckets.flags.writeable = False
         digest = hashlib.sha256(self._buckets.data).digest()
         self._identity = layout.identity(layout.BY_TABLE, int.from_bytes(digest[:6], "little"))
-        self._shared: dict[str, Any] = {}
+        self._shared: dict[object, Any] = {}
 
     @classmethod
     def random(cls, dimension: int, num_bits: int, seed: int = 0) -> BucketMap:
@@ -97,11 +97,11 @@ class BucketMap:
         return cls(buckets, int(num_bits))
 
     def _share(self, spark: SparkSession) -> Any:
-        """Broadcast once for each Spark application, however many columns use the map."""
-        application = runtime.application(spark)
-        if application not in self._shared:
-            self._shared = {application: runtime.share(spark, self._buckets, lasting=True)}
-        return self._shared[application]
+        """Broadcast once for each session, however many columns use the map."""
+        engine = engine_of(spark)
+        if engine not in self._shared:
+            self._shared = {engine: engine.share_for_good(self._buckets)}
+        return self._shared[engine]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return BucketMap, (self._buckets, self._num_bits)

@@ -12,9 +12,10 @@ from pyspark.sql import Column
 from pyspark.sql.types import BinaryType, DataType, DoubleType, IntegerType
 
 from spark_bcs.errors import InputError
-from spark_bcs.functions.batches import ColumnOrName, as_column, iterator_udf, typed_batch, validity
+from spark_bcs.functions.batches import as_column, iterator_udf, typed_batch, validity
 from spark_bcs.kernels import backend, layout, sketches
 from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.values.columns import ColumnOrName
 
 
 class Pairs(NamedTuple):

@@ -7,11 +7,11 @@ from pyspark.sql import Column
 from pyspark.sql.types import DoubleType
 
 from spark_bcs.errors import InputError, whole_number
-from spark_bcs.functions.batches import ColumnOrName
 from spark_bcs.functions.comparing import Measure, Pairs
 from spark_bcs.functions.sketching import Sketcher
 from spark_bcs.kernels import hashing, layout
 from spark_bcs.kernels import minhash as kernel
+from spark_bcs.values.columns import ColumnOrName
 
 
 def minhash(col: ColumnOrName, *, num_hashes: int = kernel.DEFAULT_HASHES, seed: int = 0) -> Column:

@@ -11,20 +11,13 @@ from pyspark.sql import Column, SparkSession
 from pyspark.sql.types import ArrayType, BinaryType, LongType
 
 from spark_bcs.errors import InputError
-from spark_bcs.functions.batches import (
-    ColumnOrName,
-    Compared,
-    as_column,
-    iterator_udf,
-    label,
-    listed,
-    of_sets,
-    validity,
-)
+from spark_bcs.functions.batches import as_column, iterator_udf, label, listed, of_sets, validity
 from spark_bcs.functions.bucket_map import BucketMap
 from spark_bcs.functions.texts import text_arguments, text_batch
-from spark_bcs.kernels import chat, hashing, layout, sets, sketches
+from spark_bcs.kernels import hashing, layout, sets, sketches
 from spark_bcs.kernels.ragged import Ragged, within_budget
+from spark_bcs.kernels.text import chat
+from spark_bcs.values.columns import ColumnOrName, Compared
 
 DEFAULT_BITS = 1024
 _RESULT_BYTES = 1 << 25

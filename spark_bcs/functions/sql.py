@@ -16,8 +16,8 @@ from spark_bcs.functions import comparing, minhash, sketching
 from spark_bcs.functions.batches import iterator_udf, set_batch
 from spark_bcs.functions.bucket_map import BucketMap
 from spark_bcs.functions.texts import text_batch
-from spark_bcs.kernels.chat import checked_roles
 from spark_bcs.kernels.sets import Shingle
+from spark_bcs.kernels.text.chat import checked_roles
 
 
 def register(spark: SparkSession, *, prefix: str = "bcs_", bucket_map: BucketMap | None = None) -> None:

@@ -11,12 +11,13 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from spark_bcs.errors import InputError
-from spark_bcs.functions.batches import ColumnOrName, as_column, label, of_sets, validity
+from spark_bcs.functions.batches import as_column, label, of_sets, validity
 from spark_bcs.functions.bucket_map import BucketMap
 from spark_bcs.functions.comparing import sketch_batch
 from spark_bcs.functions.sketching import DEFAULT_BITS, compress, parity_sketcher
 from spark_bcs.kernels import layout
 from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.values.columns import ColumnOrName
 
 
 def update_sketch(

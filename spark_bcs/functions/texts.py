@@ -11,9 +11,10 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from spark_bcs.errors import InputError
-from spark_bcs.functions.batches import ColumnOrName, as_column, typed_batch
-from spark_bcs.kernels import chat
-from spark_bcs.kernels.chat import Roles
+from spark_bcs.functions.batches import as_column, typed_batch
+from spark_bcs.kernels.text import chat
+from spark_bcs.kernels.text.chat import Roles
+from spark_bcs.values.columns import ColumnOrName
 
 _EXPECTED = "a string column or a conversation to shingle"
 

@@ -13,24 +13,26 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from spark_bcs.dedup.reference import HasSketches, Sketched, StoredSets
+from spark_bcs.dedup.reference import HasSketches, Sketched
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import FIELDS, require_batch_frame, require_roles
-from spark_bcs.engine import columns
-from spark_bcs.engine.files import files_of
 from spark_bcs.engine.files.lease import refuse_live_runs
-from spark_bcs.engine.groups import GroupBy
+from spark_bcs.engine.sessions import engine_of
 from spark_bcs.errors import InputError, TakenBatchWarning, warn
-from spark_bcs.functions.batches import ColumnOrName, Compared
 from spark_bcs.index import manifest as manifests
-from spark_bcs.index import sets, upkeep
-from spark_bcs.index.appending import NewBatch, fields_of, source_of
+from spark_bcs.index import migration, upkeep
+from spark_bcs.index.appending import NewBatch, source_of
 from spark_bcs.index.contents import Contents
+from spark_bcs.index.layout import Layout
 from spark_bcs.index.storage import RECEIPT, Storage
-from spark_bcs.io import journal, locations, writing
+from spark_bcs.io import journal, locations, staging
 from spark_bcs.kernels.keys import Banding
+from spark_bcs.values import columns
+from spark_bcs.values.columns import ColumnOrName, Compared
+from spark_bcs.values.groups import GroupBy
 
+_KEEP_HOURS = 24
 _FIXED = ("shingle", "seed", "num_bits", "method")
 
 
@@ -51,7 +53,7 @@ class SketchIndex(HasSketches):
     ) -> None:
         """Use `build` or `open`."""
         self._spark, self._path, self._manifest, self._hidden = spark, path, manifest, hidden
-        self._storage = Storage(spark, path, manifest["id_type"])
+        self._storage = Storage(engine_of(spark), path, manifest["id_type"])
         self._files = self._storage.files
         self._roles = manifests.roles_of(manifest)
         self._grouping = manifests.grouping_of(manifest)
@@ -61,7 +63,6 @@ class SketchIndex(HasSketches):
             join_columns=manifests.joins_columns(manifest),
             stored_banding=Banding(**manifest["banding"]),
         )
-        self._schema = ", ".join(f"{name} {kind}" for name, kind in fields_of(manifest).items())
 
     @classmethod
     def build(
@@ -108,18 +109,18 @@ class SketchIndex(HasSketches):
             "id_type": source.id_type.simpleString(),
             "store_sets": bool(store_sets),
         }
-        files, path = files_of(spark), os.fspath(path)
+        files, path = engine_of(spark).files(), os.fspath(path)
         is_index = manifests.is_index(files, path)
         if not (is_index and overwrite) and not manifests.is_vacant(files, path):
             raise InputError(f'"{path}" already exists; append to it, or pass overwrite if it is an index to replace')
         locations.refuse_overlaps(
-            locations.behind(files, "the input", df), writing.written_by(files, f'the index "{path}"', path)
+            locations.behind(files, "the input", df), staging.written_by(files, f'the index "{path}"', path)
         )
         if files.is_object_store(path):
             cls(spark, files.resolve(path), manifest)._build_where_it_stays(request, _name(batch))
         else:
-            writing.check_output(files, path, overwrite)
-            with writing.staged(files, path, overwrite) as folder:
+            staging.check_output(files, path, overwrite)
+            with staging.staged(files, path, overwrite) as folder:
                 files.write(f"{folder}/{manifests.NAME}", manifests.as_bytes(manifest))
                 cls(spark, folder, manifest).append(
                     df, column, id_col=id_col, group_by=group_by, batch=batch, work_dir=work_dir
@@ -144,7 +145,7 @@ class SketchIndex(HasSketches):
     @classmethod
     def open(cls, spark: SparkSession, path: str | os.PathLike[str]) -> SketchIndex:
         """The index sees later changes, its own and others'."""
-        files = files_of(spark)
+        files = engine_of(spark).files()
         try:
             return cls(spark, files.resolve(os.fspath(path)), manifests.read(files, os.fspath(path)))
         except InputError:
@@ -229,25 +230,25 @@ class SketchIndex(HasSketches):
         """Forget a batch, and free its name and ids. False if it has been dropped already."""
         return upkeep.drop(self._changeable(), str(batch))
 
-    def compact(self, *, keep_hours: float = 24) -> None:
+    def compact(self, *, keep_hours: float = _KEEP_HOURS) -> None:
         """Merge small batches, and rewrite those with removed rows. Batches keep their names.
 
         Files that were replaced over `keep_hours` ago are then deleted. A run that reads the index must be shorter.
         """
         if isinstance(keep_hours, bool) or not isinstance(keep_hours, numbers.Real) or not keep_hours >= 0:
             raise InputError(f"keep_hours is {keep_hours!r}; give a number from 0 up")
-        upkeep.compact(self._changeable(), self._schema, keep_hours)
+        migration.upgrade(self._changeable(), keep_hours)
+        self._manifest = manifests.read(self._files, self._path)
+        upkeep.compact(self._storage, Layout(self._manifest), keep_hours)
 
     def upgrade(self) -> bool:
-        """From format 1, for `remove`, `drop` and `compact`. Older releases then refuse the index.
+        """Rewrites an index of format 1 into today's layout, for `remove`, `drop` and `compact`.
 
-        False if there was nothing to do.
+        If it is killed, the index still opens whole, and the next call finishes it. False if there was nothing to do.
         """
+        is_changed = migration.upgrade(self._storage, _KEEP_HOURS)
         self._manifest = manifests.read(self._files, self._path)
-        if self._manifest["version"] == manifests.VERSION:
-            return False
-        self._files.replace(f"{self._path}/{manifests.NAME}", manifests.as_bytes(manifests.upgraded(self._manifest)))
-        return True
+        return is_changed
 
     def _check_upkeep(self, dropped: Sequence[str], removed: DataFrame | None, *, upgraded: bool) -> None:
         """Raises now what `drop`, `remove` and `compact` would, for a caller who is about to make several changes."""
@@ -270,17 +271,13 @@ class SketchIndex(HasSketches):
         return self._settings if roles is None else dataclasses.replace(self._settings, roles=roles)
 
     def _changeable(self) -> Storage:
-        if manifests.read(self._files, self._path)["version"] < manifests.VERSION:
-            raise InputError(
-                f'the index "{self._path}" has format 1, which can only grow; call upgrade() (--upgrade) first, '
-                "after which older releases cannot read it"
-            )
+        migration.require_changeable(self._storage)
         return self._storage
 
     def _new_batch(self, request: Request) -> NewBatch:
         if request.group_by is None and all(self._grouping.names):
             request = dataclasses.replace(request, group_by=[*filter(None, self._grouping.names)])
-        return NewBatch(self._storage, self._manifest, request)
+        return NewBatch(self._storage, migration.layout_of(self._manifest, Contents()), request)
 
     def _contents(self) -> Contents:
         return self._storage.contents().without(self._hidden)
@@ -293,7 +290,7 @@ class SketchIndex(HasSketches):
         Returns the rows, how many got one, and the prefix. A batch that is here already keeps its ids, and is refused.
         """
         others, taken = (self if batch is None else self.without(batch))._contents(), columns.helper_name("taken")
-        known = self._storage.sketches(others, self._schema).select(F.col("id").alias(taken))
+        known = self._storage.sketches(others, f"id {self._storage.id_type}").select(F.col("id").alias(taken))
         row_id = columns.quoted(id_col)
         clashes = known.join(df.select(row_id), row_id == F.col(taken), "left_semi")
         count = clashes.count()
@@ -324,15 +321,12 @@ class SketchIndex(HasSketches):
                 f"short of {max(settings.recall, 0.9)}; raise the threshold, lower recall, or build another index"
             )
         contents = self._contents()
-        found = self._storage.sketches(contents, self._schema)
-        stored_sets: StoredSets | None = sets.InlineSets(found) if "elements" in found.columns else None
-        if manifests.has_paged_sets(self._manifest):
-            stored_sets = sets.PagedSets(self._storage, contents, grouped=bool(self._grouping.names))
+        layout = migration.layout_of(self._manifest, contents)
         return Sketched(
-            found.drop("elements"),
+            self._storage.sketches(contents, layout.schema).drop("elements"),
             dataclasses.replace(settings, stored_banding=stored.banding),
             self._manifest["values"],
-            stored_sets,
+            layout.stored_sets(self._storage, contents),
             repr([self._path, contents.batches, contents.segments, contents.removed]),
             self._roles,
             self._grouping,

@@ -8,20 +8,20 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_bcs.batching import FILE_BYTES
 from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.source import Source, repeated_id, require_roles
-from spark_bcs.engine import sharing, steps
-from spark_bcs.engine.batching import FILE_BYTES
 from spark_bcs.engine.files.lease import Lease
 from spark_bcs.engine.folder_store import FolderStore
-from spark_bcs.engine.groups import GROUP
+from spark_bcs.engine.spark import sharing
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError
 from spark_bcs.index import rows, segments
 from spark_bcs.index.contents import Contents, Segment
-from spark_bcs.index.manifest import Manifest, grouping_of, has_paged_sets, roles_of
+from spark_bcs.index.layout import Layout
+from spark_bcs.index.manifest import Manifest, grouping_of, roles_of
 from spark_bcs.index.storage import UNFINISHED, Storage, digests_of
-from spark_bcs.io.output_formats import Writing
+from spark_bcs.io.outputs.output_formats import Writing
 
 
 def source_of(request: Request) -> Source:
@@ -30,26 +30,15 @@ def source_of(request: Request) -> Source:
     return request.source()
 
 
-def fields_of(manifest: Manifest) -> dict[str, str]:
-    """Of the files of sketches."""
-    of_sets = {"place": "bigint"} if has_paged_sets(manifest) else {"elements": "binary"}
-    return {
-        "id": manifest["id_type"],
-        **rows.SKETCHED,
-        **(of_sets if manifest["store_sets"] else {}),
-        **_group_field(manifest),
-    }
-
-
-def _group_field(manifest: Manifest) -> dict[str, str]:
-    return {GROUP: "bigint"} if grouping_of(manifest).names else {}
-
-
 @dataclass(frozen=True)
 class NewBatch:
     storage: Storage
-    manifest: Manifest
+    layout: Layout
     request: Request
+
+    @property
+    def manifest(self) -> Manifest:
+        return self.layout.manifest
 
     def write(self, key: str, others: Contents) -> Segment:
         """It is no part of the index until it is committed."""
@@ -57,7 +46,7 @@ class NewBatch:
         parent = f"{storage.root}/{UNFINISHED}"
         made = storage.files.missing_folders(parent)
         with storage.naming_full_disk():
-            sharing.require_shared(storage.spark, parent, "the folder of the index", with_client=True)
+            sharing.require_shared(storage.engine, parent, "the folder of the index", with_client=True)
 
         def work(store: Store) -> Outcome:
             folder = storage.new_batch_folder(key)
@@ -109,7 +98,7 @@ class NewBatch:
             raise InputError(f"the ids are {source.id_type.simpleString()} and the index's are {id_type}; cast them")
         if isinstance(store, FolderStore):
             store.enter_fresh()
-        return rows.sketch_batch(store, source, self.request.settings, with_sets, coded=has_paged_sets(self.manifest))
+        return rows.sketch_batch(store, source, self.request.settings, with_sets, coded=self.layout.has_files_of_sets)
 
     def _write(self, store: Store, key: str, others: Contents, folder: str) -> Segment:
         batch, sets = self._sketch(store, self.manifest["store_sets"]), {}
@@ -124,10 +113,10 @@ class NewBatch:
             )
 
         with store.step("write index"):
-            files = segments.write_rows(self.storage, folder, unpacked("sketches", fields_of(self.manifest)), count)
-            if has_paged_sets(self.manifest):
+            files = segments.write_rows(self.storage, folder, unpacked("sketches", self.layout.columns), count)
+            if self.manifest["store_sets"] and self.layout.has_files_of_sets:
                 fields = {"place": "long", "id": self.manifest["id_type"], "coded": "binary"}
-                coded = unpacked("sets", {**fields, **_group_field(self.manifest)})
+                coded = unpacked("sets", {**fields, **self.layout.group_columns})
                 sets = segments.write_sets(self.storage, folder, coded, count, batch.stats["sets bytes"])
         return Segment(folder, {key: count}, files, sets)
 
@@ -138,7 +127,7 @@ class NewBatch:
             raise repeated_id(row["id"], row["count"])
         known = self.storage.sketches(others, f"id {self.manifest['id_type']}")
         if freed is not None:
-            known = steps.with_small(known, F.col("id"), freed, "left_anti", fits=False)
-        fits = size <= batch.limits.broadcast_bytes
-        for row in steps.with_small(known, F.col("id"), ids, "left_semi", fits=fits).head(1):
+            known = self.storage.engine.join(known, [F.col("id")], freed, "left_anti", fits=False)
+        fits = batch.store.fits(size)
+        for row in self.storage.engine.join(known, [F.col("id")], ids, "left_semi", fits=fits).head(1):
             raise InputError(f"the id {row['id']!r} is in the index already; ids must be unique across its batches")

@@ -7,11 +7,11 @@ import re
 from typing import Any
 
 from spark_bcs.engine.files import Files
-from spark_bcs.engine.groups import Grouping
 from spark_bcs.errors import InputError
 from spark_bcs.index.contents import BATCH_KEY, STAMP
 from spark_bcs.index.storage import UNFINISHED
 from spark_bcs.io import journal
+from spark_bcs.values.groups import Grouping
 
 NAME = "manifest.json"
 FORMAT = "spark_bcs index"
@@ -55,9 +55,8 @@ def as_bytes(manifest: Manifest) -> bytes:
     return json.dumps(manifest, indent=2).encode() + b"\n"
 
 
-def upgraded(manifest: Manifest) -> Manifest:
-    """The rows stay as they are."""
-    return {**manifest, "version": VERSION, **({"inline_sets": True} if manifest["store_sets"] else {})}
+def replace(files: Files, path: str, manifest: Manifest) -> None:
+    files.replace(f"{path}/{NAME}", as_bytes(manifest))
 
 
 def roles_of(manifest: Manifest) -> Manifest:
@@ -77,7 +76,3 @@ def grouping_of(manifest: Manifest) -> Grouping:
 
 def on_grouping(grouping: Grouping) -> Manifest:
     return {"group_by": [{"name": name, "type": kind} for name, kind in zip(*grouping)]} if grouping.names else {}
-
-
-def has_paged_sets(manifest: Manifest) -> bool:
-    return manifest["store_sets"] and manifest["version"] >= 2 and not manifest.get("inline_sets")

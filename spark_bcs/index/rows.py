@@ -9,19 +9,17 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_bcs.batching import Batches
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.sketch import numbered
 from spark_bcs.dedup.source import INPUT_CHANGED, Source, refuse_long_documents
+from spark_bcs.dedup.stages.sketch import numbered
 from spark_bcs.engine import flow
-from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.flow import Message, Messages, table_of
-from spark_bcs.engine.groups import GROUP
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import elias_fano
 from spark_bcs.kernels.ragged import Ragged
-
-SKETCHED = {"size": "bigint", "fingerprint": "bigint", "fingerprint_2": "bigint", "sketch": "binary", "keys": "binary"}
+from spark_bcs.values.groups import GROUP
 
 
 def sketch_batch(store: Store, source: Source, settings: Settings, with_sets: bool, coded: bool) -> Table:

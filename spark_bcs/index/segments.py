@@ -7,7 +7,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.engine import sharing, steps
+from spark_bcs.engine.spark import sharing
 from spark_bcs.index.storage import Storage
 
 _SETS = "_sets"
@@ -42,5 +42,5 @@ def saved(storage: Storage, folder: str, rows: DataFrame, options: dict[str, Any
     path = f"{storage.root}/{folder}"
     dictionaries = {"parquet.enable.dictionary": False, "parquet.enable.dictionary#batch": True}
     with storage.naming_full_disk():
-        steps.write_parquet(rows, path, **options, **dictionaries, **sharing.writer_options(storage.files, path))
+        storage.engine.write_parquet(rows, path, **options, **dictionaries)
     return [name for name in storage.files.names_in(path) if name.endswith(".parquet") and name[0] != "."]

@@ -12,10 +12,9 @@ import numpy as np
 from pyspark.sql import DataFrame
 
 from spark_bcs.dedup.reference import StoredSets
-from spark_bcs.engine import steps
-from spark_bcs.engine.groups import GROUP
 from spark_bcs.index.contents import Contents
 from spark_bcs.index.storage import Storage
+from spark_bcs.values.groups import GROUP
 
 _PLACES_A_SCAN = 256  # a longer filter is slow to compile
 _MOST_SCANS = 16
@@ -60,7 +59,7 @@ class PagedSets(StoredSets):
                 scans[-1][1].extend(some)
         parts = [self._read(paths, places=wanted).where(_one_of(wanted)) for paths, wanted in scans]
         parts += [self._read(whole, **_WHOLE_FILES)] * bool(whole or not parts)
-        return self._living(steps.union(parts))
+        return self._living(self._storage.engine.union(parts))
 
     def _read(self, paths: Iterable[str], **options: Any) -> DataFrame:
         return self._storage.read(paths, self._schema, with_batch=self._has_dead, **options)
@@ -73,13 +72,3 @@ class PagedSets(StoredSets):
 def _one_of(places: list[int]) -> str:
     lists = (places[start : start + _PLACES_A_LIST] for start in range(0, len(places), _PLACES_A_LIST))
     return " or ".join(f"place in ({', '.join(f'{place}L' for place in some)})" for some in lists)
-
-
-class InlineSets(StoredSets):
-    """Format 1 has them beside the sketches, eight bytes an element."""
-
-    def __init__(self, stored: DataFrame) -> None:
-        self._rows = stored
-
-    def every(self) -> DataFrame:
-        return self._rows.select("id", "elements")

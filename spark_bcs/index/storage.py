@@ -15,13 +15,13 @@ from collections.abc import Iterable
 from typing import Any
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.engine import sharing, steps
-from spark_bcs.engine.files import files_of, local_path
+from spark_bcs.engine.base import Engine
+from spark_bcs.engine.files import local_path
 from spark_bcs.engine.files.operations import side_by_side
-from spark_bcs.engine.limits import Limits
+from spark_bcs.engine.spark import sharing
 from spark_bcs.errors import InputError, naming_full_disk
 from spark_bcs.index.contents import BATCH_KEY, Contents, Segment, new_stamp
 
@@ -32,8 +32,9 @@ _BYTES_A_REMOVAL = 200
 
 
 class Storage:
-    def __init__(self, spark: SparkSession, root: str, id_type: str) -> None:
-        self.spark, self.root, self.id_type, self.files = spark, root, id_type, files_of(spark)
+    def __init__(self, engine: Engine, root: str, id_type: str) -> None:
+        self.engine, self.spark, self.files = engine, engine.spark, engine.files()
+        self.root, self.id_type = root, id_type
         self.on_store = self.files.is_object_store(root)
         self._receipts: dict[str, Receipt] = {}
         self._read_back: set[str] = set()
@@ -125,7 +126,7 @@ class Storage:
         """All rows of these files of the index, of which there is at least one. Options as for `read_parquet`."""
         paths = [f"{self.root}/{path}" for path in paths]
         try:
-            rows = steps.read_parquet(self.spark, paths, schema, **options)
+            rows = self.engine.read_parquet(paths, schema, **options)
             _ = rows.schema  # Spark Connect looks for the files only when asked something
             return rows
         except (AnalysisException, FileNotFoundError):
@@ -160,8 +161,8 @@ class Storage:
         rows = rows.where(~F.col("batch").isin(gone)) if gone else rows
         if not removals:
             return rows
-        fits = removals * _BYTES_A_REMOVAL <= Limits.of(self.spark).broadcast_bytes
-        return steps.with_small(rows, [F.col("batch"), F.col("id")], self.removed(contents), "left_anti", fits=fits)
+        fits = self.engine.can_broadcast(removals * _BYTES_A_REMOVAL, self.engine.limits())
+        return self.engine.join(rows, [F.col("batch"), F.col("id")], self.removed(contents), "left_anti", fits=fits)
 
     def sketches(self, contents: Contents, schema: str, *, with_batch: bool = False) -> DataFrame:
         """The living rows."""

@@ -9,15 +9,15 @@ from pyspark.sql import DataFrame
 
 from spark_bcs.dedup.reference import HasSketches, Sketched, StoredSets
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.engine import steps
-from spark_bcs.engine.ids import Renaming
+from spark_bcs.engine.base import Engine
 from spark_bcs.errors import InputError
+from spark_bcs.values.ids import Renaming
 
 
 class Together(HasSketches):
-    def __init__(self, indexes: Sequence[tuple[HasSketches, Renaming]]) -> None:
+    def __init__(self, engine: Engine, indexes: Sequence[tuple[HasSketches, Renaming]]) -> None:
         """Each index comes with the renaming that keeps its ids apart from the others'."""
-        self._indexes = indexes
+        self._indexes, self.engine = indexes, engine
 
     @property
     def _built_with(self) -> Settings:
@@ -36,15 +36,15 @@ class Together(HasSketches):
             if one.sets is None:
                 raise InputError(f"{index} has no sets, so it cannot be scored beside another reference; give it alone")
         renamings = [renaming for _, renaming in self._indexes]
-        rows = steps.union(renaming.applied(one.rows.drop("place")) for one, renaming in zip(each, renamings))
-        sets = _AllSets([(one.sets, renaming) for one, renaming in zip(each, renamings) if one.sets])
+        rows = self.engine.union(renaming.applied(one.rows.drop("place")) for one, renaming in zip(each, renamings))
+        sets = _AllSets(self.engine, [(one.sets, renaming) for one, renaming in zip(each, renamings) if one.sets])
         identity = repr([(one.identity, renaming) for one, renaming in zip(each, renamings)])
         return dataclasses.replace(first, rows=rows, sets=sets, identity=identity)
 
 
 class _AllSets(StoredSets):
-    def __init__(self, parts: Sequence[tuple[StoredSets, Renaming]]) -> None:
-        self._parts = parts
+    def __init__(self, engine: Engine, parts: Sequence[tuple[StoredSets, Renaming]]) -> None:
+        self.engine, self._parts = engine, parts
 
     def every(self) -> DataFrame:
-        return steps.union_by_name(*(renaming.applied(sets.every()) for sets, renaming in self._parts))
+        return self.engine.union_by_name(*(renaming.applied(sets.every()) for sets, renaming in self._parts))

@@ -12,20 +12,20 @@ import re
 import time
 from collections.abc import Callable, Iterable
 from decimal import Decimal
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from pyspark.sql import DataFrame
 from pyspark.sql.types import IntegralType
 
-from spark_bcs.engine import ids
-from spark_bcs.engine.batching import FILE_BYTES
+from spark_bcs.batching import FILE_BYTES
 from spark_bcs.engine.files.operations import side_by_side
-from spark_bcs.engine.groups import GROUP
 from spark_bcs.errors import InputError
 from spark_bcs.index import segments
 from spark_bcs.index.contents import BATCH_KEY, STAMP, Contents, Segment, new_stamp
+from spark_bcs.index.layout import Layout
 from spark_bcs.index.sets import PagedSets
 from spark_bcs.index.storage import UNFINISHED, Storage
+from spark_bcs.values import ids
 
 _Answer = TypeVar("_Answer")
 _ATTEMPTS = 5
@@ -123,11 +123,25 @@ def id_frame(storage: Storage, given: Any) -> DataFrame:
     )
 
 
-def compact(storage: Storage, schema: str, keep_hours: float) -> None:
+class Merged(NamedTuple):
+    """The rows of a new segment, each with its `batch`, and about their bytes. `sets` is None if there are none."""
+
+    sketches: DataFrame
+    sketch_bytes: int
+    sets: DataFrame | None
+    set_bytes: int
+
+
+def compact(
+    storage: Storage, layout: Layout, keep_hours: float, first: Callable[[Contents], Contents] = lambda same: same
+) -> None:
+    """`first` may replace some segments before the others are merged. All is committed at once."""
+
     def change(contents: Contents) -> tuple[Contents, None]:
-        sizes, after = storage.files.walk(storage.root), contents
-        for group in _groups(contents, sizes):
-            after = _merged(storage, after, group, schema, sizes)
+        after = first(contents)
+        sizes = storage.files.walk(storage.root)
+        for group in _groups(after, sizes):
+            after = replaced(storage, after, group, _merged(storage, after.only(group), layout, sizes))
         if after is contents and not contents.removed and storage.is_listed(contents):
             return contents, None
         present = {path.rpartition("/")[0] for path in sizes}
@@ -154,18 +168,24 @@ def _groups(contents: Contents, sizes: dict[str, int]) -> list[list[Segment]]:
     return [group for group in groups if len(group) > 1 or contents.dead_rows(group[0])]
 
 
-def _merged(storage: Storage, contents: Contents, group: list[Segment], schema: str, sizes: dict[str, int]) -> Contents:
+def _merged(storage: Storage, old: Contents, layout: Layout, sizes: dict[str, int]) -> Merged:
     """Rows keep their places, so sketches and sets need no join."""
+    sketch_bytes = sum(sizes[f"{one.folder}/{file}"] for one in old.segments for file in one.files)
+    set_bytes = sum(size for one in old.segments for *_, size in one.sets.values())
+    sets = PagedSets(storage, old, grouped=bool(layout.group_columns)).with_places() if set_bytes else None
+    return Merged(storage.sketches(old, layout.schema, with_batch=True), sketch_bytes, sets, set_bytes)
+
+
+def replaced(storage: Storage, contents: Contents, group: list[Segment], new: Merged) -> Contents:
+    """Writes a new segment, and returns the contents with it in place of `group`."""
     old, folder = contents.only(group), f"merged/{new_stamp()}"
     rows = {key: contents.batches[key].rows for one in group for key in one.rows if key in contents.batches}
-    count, sketches = sum(rows.values()), storage.sketches(old, schema, with_batch=True)
-    sketch_bytes = sum(sizes[f"{one.folder}/{file}"] for one in group for file in one.files)
-    files = segments.write_rows(storage, folder, sketches.repartition(math.ceil(sketch_bytes / FILE_BYTES) or 1), count)
-    set_bytes, sets = sum(size for one in group for *_, size in one.sets.values()), {}
-    if set_bytes:
-        coded = PagedSets(storage, old, grouped=GROUP in sketches.columns).with_places()
-        coded = coded.repartitionByRange(math.ceil(set_bytes / FILE_BYTES), "place")
-        sets = segments.write_sets(storage, folder, coded.sortWithinPartitions("place"), count, set_bytes)
+    count, sets = sum(rows.values()), {}
+    sketches = new.sketches.repartition(math.ceil(new.sketch_bytes / FILE_BYTES) or 1)
+    files = segments.write_rows(storage, folder, sketches, count)
+    if new.sets is not None:
+        coded = new.sets.repartitionByRange(math.ceil(new.set_bytes / FILE_BYTES), "place")
+        sets = segments.write_sets(storage, folder, coded.sortWithinPartitions("place"), count, new.set_bytes)
     digests = storage.digests(old)
     batches = {key: dataclasses.replace(contents.batches[key], digest=digests[key]) for key in rows}
     merged = {segment.folder for segment in group}

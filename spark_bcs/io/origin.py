@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from spark_bcs.engine.columns import helper_name
-from spark_bcs.io.parsing import arrow_types
-from spark_bcs.io.parsing.footers import SPARK_SCHEMA
+from spark_bcs.io.formats.columnar import arrow_types
+from spark_bcs.io.formats.columnar.footers import SPARK_SCHEMA
+from spark_bcs.values.columns import helper_name
 
 # Columns that travel with the rows, and are not written: a row's line of JSON, its file, and its place in that.
 JSON_LINE, FILE, PLACE = map(helper_name, ("json", "file", "place"))

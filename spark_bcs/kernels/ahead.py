@@ -12,8 +12,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spark_bcs.kernels import backend, graph, keys, resolving, sketches
-from spark_bcs.kernels.forest import Forest
+from spark_bcs.kernels import backend, graph, keys, sketches
+from spark_bcs.kernels.matching import resolving
+from spark_bcs.kernels.matching.forest import Forest
 from spark_bcs.kernels.ragged import Ragged
 
 # With this process's import path, so that it finds this very package.

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from spark_bcs.kernels import backend, fields, keys, minhash, sets, sketches
+from spark_bcs.kernels import backend, keys, minhash, sets, sketches
 from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels.text import fields
 
 # A sketch goes to each task that has one of its buckets. By prefixes a long set is in many, so its length is capped.
 _LONGEST_WITH_PREFIXES = 1 << 16

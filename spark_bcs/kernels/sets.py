@@ -11,8 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spark_bcs.errors import InputError
-from spark_bcs.kernels import backend, fields, hashing, unicode
+from spark_bcs.kernels import backend, hashing
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, within_budget
+from spark_bcs.kernels.text import fields, unicode
 
 # Small enough that a chunk's tokens, shingles and hash table stay in the CPU's cache.
 CHUNK_BYTES = 1 << 20

@@ -11,8 +11,8 @@ from pyspark.sql import functions as F
 
 from spark_bcs.dedup.kept import Rows
 from spark_bcs.dedup.request import Request
-from spark_bcs.engine import ids
 from spark_bcs.search.ranking import Search, find_ranking
+from spark_bcs.values import ids
 
 _Z_95 = 1.959964
 

@@ -10,14 +10,14 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs import runtime
-from spark_bcs.engine import columns, ids
-from spark_bcs.engine.batching import Batches
+from spark_bcs.batching import Batches
 from spark_bcs.engine.flow import batch_of
-from spark_bcs.kernels import fields, passages, sets
+from spark_bcs.kernels import sets
 from spark_bcs.kernels.sets import Shingle
+from spark_bcs.kernels.text import fields, passages
 from spark_bcs.report.findings import LISTED, collected
 from spark_bcs.search.containment import Found
+from spark_bcs.values import columns, ids
 
 _ITEM_CHARACTERS, _COMPARED_CHARACTERS = 1500, 100_000
 _ELEMENTS_SHOWN = 200
@@ -29,6 +29,7 @@ def describe(found: Found, *, excerpts: bool) -> dict[str, Any]:
     matches = matches.select(shown["id"], "file", shown["item_id"], "containment")
     by_item = matches.groupBy("file", "item_id").agg(F.count("id").alias("rows"))
     parts = collected(
+        found.corpus.engine,
         flagged=matches.agg(F.count_distinct("id").alias("rows")),
         items=by_item.groupBy("file").count(),
         rows=matches.groupBy("file").agg(F.count_distinct("id").alias("count")),
@@ -77,7 +78,7 @@ def _add_excerpts(found: Found, top: list[dict[str, Any]], closest: list[dict[st
     wanted = {one["item_id"] for one in (*top, *closest)}
     items = {
         (file, item_id): value
-        for rows in runtime.to_arrow(_with_ids(found.items.documents, wanted, "file")).to_batches()
+        for rows in columns.to_arrow(_with_ids(found.items.documents, wanted, "file")).to_batches()
         for file, item_id, value in zip(rows["file"].to_pylist(), rows["id"].to_pylist(), _values(rows))
     }
     for one in (*top, *closest):

@@ -13,11 +13,12 @@ from pyspark.sql import functions as F
 from spark_bcs.dedup.pipeline import Spared
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.source import Source
-from spark_bcs.engine import ids, steps
-from spark_bcs.kernels import passages
+from spark_bcs.engine.base import Engine
 from spark_bcs.kernels.sets import Shingle
+from spark_bcs.kernels.text import passages
 from spark_bcs.report import symbols
 from spark_bcs.report.texts import COMPARED_CHARACTERS, Texts
+from spark_bcs.values import ids
 
 LISTED, _SAMPLED = 10, 100
 _CONTEXT = 70
@@ -39,7 +40,11 @@ class Findings:
         excerpts: bool,
         reads: bool = True,
     ) -> None:
-        self._found, self._shingle, self._excerpts = _summary(removals, spared), request.settings.shingling, excerpts
+        self._found, self._shingle, self._excerpts = (
+            _summary(source.engine, removals, spared),
+            request.settings.shingling,
+            excerpts,
+        )
         sampled = self._found.pop("sampled")
         ignores_signs = source.value_kind == "texts" and self._shingle.unit in ("word", "char")
         self._sampled = sampled if reads and ignores_signs else []
@@ -80,7 +85,7 @@ def _with_shown_ids(matches: DataFrame) -> DataFrame:
     return matches.withColumns({name: ids.shown(F.col(name), kind) for name, kind in kinds.items()})
 
 
-def _summary(removals: DataFrame, spared: Spared) -> dict[str, Any]:
+def _summary(engine: Engine, removals: DataFrame, spared: Spared) -> dict[str, Any]:
     """A cluster here is a kept row with the rows removed for it. Sizes are binned by powers of two."""
     removals = _with_shown_ids(removals)
     clusters = removals.groupBy("duplicate_of", "in_reference").agg((F.count("id") + 1).alias("rows"))
@@ -94,7 +99,7 @@ def _summary(removals: DataFrame, spared: Spared) -> dict[str, Any]:
     if spared.rows:  # the most similar, since those are the likeliest to have been spared in vain
         shown = _with_shown_ids(spared.with_passages).where(F.col("passage_start") < _MOST_SHINGLES_BEFORE)
         parts["spared_rows"] = shown.orderBy(F.desc("jaccard"), "id").limit(LISTED)
-    found = {"spared_rows": [], **collected(**parts)}
+    found = {"spared_rows": [], **collected(engine, **parts)}
     found["spared_rows"].sort(key=lambda row: (-row["jaccard"], row["id"]))
     found["similarity"].sort(key=lambda row: row["percent"])
     found["cluster_sizes"].sort(key=lambda row: row["up_to"])
@@ -104,14 +109,14 @@ def _summary(removals: DataFrame, spared: Spared) -> dict[str, Any]:
     return found
 
 
-def collected(**parts: DataFrame) -> dict[str, list[Any]]:
+def collected(engine: Engine, **parts: DataFrame) -> dict[str, list[Any]]:
     """Several small tables in one action, each in no certain order."""
     found: dict[str, list[Any]] = {name: [] for name in parts}
     names = {name: part.columns for name, part in parts.items()}
     tagged = [
         part.select(F.lit(name).alias("name"), F.to_json(F.struct("*")).alias("row")) for name, part in parts.items()
     ]
-    for name, row in steps.union(tagged).collect():
+    for name, row in engine.union(tagged).collect():
         found[name].append(dict.fromkeys(names[name]) | json.loads(row))
     return found
 

@@ -13,12 +13,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
+from spark_bcs.batching import Batches
 from spark_bcs.dedup.source import Source
-from spark_bcs.engine import columns, ids, steps
-from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.flow import batch_of
-from spark_bcs.io.parsing import json_values
+from spark_bcs.io.formats.json import json_values
 from spark_bcs.names import first_names, plain_name
+from spark_bcs.values import columns, ids
 
 ADVICE = "To keep rows that differ in a column, name it in --group-by (group_by=)"
 _COLUMNS_NAMED = 8
@@ -41,13 +41,13 @@ def count_differences(
     pairs = own.select(as_key(F.col("id"), kinds[1]).alias("id"), as_key(F.col("duplicate_of"), kinds[2]).alias("kept"))
     # `copies` is null for a removed row. For a kept row, it counts those that were removed in its favour.
     keepers = pairs.groupBy("kept").agg(F.count("id").alias("copies")).select(F.col("kept").alias("id"), "*")
-    involved = steps.union_by_name(pairs, keepers)
+    involved = source.engine.union_by_name(pairs, keepers)
 
     types = dict(source.frame.dtypes)
     hashes = F.array(*(F.xxhash64(*columns.hashable(name, types[name])) for name in names)).cast("array<bigint>")
     line = F.lit(None).cast("string") if json_line is None else F.col(json_line)
     rows = source.frame.select(as_key(source.id, kinds[0]).alias("id"), hashes.alias("hashes"), line.alias("line"))
-    rows = steps.with_small(rows, F.col("id"), involved, "inner", fits=fits)
+    rows = source.engine.join(rows, [F.col("id")], involved, "inner", fits=fits)
     cells = rows.mapInArrow(
         lambda batches: _cells(batches, names, skipped),
         f"kept {dict(rows.dtypes)['kept']}, copies long, name string, hash long",

@@ -13,9 +13,9 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
 from spark_bcs.dedup.source import Source
-from spark_bcs.engine import ids, steps
-from spark_bcs.kernels import fields
-from spark_bcs.kernels.fields import Field
+from spark_bcs.kernels.text import fields
+from spark_bcs.kernels.text.fields import Field
+from spark_bcs.values import ids
 
 COMPARED_CHARACTERS = 12_000
 _LONG_CHARACTERS = 1_000_000  # of a spared row, whose passage may lie anywhere, and of fields, whose JSON must be whole
@@ -33,7 +33,7 @@ class Texts:
 
     def tapping(self, source: Source) -> Source:
         tapped = copy.copy(source)
-        tapped.frame = steps.tapped(source.frame, *_selected(source, self._own[1], self._spared), self._seen)
+        tapped.frame = source.engine.tapped(source.frame, *_selected(source, self._own[1], self._spared), self._seen)
         return tapped
 
     @functools.cached_property

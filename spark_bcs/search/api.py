@@ -11,12 +11,12 @@ from spark_bcs.dedup.reference import HasSketches, settings_against
 from spark_bcs.dedup.request import Request, optional_id, required_id
 from spark_bcs.dedup.settings import WITHOUT_SIGNS, Settings
 from spark_bcs.dedup.source import require_batch_frame
-from spark_bcs.engine import columns
-from spark_bcs.engine.groups import GroupBy
-from spark_bcs.functions.batches import ColumnOrName, Compared
 from spark_bcs.search.containment import Containment, find_clean, find_matches
 from spark_bcs.search.items import ItemList
 from spark_bcs.search.ranking import Search, find_ranking
+from spark_bcs.values import columns
+from spark_bcs.values.columns import ColumnOrName, Compared
+from spark_bcs.values.groups import GroupBy
 
 
 def rank(

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from spark_bcs.dedup.kept import Rows
 from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.source import INPUT_CHANGED, Source
+from spark_bcs.engine.base import Stage
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError, whole_number
@@ -45,14 +46,14 @@ class Found:
     about: dict[str, Any]
     warnings: list[tuple[str, type[Warning]]]
 
-    def outcome(self, store: Store, result: DataFrame, needs: list[DataFrame], rows: Rows | None = None) -> Outcome:
+    def outcome(self, store: Store, result: DataFrame, needs: list[Stage], rows: Rows | None = None) -> Outcome:
         return Outcome(result, needs, self.counts, store, rows, self.about, self.warnings, self)
 
 
 def find_matches(task: Containment) -> Outcome:
     def work(store: Store) -> Outcome:
         found = _find(task, store, with_rows=False)
-        needs = [found.matches.stored, found.items.documents]
+        needs = [found.matches.stage, found.items.stage]
         return found.outcome(store, found.matches.df.select("id", "item_id", "containment"), needs)
 
     return attempt(task.request.new_store, work)
@@ -66,7 +67,7 @@ def find_clean(task: Containment, *, hold: bool = True) -> Outcome:
         rows = Rows.of(store, found.corpus, store.stage("list removed", lambda: _best(found.matches.df)))
         found.counts.update(removed=rows.removals.rows, kept=found.counts["rows"] - rows.removals.rows)
         if not hold:
-            return found.outcome(store, rows.kept(), [*rows.needs, found.matches.stored, found.items.documents], rows)
+            return found.outcome(store, rows.kept(), [*rows.needs, found.matches.stage, found.items.stage], rows)
         return found.outcome(store, *rows.held(store, rows.kept(), found.counts["kept"], task.request.snapshot), rows)
 
     return attempt(task.request.new_store, work)

@@ -14,20 +14,25 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
-from spark_bcs import runtime
+from spark_bcs.batching import Batches
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.source import Source, refuse_long_documents, repeated_id, require_batch_frame, require_roles
-from spark_bcs.engine import flow, groups, ids, steps
-from spark_bcs.engine.batching import Batches
+from spark_bcs.engine import flow
+from spark_bcs.engine.base import Stage
 from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.store import Store, measure
-from spark_bcs.errors import InputError
-from spark_bcs.functions.batches import ColumnOrName, Compared, listed
-from spark_bcs.kernels import backend, containment, fields, graph, hashing, key_filter, sets
-from spark_bcs.kernels.containment import ItemIndex
+from spark_bcs.errors import ColumnNotFoundError, InputError
+from spark_bcs.functions.batches import listed
+from spark_bcs.kernels import backend, graph, hashing, sets
+from spark_bcs.kernels.matching import key_filter
 from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels.search import containment
+from spark_bcs.kernels.search.containment import ItemIndex
 from spark_bcs.kernels.sets import Shingle
+from spark_bcs.kernels.text import fields
+from spark_bcs.values import groups, ids
+from spark_bcs.values.columns import ColumnOrName, Compared
 
 KINDS = ("items", "ids", "counts")
 _BYTES_A_SHINGLE = {"text": 5, "word": 5, "code": 3, "char": 1}  # of text, about
@@ -49,8 +54,12 @@ class ItemList:
 class Items:
     """`documents` has file, id, id_hash, excess, value, and any group's hash."""
 
-    documents: DataFrame
+    stage: Stage
     shingles: int  # about
+
+    @property
+    def documents(self) -> DataFrame:
+        return self.stage.df
 
     @classmethod
     def of(cls, lists: list[ItemList], request: Request, corpus: Source, store: Store) -> Items:
@@ -64,17 +73,17 @@ class Items:
                 whole = all(isinstance(kind, IntegralType) for kind in kinds)
                 source.id = source.id.cast("long") if whole else ids.as_text(source.id, source.id_type)
         each = (_documents(source, one, store.limits.document_bytes) for source, one in zip(sources, lists))
-        documents = steps.union(each)
-        if request.snapshot or (request.snapshot is None and not runtime.reads_the_same_twice(documents)):
-            documents = store.hold(documents)
-        sized = documents.select(F.col("id").isNull().alias("nameless"), sources[0].value_bytes().alias("size"))
+        documents = store.engine.union(each)
+        may_change = request.snapshot is None and not store.engine.reads_the_same_twice(documents)
+        stage = store.hold(documents) if request.snapshot or may_change else Stage(documents)
+        sized = stage.df.select(F.col("id").isNull().alias("nameless"), sources[0].value_bytes().alias("size"))
         found = measure(sized, nameless="count_if(nameless)", size="sum(greatest(size, 0))")
         if not found["rows"]:
             raise InputError("there are no items, so there is nothing to look for; give at least one")
         if found["nameless"]:
             raise InputError(f"the id is null in {found['nameless']:,} of the items; fill in those ids")
         per_shingle = _BYTES_A_SHINGLE[request.settings.shingling.unit] if _kind_of(corpus) == "texts" else 8
-        return cls(documents, found["size"] // per_shingle + found["rows"])
+        return cls(stage, found["size"] // per_shingle + found["rows"])
 
     def refuse_repeated_ids(self) -> None:
         """Two ids may also have one hash by chance."""
@@ -89,7 +98,8 @@ def _source(items: ItemList, request: Request, corpus: Source) -> Source:
             frame, items.column, items.id_col, None, roles, request.group_by, join=True, system_as_text=True
         )
     except InputError as error:
-        hint = ". item_column names the items' own" * (str(error).startswith("column") and "not found" in str(error))
+        lacks_column = isinstance(error, ColumnNotFoundError) and error.role == "column"
+        hint = ". item_column names the items' own" if lacks_column else ""
         raise InputError(f"in the items: {error}{hint}") from None
     if source.value_kind != _kind_of(corpus):
         raise InputError(

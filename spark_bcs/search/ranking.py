@@ -11,21 +11,21 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from spark_bcs import runtime
+from spark_bcs.batching import Batches
 from spark_bcs.dedup.reference import HasSketches, Sketched
 from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import Source, repeated_id, require_batch_frame, require_roles
-from spark_bcs.engine import flow, groups, steps
-from spark_bcs.engine.batching import Batches
+from spark_bcs.engine import flow
 from spark_bcs.engine.flow import batch_of
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError, fraction, whole_number
-from spark_bcs.functions.batches import ColumnOrName
-from spark_bcs.kernels.leaders import Leaders
 from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels.search.leaders import Leaders
 from spark_bcs.search.scoring import Scorer, Scoring
+from spark_bcs.values import groups
+from spark_bcs.values.columns import ColumnOrName
 
 _SHORTEST, _LONGEST = 1 << 10, 1 << 16
 _BYTES_A_LEADER = 32
@@ -84,11 +84,11 @@ def _rank(search: Search, store: Store) -> Outcome:
     for number in range(blocks):
         block = queries.df.where(F.pmod(F.xxhash64("id"), F.lit(blocks)) == number)
         ranked.append(_rank_block(search, store, scoring, documents, block))
-    result = steps.union(table.stored for table in ranked)
+    result = store.engine.union(table.stored for table in ranked)
     counts = {"queries": queries.rows, "matches": sum(table.rows for table in ranked)}
     about = {"scores": "exact" if exact else "estimated", "sketch_bits": None if exact else num_bits}
     return Outcome(
-        result, [table.stored for table in ranked], counts, store, about=about, warnings=index.warnings if index else []
+        result, [table.stage for table in ranked], counts, store, about=about, warnings=index.warnings if index else []
     )
 
 
@@ -125,8 +125,8 @@ def _as_sets(source: Source, settings: Settings, store: Store) -> DataFrame:
 def _rank_block(search: Search, store: Store, scoring: Scoring, documents: DataFrame, block: DataFrame) -> Table:
     k, floor = search.k, search.threshold or 0.0
     query_type, id_type = dict(block.dtypes)["id"], dict(documents.dtypes)["id"]
-    tables = flow.collect(flow.of_kind("queries", block), "queries")  # as Arrow, which keeps ids of every type
-    shared = runtime.share(store.spark, pa.concat_tables(tables).combine_chunks() if tables else None)
+    tables = list(flow.tables(flow.collected(flow.of_kind("queries", block))))  # Arrow keeps ids of every type
+    shared = store.engine.share(pa.concat_tables(tables).combine_chunks() if tables else None)
 
     def best_of_partition(batches: Batches) -> Iterator[pa.RecordBatch]:
         asked, query_ids = Ragged.from_binary(shared.value["elements"], np.uint64), shared.value["id"].chunk(0)
@@ -154,4 +154,4 @@ def _rank_block(search: Search, store: Store, scoring: Scoring, documents: DataF
     try:
         return store.stage("rank", build)
     finally:
-        runtime.unshare(shared)
+        shared.free()

@@ -10,17 +10,18 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from spark_bcs.batching import Batches
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import refuse_long_documents
-from spark_bcs.engine import groups
-from spark_bcs.engine.batching import Batches
 from spark_bcs.engine.flow import batch_of, numbers
-from spark_bcs.engine.groups import GROUP
 from spark_bcs.engine.limits import Limits
-from spark_bcs.kernels import elias_fano, minhash, searching, sets, sketches
-from spark_bcs.kernels.leaders import Score
+from spark_bcs.kernels import elias_fano, minhash, sets, sketches
 from spark_bcs.kernels.ragged import Ragged
-from spark_bcs.kernels.searching import Scored, Sketches
+from spark_bcs.kernels.search import searching
+from spark_bcs.kernels.search.leaders import Score
+from spark_bcs.kernels.search.searching import Scored, Sketches
+from spark_bcs.values import groups
+from spark_bcs.values.groups import GROUP
 
 _TEXT_BYTES_A_PIECE = 1 << 24
 

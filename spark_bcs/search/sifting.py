@@ -15,14 +15,14 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs import runtime
+from spark_bcs.batching import Batches
 from spark_bcs.dedup.source import Source, repeated_id
-from spark_bcs.engine import flow, steps
-from spark_bcs.engine.batching import Batches
+from spark_bcs.engine import flow
 from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError, ShortItemsWarning
-from spark_bcs.kernels import backend, key_filter, sets
+from spark_bcs.kernels import backend, sets
+from spark_bcs.kernels.matching import key_filter
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.search import items as item_lists
 from spark_bcs.search.items import Finder, Items, Shingling
@@ -94,7 +94,7 @@ class Sifting:
         try:
             return flow.stored(self._store, name, build, *kinds, "matches")
         finally:
-            runtime.unshare(shared)
+            shared.free()
 
     def _shared_index(self, indexed: DataFrame) -> Any:
         """None if no item is left."""
@@ -105,7 +105,7 @@ class Sifting:
         if "counts" in inbox:
             self.tallies = item_lists.tallies_of(inbox)
             self._refuse_only_blank_items()
-        return runtime.share(self._store.spark, inbox) if "names" in inbox else None
+        return self._store.engine.share(inbox) if "names" in inbox else None
 
     def _shared_filter(
         self, name: str, df: DataFrame, keys_in: Callable[[Batches], Iterable[np.ndarray]], count: int
@@ -129,7 +129,7 @@ class Sifting:
             ):
                 assert table is not None
                 words[at : at + len(table)] |= numbers(table, "words")
-        return runtime.share(self._store.spark, words)
+        return self._store.engine.share(words)
 
     def _refuse_only_blank_items(self) -> None:
         for file, tally in self.tallies.items():
@@ -162,7 +162,7 @@ class Sifting:
         rows = flow.read(found, "matches").rows(flow.tables, schema)
         if sum(table.stats["matches bytes"] for table in found) <= store.limits.small_table_bytes:
             rows = flow.read(found, "matches").in_one_task().rows(flow.tables, schema)
-        both = store.stage("matches", lambda: steps.union_by_name(rows, repeats), repeats="count(hash)")
+        both = store.stage("matches", lambda: self._store.engine.union_by_name(rows, repeats), repeats="count(hash)")
         if both.stats["repeats"]:
             counted = self._corpus.documents().groupBy("id").count()
             for row in counted.where("count > 1").orderBy("id").head(1):

@@ -7,7 +7,7 @@ import pytest
 
 import spark_bcs as bcs
 from spark_bcs.engine import files
-from spark_bcs.io import writing
+from spark_bcs.io import staging
 from tests.cli.conftest import NOTES
 from tests.helpers import rows
 
@@ -132,10 +132,10 @@ def test_an_output_is_replaced_only_on_request_and_only_by_a_whole_one(command, 
 
 @pytest.mark.parametrize("killed", [False, True])
 def test_the_old_output_comes_back_if_the_swap_fails(tmp_path, monkeypatch, killed):
-    local, out = files.files_of(None), str(tmp_path / "out")
+    local, out = files.ArrowFiles(), str(tmp_path / "out")
     local.write(f"{out}/old", b"precious")
     if killed:
         local.rename(out, str(tmp_path / ".out.previous"))
-    with pytest.raises(OSError), writing.staged(local, out, overwrite=True):
+    with pytest.raises(OSError), staging.staged(local, out, overwrite=True):
         pass  # nothing was written, so the second rename fails
     assert [str(path.relative_to(tmp_path)) for path in sorted(tmp_path.rglob("*"))] == ["out", "out/old"]

@@ -12,8 +12,8 @@ from types import SimpleNamespace
 import pytest
 
 from spark_bcs import InputError
-from spark_bcs.cli import jars
-from spark_bcs.io.connectors import Platform
+from spark_bcs.lake import jars
+from spark_bcs.lake.connectors import Platform
 
 PACKAGE, CONTENT = "org.example:connector:1.0", b"PK" * 100_000
 

@@ -66,12 +66,12 @@ def windows(monkeypatch):
     ],
 )
 def test_a_windows_path_is_no_uri(windows, given, address, local):
-    assert files.files_of(None).resolve(given) == address
+    assert files.ArrowFiles().resolve(given) == address
     assert files.local_path(address) == local
 
 
 def test_windows_paths_are_compared_and_take_patterns(windows):
-    arguments, system = build_parser().parse_args(["dedup", r"C:\data\*.csv", r"C:\data"]), files.files_of(None)
+    arguments, system = build_parser().parse_args(["dedup", r"C:\data\*.csv", r"C:\data"]), files.ArrowFiles()
     assert arguments.input == "C:/data/*.csv"
     read = locations.read_through(system, "the input", r"C:\data\a.csv")
     locations.refuse_overlaps(read, [locations.of_path(system, "output", r"D:\data")])

@@ -9,7 +9,7 @@ import pytest
 import spark_bcs as bcs
 from spark_bcs.cli import main
 from spark_bcs.evaluation import methods, paper
-from spark_bcs.kernels.searching import Scored
+from spark_bcs.kernels.search.searching import Scored
 from spark_bcs.report import audit
 from tests import brute
 from tests.brute import words

@@ -7,8 +7,11 @@ import pytest
 
 from spark_bcs.cli import job
 from spark_bcs.engine import files
-from spark_bcs.io import catalog, locations, replacing
+from spark_bcs.engine.sessions import engine_of
+from spark_bcs.io import locations
 from spark_bcs.io.locations import Location
+from spark_bcs.io.outputs import replacing
+from spark_bcs.lake import catalog
 from tests.cli.test_commands import stored
 from tests.helpers import contents, rows
 
@@ -33,7 +36,7 @@ def table(spark):
 
 
 def folder_of(spark, name):
-    system = files.files_of(spark)
+    system = engine_of(spark).files()
     return Path(files.local_path(system.resolve(catalog.folder_of(system, catalog.describe(spark, name).location))))
 
 

@@ -12,13 +12,13 @@ import time
 import pytest
 
 import spark_bcs as bcs
-from spark_bcs import runtime
-from spark_bcs.cli import dedup, main
+from spark_bcs.cli import main
+from spark_bcs.cli.commands import dedup
 from spark_bcs.dedup import pipeline
-from spark_bcs.engine import steps
-from spark_bcs.engine.files import ArrowFiles, files_of, lease
-from spark_bcs.io import named_files, outputs
+from spark_bcs.engine.files import ArrowFiles, lease
+from spark_bcs.engine.sessions import engine_of
 from spark_bcs.io.journal import Journal
+from spark_bcs.io.outputs import drafts, folder
 from tests.cli.test_commands import stored
 from tests.cli.test_every_byte import ONE, THREE, TWO
 from tests.cli.test_inputs import write_table
@@ -112,23 +112,23 @@ def test_a_folder_of_the_users_is_not_taken_for_a_killed_runs(command, tmp_path,
 
 
 def test_a_live_runs_files_are_left_alone(command, tmp_path):
-    with outputs.opened(ArrowFiles(), str(tmp_path / "out"), False, "delta"):
+    with folder.opened(ArrowFiles(), str(tmp_path / "out"), False, "delta"):
         before = tree(tmp_path)
         assert "in use by another run" in command("dedup @notes.jsonl @out --overwrite", status=2).err
         assert tree(tmp_path) == before
-    with outputs.opened(ArrowFiles(), str(tmp_path / "out/inner"), False, "parquet") as live:
+    with folder.opened(ArrowFiles(), str(tmp_path / "out/inner"), False, "parquet") as live:
         live.small_files["report.json"] = b"{}"
         assert "in use by another run" in command("dedup @notes.jsonl @out --overwrite", status=2).err
     command("dedup @notes.jsonl @out --overwrite")
 
 
-def test_an_index_is_not_replaced_during_an_append(command, tmp_path, monkeypatch):
+def test_an_index_is_not_replaced_during_an_append(command, spark, tmp_path, monkeypatch):
     def overwrite():
         assert "in use by another run" in command("index @good.csv @index --overwrite", status=2).err
 
     put(tmp_path, INPUTS)
     command("index @good.csv @index")
-    meanwhile(monkeypatch, steps, "write_parquet", overwrite)
+    meanwhile(monkeypatch, type(engine_of(spark)), "write_parquet", overwrite)
     assert command("index @more.csv @index --append").out.splitlines()[1].split() == ["in", "index", "3"]
 
 
@@ -200,22 +200,22 @@ def test_what_is_replaced_keeps_its_mode_and_a_work_folder_is_private(command, s
     for words in ("dedup @notes.jsonl @out --work-dir @work", "index @notes.jsonl @index"):
         command(words, "--overwrite")
     assert {name: mode(name) for name in modes} == modes
-    assert mode("work") == 0o700 or not runtime.is_one_process(spark)
+    assert mode("work") == 0o700 or not engine_of(spark).is_one_process
 
 
 @pytest.mark.parametrize(
     ("words", "owner", "function", "place"),
     [
-        ("dedup @notes.jsonl @out --output-format jsonl", named_files.Drafts, "write", 'output "@out"'),
-        ("dedup @notes.jsonl @out --work-dir @work", steps, "write_parquet", 'the work folder "@work"'),
-        ("index @notes.jsonl @out", steps, "write_parquet", 'the index "@out"'),
+        ("dedup @notes.jsonl @out --output-format jsonl", drafts.Drafts, "write", 'output "@out"'),
+        ("dedup @notes.jsonl @out --work-dir @work", None, "write_parquet", 'the work folder "@work"'),
+        ("index @notes.jsonl @out", None, "write_parquet", 'the index "@out"'),
     ],
 )
-def test_a_full_disk_is_named(command, tmp_path, monkeypatch, words, owner, function, place):
+def test_a_full_disk_is_named(command, spark, tmp_path, monkeypatch, words, owner, function, place):
     def full():
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    meanwhile(monkeypatch, owner, function, full)
+    meanwhile(monkeypatch, owner or type(engine_of(spark)), function, full)
     error = command(words, status=1).err.splitlines()[-1]
     assert error.startswith(f"spark-bcs: error: the disk of {place.replace('@', f'{tmp_path}/')} is full; free some")
     assert not (tmp_path / "out").exists()
@@ -224,7 +224,7 @@ def test_a_full_disk_is_named(command, tmp_path, monkeypatch, words, owner, func
 def test_a_stores_error_is_not_taken_for_the_absence_of_a_table(command, spark, tmp_path, monkeypatch):
 
     write_table(tmp_path / "in/a.parquet", id=[1], text=[ONE])
-    system, failure = type(files_of(spark)), [OSError("503 Slow Down")]
+    system, failure = type(engine_of(spark).files()), [OSError("503 Slow Down")]
     is_folder = system.is_folder
 
     def failing(self, path):
@@ -236,3 +236,13 @@ def test_a_stores_error_is_not_taken_for_the_absence_of_a_table(command, spark, 
     assert "503 Slow Down" in command("dedup @in @out", status=1).err
     failure[0] = PermissionError("no rights above the input")
     command("dedup @in @out")
+
+
+@pytest.mark.skipif(not SAIL, reason="about Sail")
+@pytest.mark.parametrize(
+    "words", ["@delta @out", "table:absent @out", "@rows.orc @out", "@notes.jsonl @out --option a=b"]
+)
+def test_on_a_running_sail_what_takes_spark_is_refused(command, tmp_path, words):
+    (tmp_path / "delta/_delta_log").mkdir(parents=True)
+    (tmp_path / "rows.orc").touch()
+    assert "which takes Spark" in command("dedup", words, status=2).err

@@ -136,7 +136,7 @@ def test_a_date_from_spark_2_is_not_moved(command, tmp_path, version):
     assert stored(tmp_path / "modern/kept")[0]["born"] == dt.date(1990, 1, 1)
     write(dt.date(1000, 1, 6))  # the Julian calendar's 1 January
     if SAIL:
-        assert "calendar of Spark 2, which takes Spark" in command("dedup @in.parquet @out", status=2).err
+        assert "calendar of Spark 2, which only Spark converts" in command("dedup @in.parquet @out", status=2).err
     else:
         command("dedup @in.parquet @out")
         assert stored(tmp_path / "out/kept")[0]["born"] == dt.date(1000, 1, 1)

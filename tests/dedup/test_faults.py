@@ -5,12 +5,11 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs import runtime
 from spark_bcs.dedup.pipeline import find_removals
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.engine import steps
 from spark_bcs.engine.limits import Limits
+from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import Store
 from tests import brute
 from tests.helpers import baskets, rows, texts
@@ -45,7 +44,7 @@ def test_a_wrong_promise_of_a_steady_input_is_an_error_not_a_removal(spark):
 def test_only_plain_work_on_files_counts_as_steady(spark, tmp_path):
     spark.range(9).write.parquet(str(tmp_path / "ids"))
     df = spark.read.parquet(str(tmp_path / "ids"))
-    assert runtime.reads_the_same_twice(df.where("id > 2").union(df).select(F.hex("id")))
+    assert engine_of(spark).reads_the_same_twice(df.where("id > 2").union(df).select(F.hex("id")))
     for changing in (
         df.sample(0.5),
         df.limit(3),
@@ -55,7 +54,7 @@ def test_only_plain_work_on_files_counts_as_steady(spark, tmp_path):
         df.dropDuplicates(),
         ever_changing(df),
     ):
-        assert not runtime.reads_the_same_twice(changing)
+        assert not engine_of(spark).reads_the_same_twice(changing)
 
 
 def held_rdds(spark):
@@ -93,18 +92,20 @@ def test_losing_every_stored_stage_costs_a_restart(spark):
 def test_a_stage_is_measured_as_it_runs_unless_part_of_it_ran_twice(spark, monkeypatch):
     def stats():
         words = spark.range(0, 10, 1, 3).selectExpr("id", "repeat('é', int(id)) as `a word`")
-        stage = Store(spark, Limits(), lambda name: None).stage
+        stage = Store(engine_of(spark), Limits(), lambda name: None).stage
         return stage("words", lambda: words, half="sum(id / 2)", none="max(if(id < 0, id, null))").stats
 
-    def computed_before(df, checkpoint=runtime.checkpoint):
+    hold = engine_of(spark).hold
+
+    def computed_before(df):
         df.collect()
-        return checkpoint(df)
+        return hold(df)
 
     expected = {"rows": 10, "bytes": 90, "half": 22.5, "none": 0}
     with monkeypatch.context() as patch:
         patch.delattr("spark_bcs.engine.store.measure")
         assert stats() == expected
-    monkeypatch.setattr(runtime, "checkpoint", computed_before)
+    monkeypatch.setattr(engine_of(spark), "hold", computed_before)
     assert stats() == expected
 
 
@@ -132,7 +133,7 @@ def test_a_work_folder_is_reused_only_where_it_is_whole_and_belongs_to_this_run(
 
 def test_where_nothing_can_be_held_a_work_folder_is_asked_for_and_is_enough(spark, tmp_path, monkeypatch):
     """As under Spark Connect 3.5."""
-    monkeypatch.setattr(runtime, "can_checkpoint", lambda spark: False)
+    monkeypatch.setattr(engine_of(spark), "can_hold", False)
     df = baskets(spark, {1: [5], 2: [5]}).withColumnRenamed("items", "my items")
     with pytest.raises(bcs.InputError, match="pass work_dir"):
         bcs.deduplicate(df, "my items")
@@ -151,13 +152,13 @@ def test_kept_rows_can_be_written_over_the_files_that_they_came_from(spark, tmp_
 
 def test_a_stage_that_loses_a_file_on_its_way_to_the_work_folder_stops_the_run(spark, tmp_path, monkeypatch):
     df = texts(spark, ["a", "a"])
-    write = steps.write_parquet
+    write = type(engine_of(spark)).write_parquet
 
     def losing(*arguments, **options):
         write(*arguments, **options)
         for file in tmp_path.rglob("*.parquet"):
             file.unlink()
 
-    monkeypatch.setattr(steps, "write_parquet", losing)
+    monkeypatch.setattr(type(engine_of(spark)), "write_parquet", losing)
     with pytest.raises(bcs.InputError, match=r"should have [1-9]\d* rows, and 0 were read back"):
         bcs.find_duplicates(df, "text", work_dir=tmp_path)

@@ -7,8 +7,8 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.dedup import sketch
-from spark_bcs.engine import groups
+from spark_bcs.dedup.stages import sketch
+from spark_bcs.values import groups
 from tests import brute
 from tests.helpers import baskets, rows, scaled
 

@@ -10,14 +10,16 @@ from pyspark.sql import functions as F
 
 import spark_bcs as bcs
 from spark_bcs.dedup import kept
-from spark_bcs.dedup.copies import find_copies
 from spark_bcs.dedup.pipeline import find_clusters, find_pairs, find_removals
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.run import Goal, Run
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.sketch import sketch
-from spark_bcs.engine import components, flow, lookup, partitioning
+from spark_bcs.dedup.stages.copies import find_copies
+from spark_bcs.dedup.stages.sketch import sketch
+from spark_bcs.engine import components, flow, lookup
 from spark_bcs.engine.limits import Limits
+from spark_bcs.engine.sessions import engine_of
+from spark_bcs.engine.spark import partitioning
 from spark_bcs.engine.store import Store
 from tests import brute
 from tests.brute import words
@@ -122,10 +124,8 @@ def test_kept_rows_are_not_shuffled_at_any_scale(spark, monkeypatch):
 def test_a_lookup_tells_where_two_hashes_look_alike(spark):
     hashes = [(5 << 32 | 1, 7), (5 << 32 | 2, 8), (-(6 << 32), 9), (7 << 32 | 1, 3), (7 << 32 | 2, 3)]
     wanted = spark.createDataFrame(hashes, "hash long, value long")
-    messages = flow.from_rows(
-        wanted, lambda batches: (flow.Message("wanted", pa.Table.from_batches([one])) for one in batches)
-    )
-    table = lookup.build(Store(spark, Limits(), lambda name: None), flow.read(messages, "wanted"), len(hashes))
+    store = Store(engine_of(spark), Limits(), lambda name: None)
+    table = lookup.build(flow.of_rows(store, "wanted", wanted), len(hashes))
     asked = wanted.select("hash").union(spark.range(1))
     found = dict(rows(table.joined(asked, F.col("hash"), "found")))
     assert [found[one] for one in (*dict(hashes), 0)] == [lookup.AMBIGUOUS, lookup.AMBIGUOUS, 9, 3, 3, None]
@@ -190,8 +190,8 @@ def test_a_document_past_the_limit_is_named(spark):
 
 
 def stars(spark, edges, one_task_edges):
-    store = Store(spark, Limits(one_task_edges=one_task_edges), lambda name: None)
-    given = flow.read(flow.of_kind("edges", spark.createDataFrame(edges, components.EDGES)), "edges")
+    store = Store(engine_of(spark), Limits(one_task_edges=one_task_edges), lambda name: None)
+    given = flow.of_rows(store, "edges", spark.createDataFrame(edges, components.EDGES))
     found = components.stars(store, given, len(edges), len({node for edge in edges for node in edge}))
     return rows(flow.read(found, "edges").rows(flow.tables, components.EDGES))
 

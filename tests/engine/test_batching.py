@@ -1,6 +1,6 @@
 import pytest
 
-from spark_bcs.engine.batching import slices
+from spark_bcs.batching import slices
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,11 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs import runtime
 from spark_bcs.dedup.source import Source
-from spark_bcs.engine import machine, steps
+from spark_bcs.engine import machine, settings
 from spark_bcs.engine.limits import SCALE, Limits
-from spark_bcs.engine.sail import joining, scratch
+from spark_bcs.engine.local import joining, scratch
+from spark_bcs.engine.sessions import engine_of
 from spark_bcs.report.texts import Texts
 from tests.conftest import SAIL
 from tests.helpers import rows, texts
@@ -19,14 +19,21 @@ from tests.helpers import rows, texts
 pytestmark = pytest.mark.skipif(not SAIL, reason="about Sail")
 
 
+def by_part(df, parts, work, schema):
+    stage = engine_of(df.sparkSession).shuffle(df, parts, work, schema)
+    found = stage.df.collect()
+    stage.free()
+    return found
+
+
 def test_each_core_gets_a_partition(spark):
-    assert runtime.cores(spark) == machine.usable_cores()
+    assert engine_of(spark).cores == machine.usable_cores()
 
 
 def test_a_result_keeps_its_files_for_a_view_and_frees_them_afterwards(spark):
     def folders():
         gc.collect()
-        steps.release(steps.hold(spark.range(1)))
+        engine_of(spark).hold(spark.range(1)).free()
         return set(os.listdir(scratch.root()))
 
     for view in spark.catalog.listTables():
@@ -46,38 +53,31 @@ def test_a_join_is_exact_where_hashes_collide(spark, monkeypatch, how):
     repeats = [(5, "e"), (5, "f")] * (how != "left")
     small = spark.createDataFrame([(2, "a"), (5, "b"), *repeats, (None, "c"), (77, "d")], "wanted long, label string")
     expected = large.join(small, large["key"] == small["wanted"], how.replace("routed", "left")).drop("wanted")
-    given = large, F.col("key"), small
-    found = steps.routed(*given) if how == "routed" else steps.with_small(*given, how)
+    found = joining.join(large, [F.col("key")], small, how)
     assert (rows(found), found.count()) == (rows(expected), expected.count())
 
 
 def test_a_left_join_fails_rather_than_repeat_a_row(spark):
     twice = spark.createDataFrame([(2, "a"), (2, "b")], "wanted long, label string")
     with pytest.raises(Exception, match="has a key twice"):
-        steps.with_small(spark.range(5), F.col("id"), twice, "left").collect()
-
-
-def test_a_join_with_nothing_keeps_or_drops_every_row(spark):
-    nothing = spark.range(0)
-    assert steps.with_small(spark.range(5), F.col("id"), nothing, "left_anti").count() == 5
-    assert steps.with_small(spark.range(5), F.col("id"), nothing, "inner").count() == 0
+        engine_of(spark).join(spark.range(5), [F.col("id")], twice, "left").collect()
 
 
 def test_held_rows_go_to_disk_once_the_memory_for_them_is_used(spark):
     def on_disk():
         return sum(path.stat().st_size for path in Path(scratch.root()).glob("*/*") if path.is_file())
 
-    wide = spark.range(0, 40_000, 1, runtime.cores(spark)).select(
+    wide = spark.range(0, 40_000, 1, engine_of(spark).cores).select(
         "id", F.lpad(F.col("id").cast("string"), 1000, "x").alias("text")
     )
-    steps.release(steps.hold(spark.range(1)))
+    engine_of(spark).hold(spark.range(1)).free()
     memory, disk = scratch.bytes_in_memory(), on_disk()
-    with runtime.configured(spark, {SCALE: str((memory + (20 << 20)) / Limits().held_in_memory_bytes)}):
-        held = steps.hold(wide)
+    with settings.configured(spark, {SCALE: str((memory + (20 << 20)) / Limits().held_in_memory_bytes)}):
+        held = engine_of(spark).hold(wide)
     assert 0 < scratch.bytes_in_memory() - memory <= 20 << 20
     assert on_disk() - disk > 16 << 20
-    assert rows(held) == {(row, str(row).rjust(1000, "x")) for row in range(40_000)}
-    steps.release(held)
+    assert rows(held.df) == {(row, str(row).rjust(1000, "x")) for row in range(40_000)}
+    held.free()
     assert (scratch.bytes_in_memory(), on_disk()) == (memory, disk)
 
 
@@ -86,10 +86,10 @@ def test_a_shuffle_brings_each_part_together_in_order(spark, parts, width):
     def listed(batches):
         yield pa.record_batch([[[one for batch in batches for one in batch.column("id").to_pylist()]]], ["ids"])
 
-    sent = spark.range(0, 9000, 1, runtime.cores(spark)).selectExpr(
+    sent = spark.range(0, 9000, 1, engine_of(spark).cores).selectExpr(
         "id", "id * 7 - 50 as `to`", f"repeat('x', {width}) as filling"
     )
-    found = [row["ids"] for row in steps.by_part(sent, parts, listed, "ids array<long>").collect()]
+    found = [row["ids"] for row in by_part(sent, parts, listed, "ids array<long>")]
     assert sorted(found) == [list(range(first, 9000, parts)) for first in range(parts)]
 
 
@@ -100,23 +100,23 @@ def ids_and_memory(batches):
 
 def shuffled(sent):
     """Each part's ids, and the most memory that the shuffle took."""
-    steps.release(steps.hold(sent.sparkSession.range(1)))
+    engine_of(sent.sparkSession).hold(sent.sparkSession.range(1)).free()
     before = scratch.bytes_in_memory()
-    found = steps.by_part(sent, 2, ids_and_memory, "ids array<long>, memory long").collect()
+    found = by_part(sent, 2, ids_and_memory, "ids array<long>, memory long")
     return sorted(row["ids"] for row in found), max(row["memory"] for row in found) - before
 
 
 def test_a_shuffle_drops_rows_with_no_address_and_copies_no_held_rows(spark):
-    wide = spark.range(0, 8000, 1, runtime.cores(spark)).selectExpr("id", "lpad(string(id), 2000, 'x') as text")
+    wide = spark.range(0, 8000, 1, engine_of(spark).cores).selectExpr("id", "lpad(string(id), 2000, 'x') as text")
     to = F.expr("if(id % 4 < 2, id, null)")
     expected = [list(range(first, 8000, 4)) for first in range(2)]
     ids, memory = shuffled(wide.withColumn("to", to))
     assert ids == expected and 8_000_000 < memory < 10_000_000
-    held = steps.hold(wide)
-    ids, memory = shuffled(held.withColumn("to", to))
+    held = engine_of(spark).hold(wide)
+    ids, memory = shuffled(held.df.withColumn("to", to))
     assert ids == expected and memory < 1_000_000
-    assert steps.by_part(held.withColumn("to", F.lit(None).cast("long")), 2, iter, held.schema).count() == 0
-    steps.release(held)
+    assert by_part(held.df.withColumn("to", F.lit(None).cast("long")), 2, iter, held.df.schema) == []
+    held.free()
 
 
 def test_a_shuffle_keeps_no_column_alive_that_was_left_out(spark):
@@ -132,7 +132,7 @@ def test_a_shuffle_keeps_no_column_alive_that_was_left_out(spark):
         spark.range(0, 1, 1, 1).mapInArrow(wide, "id long, text string").select("id", F.lit(0).cast("long").alias("to"))
     )
     before = pa.total_allocated_bytes()
-    [(count, during)] = steps.by_part(sent, 2, allocated, "rows long, bytes long").collect()
+    [(count, during)] = by_part(sent, 2, allocated, "rows long, bytes long")
     assert count == 200_000 and during - before < 30_000_000
 
 
@@ -149,7 +149,7 @@ def test_a_report_takes_its_texts_from_rows_that_passed_and_reads_the_others(spa
         reads.value.clear()
         return found.kept(pair), found.own(pair), sum(reads.value)
 
-    reads, given = runtime.share(spark, []), list(zip(ids, ["é one", "two", "three"]))
+    reads, given = engine_of(spark).share([]), list(zip(ids, ["é one", "two", "three"]))
     df = spark.createDataFrame(given, ["id", "text"])
     source = Source(df.mapInArrow(counted, df.schema), "text", "id")
     pair = {"id": ids[2], "duplicate_of": ids[0], "in_reference": False}

@@ -5,7 +5,8 @@ from pyspark.ml.linalg import Vectors
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.kernels import fields
+from spark_bcs.engine.sessions import engine_of
+from spark_bcs.kernels.text import fields
 from tests import brute
 from tests.helpers import configured, texts
 
@@ -120,10 +121,8 @@ def test_a_random_map_gives_the_bits_of_its_seed(spark):
 
 
 def test_a_map_is_broadcast_once(spark, monkeypatch):
-    from spark_bcs import runtime
-
-    shared, share = [], runtime.share
-    monkeypatch.setattr(runtime, "share", lambda *given, **options: shared.append(given) or share(*given))
+    shared, share = [], engine_of(spark).share_for_good
+    monkeypatch.setattr(engine_of(spark), "share_for_good", lambda *given: shared.append(given) or share(*given))
     table = bcs.BucketMap.random(100, 50)
     both = bcs.hamming(bcs.compress("v", bucket_map=table), bcs.compress("v", bucket_map=table))
     assert values(spark, [[1]], "array<int>", both) == [0]

@@ -5,11 +5,11 @@ import json
 
 import pyarrow as pa
 
-from spark_bcs.io.parsing import unpacking
-from spark_bcs.io.parsing.blocks import parse_block
-from spark_bcs.io.parsing.decoding import Text
-from spark_bcs.io.parsing.json_rows import Typing
-from spark_bcs.io.parsing.records import Block, Dialect
+from spark_bcs.io.formats import unpacking
+from spark_bcs.io.formats.blocks import parse_block
+from spark_bcs.io.formats.decoding import Text
+from spark_bcs.io.formats.json.json_rows import Typing
+from spark_bcs.io.formats.records import Block, Dialect
 
 
 def chunks(content, size=1 << 20):

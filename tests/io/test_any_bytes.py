@@ -18,9 +18,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spark_bcs import InputError
-from spark_bcs.io.parsing import json_survey, records, unpacking
-from spark_bcs.io.parsing.blocks import PARSERS, parse_block
-from spark_bcs.io.parsing.records import Block, Dialect
+from spark_bcs.io.formats import records, unpacking
+from spark_bcs.io.formats.blocks import PARSERS, parse_block
+from spark_bcs.io.formats.json import json_survey
+from spark_bcs.io.formats.records import Block, Dialect
 from tests.io.parsers import json_rows, parse, wet
 
 ROUNDS = int(os.environ.get("SPARK_BCS_FUZZ_ROUNDS", "400"))

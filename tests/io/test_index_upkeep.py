@@ -1,16 +1,18 @@
 """Removing rows from an index, dropping batches and compacting, against a dictionary that does the same."""
 
+import itertools
 import json
 import random
 import shutil
 import warnings
 
+import pyarrow.parquet as pq
 import pytest
 
 import spark_bcs as bcs
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.index import contents as index_contents
-from spark_bcs.index import sets, upkeep
+from spark_bcs.index import manifest, sets, upkeep
 from spark_bcs.index.storage import Storage
 from tests import brute
 from tests.cli.conftest import command  # noqa: F401
@@ -163,6 +165,33 @@ def test_format_1_is_upgraded_only_on_request(spark, tmp_path, name):
     index.compact(keep_hours=0)
     assert index.batches == {"first": 3, "later": 0}
     check_matches(spark, index)
+    assert "inline_sets" not in (tmp_path / name / "manifest.json").read_text()
+    assert not any("elements" in pq.read_schema(file).names for file in (tmp_path / name).rglob("*.parquet"))
+
+
+@pytest.mark.parametrize(("owner", "step", "calls"), [(Storage, "commit_change", 0), (manifest, "replace", 1)])
+def test_an_upgrade_that_is_killed_leaves_a_whole_index(spark, tmp_path, monkeypatch, owner, step, calls):
+    def killed(*given):
+        if next(count) == calls:
+            raise KeyboardInterrupt
+        return original(*given)
+
+    root, original, count = tmp_path / "index", getattr(owner, step), itertools.count()
+    stale = bcs.SketchIndex.open(spark, shutil.copytree(RELEASED / "v1-sets", root))
+    monkeypatch.setattr(owner, step, killed)
+    with pytest.raises(KeyboardInterrupt):
+        bcs.SketchIndex.open(spark, root).upgrade()
+    index = bcs.SketchIndex.open(spark, root)
+    check_matches(spark, index)
+    assert index.remove(["none"]) == 0 and index.upgrade()
+
+    late = texts(spark, {"z": "came late"}, "string")
+    assert stale.append(late, "text", batch="late")
+    for _ in range(2):
+        check_matches(spark, index)
+        assert rows(bcs.find_duplicates(late, "text", against=index)) == {("z", "z", 1.0, True)}
+        index.upgrade()
+    assert index.batches == {"first": 3, "late": 1} and not index.upgrade()
 
 
 def test_what_upkeep_refuses(spark, index):

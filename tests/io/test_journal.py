@@ -5,7 +5,7 @@ import itertools
 import pytest
 
 from spark_bcs.engine.files import ArrowFiles
-from spark_bcs.io import store_listing
+from spark_bcs.io.finding import patterns
 from spark_bcs.io.journal import Journal
 from tests.helpers import contents
 
@@ -94,8 +94,8 @@ def test_a_flat_listing_matches_what_spark_would(spark, tmp_path, pattern):
     names = ["a1/x.csv", "a2/y.csv", "a2/deep/z.txt", "a2/_hidden.csv", "b/x.txt", "c.csv", "[d].csv", "e,f.txt"]
     for name in names:
         ArrowFiles().write(f"{tmp_path}/{name}", b"1")
-    found = store_listing.find(ArrowFiles(), f"file:{tmp_path}", pattern)
-    paths, name_filter = found.to_load(list(filter(store_listing.is_visible, found.matched)))
+    found = patterns.find(ArrowFiles(), f"file:{tmp_path}", pattern)
+    paths, name_filter = found.to_load(list(filter(patterns.is_visible, found.matched)))
 
     def listed(path, **options):
         return sorted(spark.read.format("binaryFile").load(path, recursiveFileLookup=True, **options).inputFiles())

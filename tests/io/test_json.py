@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spark_bcs import InputError
-from spark_bcs.io.parsing import json_survey, json_values
-from spark_bcs.io.parsing.decoding import Text
-from spark_bcs.io.parsing.json_rows import Typing
-from spark_bcs.io.parsing.records import Block, NeedsWholeFile
+from spark_bcs.io.formats.decoding import Text
+from spark_bcs.io.formats.json import json_survey, json_values
+from spark_bcs.io.formats.json.json_rows import Typing
+from spark_bcs.io.formats.records import Block
 from tests.io.parsers import chunks, json_rows, parse
 
 OBJECTS = [{"text": "é\u2028", "id": 1}, {"text": "b", "id": 2}]
@@ -58,8 +58,8 @@ def test_no_json_value_is_rounded_to_fit_a_type():
 
 @pytest.mark.parametrize("content", [JSON_LINES.encode("utf-16"), json.dumps(OBJECTS, indent=1)])
 def test_some_files_cannot_be_read_in_stretches(content):
-    with pytest.raises(NeedsWholeFile):
-        parse(content, "json", whole=False)
+    assert parse(content, "json", whole=False)[0]["needs_whole_file"]
+    assert not parse(content, "json")[0]["needs_whole_file"]
 
 
 @pytest.mark.parametrize("fields", [None, ("id",)])

@@ -13,7 +13,7 @@ from pyspark.sql import types as T
 
 from spark_bcs import InputError
 from spark_bcs.cli import main
-from spark_bcs.io.output_formats import FORMATS, Writing
+from spark_bcs.io.outputs.output_formats import FORMATS, Writing
 from tests.helpers import configured
 
 FILE_FORMATS = [name for name in FORMATS if name not in ("delta", "iceberg")]

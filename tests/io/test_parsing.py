@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spark_bcs import InputError
-from spark_bcs.io.parsing import delimited, even_rows, unpacking
-from spark_bcs.io.parsing.records import Record
+from spark_bcs.io.formats import unpacking
+from spark_bcs.io.formats.csv import delimited, even_rows
+from spark_bcs.io.formats.records import Record
 from tests.io.parsers import parse, wet
 
 TABLE = [["id", "text"], ["007", 'Café "Zoë", ça va; oui'], ["7", "two\nlines"], ["8", " back\\slash "]]

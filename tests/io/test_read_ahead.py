@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from spark_bcs.errors import InputError
-from spark_bcs.io.parsing import arrow_files, read_ahead, row_groups
+from spark_bcs.io.formats.columnar import arrow_files, read_ahead, row_groups
 
 ROWS = 1000
 
@@ -99,7 +99,7 @@ def test_a_pipe_is_not_opened(tmp_path):
 @works
 def test_its_thread_imports_nothing_while_the_command_does(path):
     program = (
-        "import sys; from spark_bcs.io.parsing import read_ahead\n"
+        "import sys; from spark_bcs.io.formats.columnar import read_ahead\n"
         "before = set(sys.modules); read_ahead._unpack(sys.argv[1], 1 << 20)\n"
         "print(len(read_ahead._unpacked), set(sys.modules) - before, {'pandas', 'pyspark'} & before)"
     )

@@ -7,12 +7,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from spark_bcs import InputError
-from spark_bcs.engine.files import files_of
 from spark_bcs.engine.limits import Limits
+from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import Store
-from spark_bcs.io.corpus import Reading
-from spark_bcs.io.reading import read_corpus
-from tests.conftest import SAIL
+from spark_bcs.io.inputs.corpus import Reading
+from spark_bcs.io.inputs.reading import read_corpus
 from tests.helpers import configured, rows
 
 
@@ -25,8 +24,11 @@ def read(spark, tmp_path):
                 pq.write_table(pa.table(content), tmp_path / name)
             else:
                 (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        store, reading = Store(spark, Limits(), lambda name: None), Reading(columns=(column,) if column else (), **how)
-        return read_corpus(store, files_of(spark), path if ":" in path else f"{tmp_path}/{path}", reading)
+        store, reading = (
+            Store(engine_of(spark), Limits(), lambda name: None),
+            Reading(columns=(column,) if column else (), **how),
+        )
+        return read_corpus(store, engine_of(spark).files(), path if ":" in path else f"{tmp_path}/{path}", reading)
 
     with configured(spark, caseSensitive=True):
         yield read
@@ -170,14 +172,14 @@ def test_a_named_format_picks_its_files_and_says_so(read):
         ({"a.parquet": "not really"}, "", "a.parquet: it is damaged"),
         ({"a.csv.gz": gzip.compress(b"text\n" * 999)[:-12]}, "", "a.csv.gz"),
         ({"a.parquet": {"text": ["a"]}, "b.parquet": {"text": [1]}}, "", "in one file and"),
-        ({"_delta_log/0.json": "", "a.parquet": ""}, "", "takes Spark" if SAIL else "no jar for Delta"),
+        pytest.param({"_delta_log/0.json": "", "a.parquet": ""}, "", "no jar for Delta", marks=pytest.mark.spark),
         (
             {"a.csv": "id,text\n1,a\n", "b.csv": "id,body\n2,b\n"},
             "",
             'column "text" not found in b.csv, which has: id, body',
         ),
         ({"a.csv": "id,title,body\n1,a,b\n"}, "", "the input has: id, title, body. Pass --column"),
-        ({}, "table:absent", "takes Spark" if SAIL else "cannot read table:absent"),
+        ({}, "table:absent", "cannot read table:absent"),
     ],
 )
 def test_unusable_inputs(read, files, path, message):

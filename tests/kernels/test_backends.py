@@ -8,10 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spark_bcs.kernels import buckets, graph, key_filter, keys, minhash, plain, searching, sets, sketches, unicode
-from spark_bcs.kernels.forest import Forest
+from spark_bcs.kernels import graph, keys, minhash, plain, sets, sketches
+from spark_bcs.kernels.matching import buckets, key_filter
+from spark_bcs.kernels.matching.forest import Forest
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.rows import Recipe
+from spark_bcs.kernels.search import searching
+from spark_bcs.kernels.text import unicode
 from tests import brute
 from tests.helpers import ragged
 from tests.kernels.test_shingles import AMONG_SIGNS, TRICKY

@@ -4,8 +4,9 @@ import random
 import numpy as np
 import pytest
 
-from spark_bcs.kernels import backend, buckets, forest, graph, sketches
-from spark_bcs.kernels.forest import Forest
+from spark_bcs.kernels import backend, graph, sketches
+from spark_bcs.kernels.matching import buckets, forest
+from spark_bcs.kernels.matching.forest import Forest
 from spark_bcs.kernels.ragged import Ragged
 from tests import brute
 from tests.helpers import ragged

@@ -2,7 +2,7 @@
 
 import pytest
 
-from spark_bcs.kernels import chat
+from spark_bcs.kernels.text import chat
 
 CALL = {"id": "c1", "type": "function", "function": {"name": "shell", "arguments": '{"cmd": "ls\\nrm", "id": 5}'}}
 

@@ -3,10 +3,13 @@ import random
 import numpy as np
 import pytest
 
-from spark_bcs.kernels import containment, hashing, key_filter, passages, sets
-from spark_bcs.kernels.containment import ItemIndex
+from spark_bcs.kernels import hashing, sets
+from spark_bcs.kernels.matching import key_filter
 from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels.search import containment
+from spark_bcs.kernels.search.containment import ItemIndex
 from spark_bcs.kernels.sets import Shingle
+from spark_bcs.kernels.text import passages
 from tests import brute
 from tests.helpers import ragged
 

@@ -12,7 +12,8 @@ pytest.importorskip("numba")
 
 COUNT = """
 import sys, numpy as np
-from spark_bcs.kernels import backend, buckets, elias_fano, forest, graph, keys, layout, resolving, rows, set_store
+from spark_bcs.kernels import backend, elias_fano, graph, keys, layout, rows
+from spark_bcs.kernels.matching import buckets, forest, resolving, set_store
 counts = backend().set_bits(np.array([0, 1]), np.array([7], np.uint64))
 print(backend().NAME, counts, "pyspark" in sys.modules)
 """
@@ -38,6 +39,7 @@ def test_compiled_code_is_cached_and_a_damaged_cache_costs_time_only(copy):
     for cached in copy.rglob("*.nb?"):
         cached.write_bytes(b"cut")
     count_bits(copy)
+    assert "data loaded" in count_bits(copy, NUMBA_DEBUG_CACHE="1")
 
 
 def test_kernels_run_with_nowhere_to_cache(copy):

@@ -9,10 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from spark_bcs.kernels import backend, fields, minhash, plain, resolving, sets, shortcuts, sketches
+from spark_bcs.kernels import backend, minhash, plain, sets, sketches
+from spark_bcs.kernels.matching import resolving, shortcuts
+from spark_bcs.kernels.matching.resolving import ACTIVE, PASSIVE, REFERENCE, Scoring, Sets, Shortcuts
+from spark_bcs.kernels.matching.set_store import SetStore
 from spark_bcs.kernels.ragged import Ragged
-from spark_bcs.kernels.resolving import ACTIVE, PASSIVE, REFERENCE, Scoring, Sets, Shortcuts
-from spark_bcs.kernels.set_store import SetStore
+from spark_bcs.kernels.text import fields
 from tests import brute
 from tests.helpers import ragged
 

@@ -8,7 +8,6 @@ from types import SimpleNamespace
 
 import pytest
 
-from spark_bcs import runtime
 from tests.cli.conftest import command  # noqa: F401
 from tests.conftest import LAKE
 from tests.system.conftest import free_port, serving
@@ -102,7 +101,7 @@ class Table:
             for key, value in {**settings, "": "org.apache.iceberg.spark.SparkCatalog"}.items():
                 spark.conf.set(f"spark.sql.catalog.c{own}{key}", value)
             self.name, self.folder = f"c{own}.db.docs", f"{folder}/db/docs"
-        with runtime.configured(spark, {"spark.sql.adaptive.coalescePartitions.enabled": "false"}):
+        with settings.configured(spark, {"spark.sql.adaptive.coalescePartitions.enabled": "false"}):
             spark.sql(f"create table {self.name} using {kind} {clauses} as {query}")
 
     def sql(self, statement):

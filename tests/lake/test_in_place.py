@@ -7,12 +7,13 @@ import sys
 import pyarrow.parquet as pq
 import pytest
 
-from spark_bcs import runtime
-from spark_bcs.cli import dedup, main
-from spark_bcs.io import outputs
-from spark_bcs.io.lake import deleting
-from spark_bcs.io.lake.delta import DeltaTable
-from spark_bcs.io.lake.iceberg import IcebergTable
+from spark_bcs.cli import main
+from spark_bcs.cli.commands import dedup
+from spark_bcs.engine import settings
+from spark_bcs.io.outputs import folder
+from spark_bcs.lake import deleting
+from spark_bcs.lake.delta import DeltaTable
+from spark_bcs.lake.iceberg import IcebergTable
 from tests import brute
 from tests.helpers import contents, meanwhile, tree
 from tests.lake.conftest import Table
@@ -74,7 +75,7 @@ def test_rows_appended_meanwhile_survive_and_other_files_are_left(command, spark
         table.sql("insert into @ values (5, 'a b', 4)")
         table.sql("update @ set text = 'e' where id = 3")  # which rewrites the file of the row that goes
 
-    step = (dedup, "find_removals") if when == "the run" else (outputs._Renamed, "await_commit")
+    step = (dedup, "find_removals") if when == "the run" else (folder._Renamed, "await_commit")
     meanwhile(monkeypatch, *step, others_write)
     untouched = {file for file in table.data_files() if "part=2" not in file}
     said = command(f"dedup table:{table.name} @out --in-place").out
@@ -103,7 +104,7 @@ def test_a_change_to_a_row_that_was_relied_on_stops_it(command, tmp_path, table,
         table.sql(change)
         seen.extend([table.versions(), sorted(table.sql("table @").collect())])
 
-    step = (dedup, "find_removals") if when == "the run" else (outputs._Renamed, "await_commit")
+    step = (dedup, "find_removals") if when == "the run" else (folder._Renamed, "await_commit")
     meanwhile(monkeypatch, *step, others_write)
     said = command(f"dedup {table.folder} @out --in-place", status=1).err
     assert re.search(f"{message}.* so nothing was deleted", said.splitlines()[-1])
@@ -173,7 +174,7 @@ def test_what_cannot_be_done_in_place(command, spark, tmp_path, table, monkeypat
         assert message in command(f"dedup {read} @out --in-place", status=2).err, read
     monkeypatch.setattr(deleting, "_ATTEMPTS", 1)
     assert contents(tmp_path) == before
-    meanwhile(monkeypatch, outputs._Renamed, "await_commit", lambda: table.sql("insert into @ values (5, 'e', 4)"))
+    meanwhile(monkeypatch, folder._Renamed, "await_commit", lambda: table.sql("insert into @ values (5, 'e', 4)"))
     assert "pause that writer" in command(f"dedup {table.folder} @out --in-place", status=1).err
 
 
@@ -200,7 +201,7 @@ def test_a_wipe_out_is_reported_and_waits_for_a_flag(command, spark, tmp_path, k
 def test_a_write_that_would_only_be_staged_is_refused(command, spark, tmp_path, kind, setting):
     table = Table(spark, kind, tmp_path / "lake", QUERY, "tblproperties ('write.wap.enabled' = 'true')")
     before = tree(tmp_path)
-    with runtime.configured(spark, {setting: "audit"}):
+    with settings.configured(spark, {setting: "audit"}):
         for words in (f"{table.folder} @out --in-place", f"@notes.jsonl @out --output-table {table.name} --overwrite"):
             assert f"unset {setting}" in command("dedup", words, status=2).err
     assert tree(tmp_path) == before

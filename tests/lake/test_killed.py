@@ -7,7 +7,7 @@ import time
 import pyarrow.parquet as pq
 import pytest
 
-from spark_bcs.engine.files import files_of
+from spark_bcs.engine.sessions import engine_of
 from spark_bcs.io.journal import Journal
 from tests import brute
 from tests.lake.conftest import Table, read_elsewhere
@@ -58,7 +58,7 @@ def test_an_overwrite_on_s3(spark, tmp_path, bucket, sets):
         left = {name: content for name, content in bucket.contents("out").items() if "_incomplete" not in name}
         if after is has_plan:
             assert "already exists" in run([*COMMAND, "dedup", *arguments], tmp_path, status=2)[1]
-            Journal(files_of(spark), f"{bucket.url}/out").recover()
+            Journal(engine_of(spark).files(), f"{bucket.url}/out").recover()
             assert ids(bucket.contents("out"), "kept") == sorted(KEPT)
         else:
             assert all(left[name] == content for name, content in old.items() if "_SUCCESS" not in name), stage

@@ -10,11 +10,12 @@ import pyarrow.parquet as pq
 import pytest
 
 import spark_bcs as bcs
-from spark_bcs import jvm
 from spark_bcs.cli import job
-from spark_bcs.engine.files import files_of
-from spark_bcs.io import journal, sources
-from spark_bcs.io.listing import list_input
+from spark_bcs.engine.sessions import engine_of
+from spark_bcs.engine.spark import jvm
+from spark_bcs.io import journal
+from spark_bcs.io.finding.listing import list_input
+from spark_bcs.io.inputs import sources
 from tests.cli.conftest import NOTES
 from tests.helpers import rows, texts
 from tests.lake.conftest import Table
@@ -53,7 +54,7 @@ def test_an_overwrite_leaves_the_old_output_or_the_new(command, spark, tmp_path,
     command(f"dedup @notes.jsonl {out}", status=2)
     command(f"dedup @notes.jsonl {out} --overwrite --id shop", status=2)
     assert bucket.contents("out") == left
-    journal.Journal(files_of(spark), out).recover()
+    journal.Journal(engine_of(spark).files(), out).recover()
     assert bucket.contents("out") == old
     bucket.requests()
     pq.write_table(pa.Table.from_pylist(NOTES), tmp_path / "notes.parquet")
@@ -88,7 +89,7 @@ def test_packed_files_on_a_store_keep_their_names_through_a_killed_overwrite(
     bucket.requests()
     assert "already exists" in command(words, status=2).err
     assert not copies(bucket)
-    journal.Journal(files_of(spark), f"{bucket.url}/out").recover()
+    journal.Journal(engine_of(spark).files(), f"{bucket.url}/out").recover()
     assert len(copies(bucket)) == len(lines)
     kept = bucket.download("out", tmp_path / "out") / "kept"
     lines["a2.json.gz"] = lines["a2.json.gz"].partition(b"\n")[2]
@@ -139,7 +140,7 @@ def test_an_index_on_s3(command, spark, tmp_path, bucket, monkeypatch):
 
 
 def test_a_file_is_created_once(spark, bucket):
-    files, path = files_of(spark), f"{bucket.url}/once"
+    files, path = engine_of(spark).files(), f"{bucket.url}/once"
     bucket.requests()
     files.create(path, b"first")
     with pytest.raises(FileExistsError):
@@ -171,7 +172,7 @@ def test_many_folders_take_a_few_requests(spark, bucket):
         ("in/day=1*", "csv", 31),
     ]:
         bucket.requests()
-        listing = list_input(spark, files_of(spark), f"{bucket.url}/{path}", wanted)
+        listing = list_input(engine_of(spark).files(), f"{bucket.url}/{path}", wanted)
         assert len(bucket.requests()) < (30 if count == 120 else 30 + 4 * count), path
         found = listing.reader(spark).format("binaryFile").load(listing.to_load).inputFiles()
         assert sorted(found) == sorted(map(listing.path_of, listing.names)) and len(found) == count

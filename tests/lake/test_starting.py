@@ -3,9 +3,9 @@
 import pyspark
 import pytest
 
-from spark_bcs.cli import jars
 from spark_bcs.errors import InputError
-from spark_bcs.io.connectors import Platform
+from spark_bcs.lake import jars
+from spark_bcs.lake.connectors import Platform
 from tests.lake.conftest import Table
 from tests.system.conftest import COMMAND, ROOT, SPARK_HOME, removed, run
 

@@ -5,9 +5,11 @@ import json
 import pyarrow as pa
 import pytest
 
-from spark_bcs import runtime
-from spark_bcs.cli import dedup, job
-from spark_bcs.io import catalog, outputs
+from spark_bcs.cli import job
+from spark_bcs.cli.commands import dedup
+from spark_bcs.engine.sessions import engine_of
+from spark_bcs.io.outputs import folder
+from spark_bcs.lake import catalog
 from tests.cli.test_inputs import write_table
 from tests.cli.test_overwriting import KEPT, OLD
 from tests.helpers import contents, meanwhile, rows
@@ -162,8 +164,8 @@ def test_the_table_is_neither_written_over_nor_read_as_parquet(command, tmp_path
 
 def test_the_library_copies_a_delta_table_only_if_no_version_is_named(spark, tmp_path):
     table = Table(spark, "delta", tmp_path, COPIES)
-    assert not runtime.reads_the_same_twice(spark.table(table.name))
-    assert runtime.reads_the_same_twice(spark.read.option("versionAsOf", 0).table(table.name))
+    assert not engine_of(spark).reads_the_same_twice(spark.table(table.name))
+    assert engine_of(spark).reads_the_same_twice(spark.read.option("versionAsOf", 0).table(table.name))
 
 
 def test_an_input_that_is_replaced_while_a_table_commits_is_noticed(command, tmp_path, kind, monkeypatch):
@@ -172,9 +174,9 @@ def test_an_input_that_is_replaced_while_a_table_commits_is_noticed(command, tmp
 
     write_table(tmp_path / "in.parquet", id=[1, 2], text=["a", "a"])
     words = f"dedup @in.parquet @out --output-format {kind} --overwrite"
-    meanwhile(monkeypatch, outputs._Direct, "commit_tables", replace)
+    meanwhile(monkeypatch, folder._Direct, "commit_tables", replace)
     assert "the input changed" in command(words, status=2).err and not (tmp_path / "out").exists()
     command(words)
-    meanwhile(monkeypatch, outputs._Direct, "commit_tables", replace)
+    meanwhile(monkeypatch, folder._Direct, "commit_tables", replace)
     assert "has a new version already" in command(words, status=1).err
     assert not (tmp_path / "out/_SUCCESS").exists()

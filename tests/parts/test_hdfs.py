@@ -5,8 +5,9 @@ import os
 import pytest
 
 import spark_bcs as bcs
-from spark_bcs.cli import jars, job
-from spark_bcs.engine.files import files_of
+from spark_bcs.cli import job
+from spark_bcs.engine.sessions import engine_of
+from spark_bcs.lake import jars
 from tests.helpers import rows, texts
 from tests.system.conftest import SPARK_HOME, free_port, serving
 from tools import pin_jars
@@ -40,7 +41,7 @@ def hdfs(tmp_path_factory):
 
 
 def test_a_real_corpus_with_input_output_and_work_folder_on_hdfs(command, spark, hdfs, news, monkeypatch):
-    files = files_of(spark)
+    files = engine_of(spark).files()
     for file in news.folder.iterdir():
         files.write(f"{hdfs}/in/{file.name}", file.read_bytes())
     command(f"dedup @notes.jsonl {hdfs}/kept")
@@ -66,7 +67,7 @@ def test_an_index_on_hdfs(spark, hdfs):
 
 
 def test_a_file_is_created_once_and_replaced_whole(spark, hdfs):
-    files, path = files_of(spark), f"{hdfs}/more/small/file"
+    files, path = engine_of(spark).files(), f"{hdfs}/more/small/file"
     files.create(path, b"first")
     with pytest.raises(FileExistsError):
         files.create(path, b"second")

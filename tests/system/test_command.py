@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from spark_bcs.engine.sail import server
+from spark_bcs.engine.local import server
 from tests import brute
 from tests.system.conftest import CLUSTER, COMMAND, ROOT, SAMPLE, removed, run, sample_removals, started, wait_for
 

@@ -1,5 +1,6 @@
 """Sail, in a process of its own and with no Java, beside this process's Spark."""
 
+import decimal
 import gzip
 import json
 import re
@@ -16,7 +17,7 @@ import pytest
 import spark_bcs as bcs
 from spark_bcs.cli import main
 from spark_bcs.engine import machine
-from spark_bcs.engine.sail import server
+from spark_bcs.engine.local import server
 from tests.helpers import contents, rows
 from tests.io.test_output_formats import every_type  # noqa: F401
 from tests.system.conftest import COMMAND, SAMPLE, removed, run, sample_removals, started, wait_for
@@ -35,20 +36,22 @@ def on_spark(*arguments):
     assert main([*map(str, arguments)]) == 0
 
 
-def shortest(number):
-    """Before version 19, Java gives some large floats a digit more than they need."""
-    return repr((np.float32 if len(number[0]) < 15 else float)(number[0].decode())).encode()
-
-
 def text_files(folder):
-    """Each subfolder's lines, whatever its files are called."""
+    """Each subfolder's values, whatever its files are called, and however a number or an instant is spelt."""
     found = {}
     for name, content in sorted(contents(folder).items()):
         if name.rpartition("/")[2].startswith("part-"):
-            content = gzip.decompress(content) if name.endswith(".gz") else content
-            content = re.sub(rb"\d\.\d+E\d+", shortest, content)
-            found.setdefault(name.rpartition("/")[0], []).extend(content.split(b"\n"))
+            text = (gzip.decompress(content) if name.endswith(".gz") else content).decode()
+            text = re.sub(r"(?<![\w:.])\d+(\.\d+)?([eE][+-]?\d+)?(?![\w:.])", one_spelling, text)
+            found.setdefault(name.rpartition("/")[0], []).extend(text.split("\n"))
     return found
+
+
+def one_spelling(number):
+    """Before version 19, Java gives some large floats a digit more than they need."""
+    if not number[1] and not number[2]:
+        return number[0]
+    return str(decimal.Decimal(str((np.float32 if len(number[0]) < 15 else float)(number[0]))).normalize())
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +66,7 @@ def awkward(every_type, tmp_path_factory):  # noqa: F811
 @pytest.mark.parametrize(
     "flags", ["jsonl --compression gzip", "csv", "csv --escape-formulas", "jsonl --partition-by shop"]
 )
-def test_both_write_the_same_text(spark, awkward, tmp_path, flags):
+def test_both_write_the_same_values_as_text(spark, awkward, tmp_path, flags):
     on_spark("dedup", awkward, tmp_path / "spark", "--output-format", *flags.split())
     on_sail(tmp_path, "dedup", awkward, "sail", "--output-format", *flags.split())
     assert text_files(tmp_path / "sail/kept") == text_files(tmp_path / "spark/kept") != {}
@@ -105,7 +108,12 @@ def test_what_only_spark_reads_goes_to_spark_or_is_refused(tmp_path):
     assert "not UTF-8, which takes Spark" in on_sail(tmp_path, "dedup", "in.parquet", "out", status=2)
     assert "--master is given, which takes" in on_sail(tmp_path, "dedup", SAMPLE, "out", "--master", "local", status=2)
     out, err = run([*COMMAND, "dedup", "in.parquet", "out"], tmp_path)
-    assert "starts again on Spark" in err and "on Spark" in out and len(removed(tmp_path / "out")) == 1
+    assert (
+        "so the run takes Spark" in err
+        and "start Sail" not in err
+        and "on Spark" in out
+        and len(removed(tmp_path / "out")) == 1
+    )
 
 
 def test_no_data_goes_to_a_proxy_that_the_environment_names(tmp_path):
@@ -156,3 +164,14 @@ print({one.laddr.ip for one in psutil.Process().net_connections() if one.status 
 """
     out, err = run([sys.executable, "-c", script], tmp_path, **NO_JAVA)
     assert out.split() == ["1", "{'127.0.0.1'}"] and not re.search("Error|Exception", err)
+
+
+def test_a_string_that_is_not_utf_8_passes_through_both(spark, tmp_path):
+    """No footer tells of it, so Sail has to take it as it comes."""
+    texts = pa.array([b"caf\xe9 au lait", b"Caf\xe9 au lait!", b"\xff tea \xf0"]).view(pa.string())
+    pq.write_table(pa.table({"id": [1, 2, 3], "text": texts, "note": texts}), tmp_path / "in.parquet")
+    on_spark("dedup", tmp_path / "in.parquet", tmp_path / "spark")
+    on_sail(tmp_path, "dedup", "in.parquet", "sail")
+    for name in ("spark", "sail"):
+        assert removed(tmp_path / name) == {(2, 1, 1.0)}
+        assert pq.read_table(tmp_path / name / "kept")["note"].combine_chunks() == texts.take([0, 2])

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from spark_bcs import interrupts
-from spark_bcs.engine.sail import server
+from spark_bcs.engine.local import server
 from tests.system.conftest import run
 
 PROGRAM = """

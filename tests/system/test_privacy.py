@@ -10,7 +10,7 @@ import textwrap
 import psutil
 import pytest
 
-from spark_bcs.engine.sail import server
+from spark_bcs.engine.local import server
 from tests.helpers import contents
 from tests.system.conftest import COMMAND, SAMPLE, environment, run, started, wait_for
 

@@ -6,7 +6,7 @@ import sys
 import pyspark
 import pytest
 
-from spark_bcs.engine.sail import server
+from spark_bcs.engine.local import server
 from tests.system.conftest import CLUSTER, ROOT, SAMPLE, SPARK_HOME, removed, run, sample_removals
 
 pytestmark = pytest.mark.slow

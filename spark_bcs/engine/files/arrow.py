@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import fnmatch
 import functools
 import os
 import re
@@ -87,18 +86,6 @@ class ArrowFiles(Files):
             return {"": Stamp(itself.size, (itself.mtime_ns, changed))}
         found = self._listed(folder, recursive=True)
         return {name: Stamp(info.size, info.mtime_ns) for name, info in found.items() if info.is_file}
-
-    def expand(self, pattern: str) -> list[str]:
-        choice = re.search(r"\{([^{}]*)\}", pattern)
-        if choice is not None:
-            before, after = pattern[: choice.start()], pattern[choice.end() :]
-            return [match for option in choice[1].split(",") for match in self.expand(before + option + after)]
-        parent, slash, name = pattern.rstrip("/").rpartition("/")
-        if not re.search(r"[*?\[]", pattern):
-            return [pattern] * self.exists(pattern)
-        folders = [f"{folder}/" for folder in self.expand(parent)] if re.search(r"[*?\[]", parent) else [parent + slash]
-        fits = re.compile(fnmatch.translate(name.replace("[^", "[!"))).match
-        return [folder + one for folder in folders for one in filter(fits, self.names_in(folder or "."))]
 
     def read(self, path: str) -> bytes:
         system, inner = self._open(path)

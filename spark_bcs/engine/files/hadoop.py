@@ -86,10 +86,6 @@ class HadoopFiles(Files):
                 return found
         return {status.getPath().toString(): stamp_of(status) for status in listed}
 
-    def expand(self, pattern: str) -> list[str]:
-        system, inner = self._open(pattern)
-        return [status.getPath().toString() for status in system.globStatus(inner) or []]
-
     def read(self, path: str) -> bytes:
         system, inner = self._open(path)
         stream = system.open(inner)

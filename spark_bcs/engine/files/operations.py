@@ -24,7 +24,7 @@ class Stamp(NamedTuple):
 
 
 class Files(abc.ABC):
-    """Paths are literal, except in `expand`."""
+    """Paths are literal: none is taken for a pattern."""
 
     @abc.abstractmethod
     def resolve(self, path: str) -> str:
@@ -53,10 +53,6 @@ class Files(abc.ABC):
     def walk(self, folder: str) -> dict[str, int]:
         """As `stamps`, with only the sizes."""
         return {name: stamp.size for name, stamp in self.stamps(folder).items()}
-
-    @abc.abstractmethod
-    def expand(self, pattern: str) -> list[str]:
-        """What a pattern matches, hidden or not."""
 
     @abc.abstractmethod
     def read(self, path: str) -> bytes: ...

@@ -1,8 +1,6 @@
 """The inner loops, compiled by numba."""
 
-from spark_bcs.kernels.compiled.code import code_hashes
 from spark_bcs.kernels.compiled.filtering import add_keys, passing
-from spark_bcs.kernels.compiled.folding import fold_text
 from spark_bcs.kernels.compiled.graph import component_roots
 from spark_bcs.kernels.compiled.grouping import distinct, first_seen, order_by_part, others_than, repeated_entries
 from spark_bcs.kernels.compiled.keys import band_keys, prefix_keys
@@ -11,9 +9,11 @@ from spark_bcs.kernels.compiled.popcount import differing_bits, plausible_pairs,
 from spark_bcs.kernels.compiled.resolving import best_kept, matches
 from spark_bcs.kernels.compiled.scoring import pair_scores
 from spark_bcs.kernels.compiled.searching import sets_reaching, sketches_within
-from spark_bcs.kernels.compiled.signs import sign_hashes
 from spark_bcs.kernels.compiled.sketching import fingerprints, sequence_hashes, sketch_by_hash, sketch_by_table
-from spark_bcs.kernels.compiled.tokens import character_hashes, hash_strings, window_hashes, word_hashes
+from spark_bcs.kernels.compiled.text.code import code_hashes
+from spark_bcs.kernels.compiled.text.folding import fold_text
+from spark_bcs.kernels.compiled.text.signs import sign_hashes
+from spark_bcs.kernels.compiled.text.tokens import character_hashes, hash_strings, window_hashes, word_hashes
 
 NAME = "numba"
 

@@ -1,4 +1,4 @@
-"""Adding to and asking a Bloom filter. See kernels.key_filter."""
+"""Adding to and asking a Bloom filter. See kernels.matching.key_filter."""
 
 from __future__ import annotations
 

@@ -20,11 +20,13 @@ from spark_bcs.kernels import ahead
 @functools.cache
 def _digest_of_sources() -> str:
     digest = hashlib.sha256()
-    kernels = resources.files("spark_bcs.kernels")
-    for folder in (kernels, kernels.joinpath("compiled")):
-        for file in sorted(folder.iterdir(), key=lambda one: one.name):
-            if file.is_file():
-                digest.update(file.read_bytes())
+    folders = [resources.files("spark_bcs.kernels")]
+    while folders:
+        for entry in sorted(folders.pop().iterdir(), key=lambda one: one.name):
+            if entry.is_file():
+                digest.update(entry.read_bytes())
+            elif entry.name != "__pycache__":
+                folders.append(entry)
     return digest.hexdigest()
 
 
@@ -38,12 +40,16 @@ class _OptionalCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """numba's own first loads all that compiling needs, which takes as long as importing it."""
-        with contextlib.suppress(Exception):
+        try:
             rtsys.initialize(context)
-            if (compiled := self._load_overload(signature, context)) is not None:
-                return compiled
-        ahead.start()
-        return None
+            compiled = self._load_overload(signature, context)
+        except Exception:  # such as an earlier release's index, which names types that have moved
+            compiled = None
+            with contextlib.suppress(OSError):
+                self.flush()  # or else saving would fail on it too, in every run
+        if compiled is None:
+            ahead.start()
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(Exception):

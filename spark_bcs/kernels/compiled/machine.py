@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 
 from spark_bcs.kernels.compiled.jit import allocating_helper, helper
 from spark_bcs.kernels.hashing import MIX_FIRST, MIX_SECOND
-from spark_bcs.kernels.unicode import BREAK, GAP
+from spark_bcs.kernels.text.unicode import BREAK, GAP
 
 BLOCK, LANES = 64, 32
 _WORD = ir.IntType(64)

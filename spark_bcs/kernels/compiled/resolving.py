@@ -11,8 +11,7 @@ from spark_bcs.kernels.compiled.graph import root_of
 from spark_bcs.kernels.compiled.jit import frozen, helper, kernel, viewing_helper
 from spark_bcs.kernels.compiled.machine import u64
 from spark_bcs.kernels.compiled.scoring import Scorer, bound, is_exact, passage, score, scorer_of
-from spark_bcs.kernels.ragged import offsets_of
-from spark_bcs.kernels.resolving import (
+from spark_bcs.kernels.matching.resolving import (
     IN_BUCKETS,
     IN_RARE_LISTS,
     KEEPERS_IN_RARE_LISTS,
@@ -25,7 +24,8 @@ from spark_bcs.kernels.resolving import (
     Verdicts,
     stretches,
 )
-from spark_bcs.kernels.sparing import SIMILAR_ROWS_TRIED
+from spark_bcs.kernels.ragged import offsets_of
+from spark_bcs.kernels.text.sparing import SIMILAR_ROWS_TRIED
 
 Arrays = tuple[np.ndarray, ...]
 _MATCHES_A_CALL = 1 << 20

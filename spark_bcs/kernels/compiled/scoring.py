@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spark_bcs.kernels import sparing
 from spark_bcs.kernels.compiled.grouping import EMPTY, probe, table_bits
 from spark_bcs.kernels.compiled.jit import frozen, helper, kernel, viewing_helper
 from spark_bcs.kernels.compiled.machine import u64
 from spark_bcs.kernels.compiled.popcount import distance
-from spark_bcs.kernels.resolving import Scoring, Sets
+from spark_bcs.kernels.matching.resolving import Scoring, Sets
+from spark_bcs.kernels.text import sparing
 
 
 class Scratch(NamedTuple):

@@ -1,8 +1,6 @@
 """The inner loops, in NumPy alone. Each has the name, arguments and results of its compiled twin."""
 
-from spark_bcs.kernels.plain.code import code_hashes
 from spark_bcs.kernels.plain.filtering import add_keys, passing
-from spark_bcs.kernels.plain.folding import fold_text
 from spark_bcs.kernels.plain.graph import component_roots
 from spark_bcs.kernels.plain.grouping import distinct, first_seen, order_by_part, others_than, repeated_entries
 from spark_bcs.kernels.plain.keys import band_keys, prefix_keys
@@ -11,9 +9,11 @@ from spark_bcs.kernels.plain.popcount import differing_bits, plausible_pairs, se
 from spark_bcs.kernels.plain.resolving import best_kept, matches
 from spark_bcs.kernels.plain.scoring import pair_scores
 from spark_bcs.kernels.plain.searching import sets_reaching, sketches_within
-from spark_bcs.kernels.plain.signs import sign_hashes
 from spark_bcs.kernels.plain.sketching import fingerprints, sequence_hashes, sketch_by_hash, sketch_by_table
-from spark_bcs.kernels.plain.tokens import character_hashes, hash_strings, window_hashes, word_hashes
+from spark_bcs.kernels.plain.text.code import code_hashes
+from spark_bcs.kernels.plain.text.folding import fold_text
+from spark_bcs.kernels.plain.text.signs import sign_hashes
+from spark_bcs.kernels.plain.text.tokens import character_hashes, hash_strings, window_hashes, word_hashes
 
 NAME = "numpy"
 

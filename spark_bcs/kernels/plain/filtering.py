@@ -1,10 +1,10 @@
-"""Adding to and asking a Bloom filter. See kernels.key_filter."""
+"""Adding to and asking a Bloom filter. See kernels.matching.key_filter."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels import key_filter
+from spark_bcs.kernels.matching import key_filter
 
 
 def passing(filter_words: np.ndarray, keys: np.ndarray) -> np.ndarray:

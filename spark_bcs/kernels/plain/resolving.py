@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_bcs.kernels.plain.scoring import are_exact, bounds, passage, scores
-from spark_bcs.kernels.resolving import (
+from spark_bcs.kernels.matching.resolving import (
     IN_BUCKETS,
     IN_RARE_LISTS,
     KEEPERS_IN_RARE_LISTS,
@@ -24,7 +23,8 @@ from spark_bcs.kernels.resolving import (
     Verdicts,
     stretches,
 )
-from spark_bcs.kernels.sparing import SIMILAR_ROWS_TRIED
+from spark_bcs.kernels.plain.scoring import are_exact, bounds, passage, scores
+from spark_bcs.kernels.text.sparing import SIMILAR_ROWS_TRIED
 
 
 @dataclass(frozen=True)

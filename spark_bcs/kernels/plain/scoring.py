@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels import minhash, sketches, sparing
+from spark_bcs.kernels import minhash, sketches
+from spark_bcs.kernels.matching.resolving import Scoring, Sets, stretches
 from spark_bcs.kernels.plain.popcount import differing_bits
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, runs
-from spark_bcs.kernels.resolving import Scoring, Sets, stretches
+from spark_bcs.kernels.text import sparing
 
 _WORTH_A_POPCOUNT = 3  # fewer true scores than this take less time than the calls for their bounds
 

@@ -1,0 +1,1 @@
+"""A module for each command, with its flags and its `run`."""

@@ -1,0 +1,182 @@
+"""Remove near-duplicates: write OUTPUT/kept, OUTPUT/removed, OUTPUT/spared and a report."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+from typing import Any
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from spark_bcs.cli import arguments as flags
+from spark_bcs.cli.arguments import Parser
+from spark_bcs.cli.commands import in_place, own_rows
+from spark_bcs.cli.job import Job
+from spark_bcs.cli.options import Options
+from spark_bcs.dedup.counting import counted
+from spark_bcs.dedup.kept import Rows
+from spark_bcs.dedup.pipeline import find_removals
+from spark_bcs.dedup.request import Request
+from spark_bcs.errors import InputError
+from spark_bcs.index.api import SketchIndex
+from spark_bcs.io.finding import splits
+from spark_bcs.io.inputs.corpus import Corpus
+from spark_bcs.io.origin import JSON_LINE
+from spark_bcs.names import matching_name
+from spark_bcs.report import audit, findings, other_columns, page
+from spark_bcs.values import columns
+
+_NOT_IN_PLACE = ("mark", "output_table", "partition_by", "option", "keep_files", "new_ids", "count_col")
+
+
+@dataclasses.dataclass(frozen=True)
+class DedupOptions(Options):
+    keep: str | None = None
+    linkage: str = "direct"
+    spare: bool = True
+    mark: bool = False
+    count_col: str | None = None
+    allow_wipe_out: bool = False
+    no_excerpts: bool = False
+    audit: int | None = None
+
+    def check(self) -> None:
+        super().check()
+        if self.allow_wipe_out and not self.in_place:
+            raise InputError("--allow-wipe-out is for --in-place; without that no input is changed, so leave it out")
+        for name in _NOT_IN_PLACE:
+            if self.in_place and vars(self)[name]:
+                raise InputError(
+                    "--in-place deletes from the table's present version and writes no rows; "
+                    f"leave --{name.replace('_', '-')} out"
+                )
+
+    @property
+    def marks(self) -> list[str]:
+        """The columns that --mark adds."""
+        if not self.mark:
+            return []
+        return ["duplicate_of", "jaccard", "in_reference"] if self.against else ["duplicate_of", "jaccard"]
+
+
+def add_arguments(parser: Parser) -> None:
+    parser.set_defaults(options=DedupOptions)
+    flags.add_input(parser)
+    flags.add_output(parser)
+    flags.add_keep_files(parser)
+    flags.add_matching(parser, with_reference=True)
+    add = parser.add_argument_group("removal").add_argument
+    add("--keep", metavar="ORDER", help="longest, or columns such as quality:desc,date (default: smallest id)")
+    add("--linkage", choices=["direct", "transitive"], default="direct", help="(default: %(default)s)")
+    add(
+        "--spare",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="keep a row that has a passage of its own, and list it in OUTPUT/spared (default: yes)",
+    )
+    add("--mark", action="store_true", help="write every row to OUTPUT/marked, with duplicate_of and jaccard")
+    add("--count-col", metavar="NAME", help="a new column: 1, plus the rows that were removed in this one's favour")
+    add("--in-place", action="store_true", help="delete the duplicates from INPUT, a Delta or Iceberg table")
+    add("--allow-wipe-out", action="store_true", help="let --in-place delete most of the table")
+    add = parser.add_argument_group("report").add_argument
+    add("--no-excerpts", action="store_true", help="leave the documents' text out of the report")
+    add("--audit", type=flags.positive, metavar="N", help="measure recall by exact search for N sampled rows")
+
+
+def run(job: Job, options: DedupOptions) -> list[str]:
+    added = [*options.marks, *filter(None, [options.count_col])]
+    corpus = own_rows.read(job, [*(name for name, _ in _keep_columns(options)), *added, splits.COLUMN])
+    if options.in_place:
+        in_place.require_ids(corpus)
+    else:
+        own_rows.check(job, corpus)
+    request = job.request(corpus, _keep_order(options, corpus), [*_split_order(corpus), *corpus.id_order])
+    _refuse_early(options, request)
+    outcome = find_removals(request, with_rows=True)
+    job.record(request, outcome)
+    rows, spared = outcome.rows, outcome.details
+    assert rows is not None
+    with job.store.step("summarise"):
+        summary = findings.Findings(rows.removals.df, spared, request, rows.source, excerpts=not options.no_excerpts)
+    if not options.in_place:
+        read = dataclasses.replace(rows, source=summary.tapping(rows.source))
+        if options.count_col is not None:
+            df = counted(job.store, read, options.count_col, marked=options.mark)[1]
+        else:
+            df = read.marked() if options.mark else read.kept()
+        if options.mark:
+            own_rows.write(job, corpus, df, outcome.counts["rows"], "marked", ["duplicate_of"])
+        else:
+            own_rows.write(job, corpus, df, outcome.counts["kept"], "kept")
+    with job.store.step("write removed"):
+        how = dataclasses.replace(job.writing(["id", "duplicate_of"]), partition_by=())
+        job.output.save(job.store, how, outcome.result, rows.removals.rows, "removed", rows.removals.bytes)
+        if options.spare:
+            how = dataclasses.replace(job.writing(["id", "similar_to"]), partition_by=())
+            job.output.save(job.store, how, spared.listed, spared.rows, "spared", spared.bytes)
+    if options.audit:
+        with job.store.step("audit"):
+            job.report["audit"] = audit.audit(request, rows, spared.listed, options.audit)
+    with job.store.step("report"):
+        found = summary.described()
+        differing = _differing_columns(corpus, rows)
+    job.note(found.pop("notes"))
+    job.report.update(found, differing_columns=differing, keep=options.keep)
+    report = job.finish(prefix="", page=page.render)
+    audited = [f"audit     {audit.describe(report['audit'])}"] if options.audit else []
+    deleted = []
+    if options.in_place:
+        in_place.refuse_doubtful(job, outcome, allow_wipe_out=options.allow_wipe_out)
+        deleted = in_place.delete(job, corpus, outcome.result)
+    counts = {"rows_in": report["rows"], "kept": report["kept"], "removed": report["removed"]}
+    if spared.rows:
+        counts["spared"] = spared.rows
+    lost = [other_columns.describe(differing)] if differing else []
+    return [*audited, *lost, *job.summary(**counts), *deleted]
+
+
+def _differing_columns(corpus: Corpus, rows: Rows) -> list[dict[str, Any]]:
+    if not rows.removals.rows:
+        return []
+    names, json_line = corpus.shown.columns, None
+    if corpus.origin.in_line is not None:  # only some fields of these lines were parsed
+        names, json_line = [name for name in names if name not in corpus.origin.in_line], JSON_LINE
+    used = [*corpus.columns, *corpus.media, corpus.id_col]
+    return other_columns.count_differences(
+        rows.source, rows.removals.df, names, used, fits=rows.removals.fits, json_line=json_line
+    )
+
+
+def _refuse_early(options: DedupOptions, request: Request) -> None:
+    marks = options.marks
+    own_rows.refuse_marks_in(request.df, marks)
+    if options.count_col is not None:
+        columns.new_name(
+            request.df.select("*", *(F.lit(0).alias(name) for name in marks)), options.count_col, "--count-col"
+        )
+    if options.audit and isinstance(request.against, SketchIndex) and not request.against.settings["store_sets"]:
+        raise InputError("an audit needs true sets, and the index has none; build one that has")
+
+
+def _split_order(corpus: Corpus) -> list[Column]:
+    return [splits.precedence(columns.quoted(splits.COLUMN))] if corpus.has_splits else []
+
+
+def _keep_columns(options: DedupOptions) -> list[tuple[str, str]]:
+    """Each with its direction."""
+    items = [] if options.keep in (None, "longest") else options.keep.split(",")
+    return [item.rpartition(":")[::2] if item.endswith((":asc", ":desc")) else (item, "asc") for item in items]
+
+
+def _keep_order(options: DedupOptions, corpus: Corpus) -> str | list[Column] | None:
+    if options.keep in (None, "longest"):
+        return options.keep
+    order = []
+    for name, direction in _keep_columns(options):
+        column, kind = columns.find(corpus.shown, matching_name(corpus.df.columns, name) or name, "keep column")
+        keys = [column]
+        if kind.simpleString() == "string":  # CSV cells are strings, yet 10 must sort above 9
+            keys.insert(0, F.when(column.rlike(columns.NUMBER), column).cast("double"))
+        order += [key.desc_nulls_last() if direction == "desc" else key.asc_nulls_last() for key in keys]
+    return order

@@ -1,0 +1,56 @@
+"""For the commands that write an input's own rows: reading them so that they come out unchanged, and writing them."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+from pyspark.sql import DataFrame
+
+from spark_bcs.cli.job import Job
+from spark_bcs.errors import InputError
+from spark_bcs.io.formats.columnar import arrow_types
+from spark_bcs.io.inputs.corpus import Corpus
+from spark_bcs.io.outputs import drafts
+from spark_bcs.names import matching_name
+
+
+def read(job: Job, deciding: Iterable[str], **changes: Any) -> Corpus:
+    """From JSON to JSON Lines the lines pass through, so only the fields that decide something are parsed."""
+    options = job.options
+    by_input = options.keep_files and options.output_format is None
+    with_lines = (options.output_format == "jsonl" or by_input) and not options.output_table
+    needed = (*deciding, *options.partition_by) if with_lines else None
+    corpus = job.read(needed=needed, with_lines=with_lines, with_files=options.keep_files, **changes)
+    if options.keep_files and corpus.origin.files is None:
+        raise InputError(f'--keep-files is for a folder of files, and "{options.input}" is a table; leave it out')
+    if by_input:
+        own_format = {"json": "jsonl", "orc": "orc", "csv": "csv"}.get(str(corpus.format))
+        job.options = dataclasses.replace(options, output_format=own_format)
+    return corpus
+
+
+def check(job: Job, corpus: Corpus, shown: DataFrame | None = None) -> None:
+    """Before the work, that the output can hold the rows. `shown` has any columns that it is partitioned by too."""
+    job.check_output(corpus.shown if shown is None else shown)
+    drafts.output_names(job.writing((), corpus.origin))
+    if job.table is not None or job.options.writing().format not in ("parquet", "jsonl", "csv"):
+        notes = [
+            f'column "{name}" is written as text, since Spark has no type for {field.type}; Parquet files keep it'
+            for name, field in corpus.origin.fields.items()
+            if arrow_types.goes_as_text(field.type)
+        ]
+        job.note(notes)
+
+
+def refuse_marks_in(df: DataFrame, marks: Iterable[str]) -> None:
+    for name in marks:
+        if matching_name(df.columns, name):
+            raise InputError(f'--mark adds the column "{name}", which the input has; rename it, or drop --mark')
+
+
+def write(job: Job, corpus: Corpus, df: DataFrame, rows: int, name: str, ids: Iterable[str] = ()) -> None:
+    """The added columns `ids` hold the inputs' ids. With --keep-files, key=value folders stay folders."""
+    unwritten = [*corpus.stand_ins.values(), *(corpus.folder_columns if job.options.keep_files else ())]
+    job.write(df.drop(*unwritten), rows, name, job.writing(ids, corpus.origin))

@@ -1,0 +1,71 @@
+"""Split into train and test, with near-duplicates on one side: every row, with its side in a new column."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+
+from pyspark.sql import functions as F
+
+from spark_bcs.cli import arguments as flags
+from spark_bcs.cli.arguments import Parser
+from spark_bcs.cli.commands import own_rows
+from spark_bcs.cli.job import Job
+from spark_bcs.cli.options import Options
+from spark_bcs.dedup.settings import WITHOUT_SIGNS
+from spark_bcs.dedup.splitting import WEIGHTS, Shares, find_split
+from spark_bcs.errors import InputError
+from spark_bcs.io.finding import splits
+from spark_bcs.report import page
+from spark_bcs.values import columns
+
+
+@dataclasses.dataclass(frozen=True)
+class SplitOptions(Options):
+    weights: Shares = dataclasses.field(default_factory=lambda: Shares.of(WEIGHTS))
+    split_col: str = "split"
+
+
+def add_arguments(parser: Parser) -> None:
+    parser.set_defaults(options=SplitOptions)
+    flags.add_input(parser)
+    flags.add_output(parser)
+    flags.add_keep_files(parser)
+    add = parser.add_argument_group("sides").add_argument
+    usual = ",".join(f"{name}={weight}" for name, weight in WEIGHTS.items())
+    add("--weights", type=_shares, default=usual, metavar="NAME=WEIGHT,...", help="(default: %(default)s)")
+    add("--split-col", default="split", metavar="NAME", help="--partition-by it for a folder a side (default: split)")
+    parser.set_defaults(shingle=WITHOUT_SIGNS)
+    flags.add_matching(parser, with_reference=False)
+
+
+def _shares(text: str) -> Shares:
+    weights: dict[str, float] = {}
+    for name, _, weight in (one.rpartition("=") for one in text.split(",")):
+        if name.strip() in weights:
+            raise argparse.ArgumentTypeError(f"{text!r} names {name.strip()} twice")
+        try:
+            weights[name.strip()] = float(weight)
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"{text!r} is not like train=0.9,test=0.1") from None
+    try:
+        return Shares.of(weights)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def run(job: Job, options: SplitOptions) -> list[str]:
+    corpus = own_rows.read(job, [options.split_col], with_splits=options.split_col.lower() != splits.COLUMN)
+    name = columns.new_name(corpus.df, options.split_col, "--split-col")
+    own_rows.check(job, corpus, corpus.shown.withColumn(name, F.lit("side")))
+    request = job.request(corpus)
+    outcome = find_split(request, options.weights, name, hold=False)
+    job.record(request, outcome)
+    own_rows.write(job, corpus, outcome.result, outcome.counts["rows"], "")
+    report = job.finish(page=page.render)
+    sides = [
+        f"{side:<11} {one['rows']:>12,}  {one['share']:.2%}, for {one['wanted']:.2%}"
+        for side, one in report["sides"].items()
+    ]
+    first, second, *rest = job.summary(rows_in=report["rows"], clusters=report["clusters"])
+    return [first, second, *sides, *rest]

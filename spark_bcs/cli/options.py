@@ -1,0 +1,191 @@
+"""The values of the flags that commands share, and what they mean. Each command adds its own in a subclass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, NamedTuple
+
+from spark_bcs.cli.session import Where
+from spark_bcs.dedup.settings import Settings
+from spark_bcs.engine.spark.launching import read_properties
+from spark_bcs.errors import InputError, whole_number
+from spark_bcs.io.formats.records import Dialect
+from spark_bcs.io.inputs.corpus import Reading
+from spark_bcs.io.outputs.output_formats import Writing
+from spark_bcs.lake import folders
+from spark_bcs.lake.catalog import TABLE_PREFIX
+from spark_bcs.names import path_parts
+
+
+class Input(NamedTuple):
+    """A path or a table that a command reads rows from, and its format if a flag gives that."""
+
+    name: str
+    format: str | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """A field has the name of its flag. Where a command lacks the flag, or the user left it out, it has its default."""
+
+    # Whether OUTPUT is a folder that the command replaces whole.
+    replaces_output: ClassVar[bool] = True
+
+    command: str
+    input: str | None = None
+    column: list[str] = field(default_factory=list)
+    id: str | None = None
+    new_ids: str | None = None
+    format: str | None = None
+    option: list[tuple[str, str]] = field(default_factory=list)
+    encoding: str | None = None
+    delimiter: str | None = None
+    quoting: str | None = None
+    header_line: int | None = None
+    no_header: bool = False
+    records: str | None = None
+    bad_records: bool = False
+
+    output: str | None = None
+    output_format: str | None = None
+    compression: str | None = None
+    output_table: str | None = None
+    partition_by: tuple[str, ...] = ()
+    escape_formulas: bool = False
+    overwrite: bool = False
+    keep_files: bool = False
+    in_place: bool = False
+
+    # These are None unless given, so that an index can supply its own.
+    shingle: str | None = None
+    seed: int | None = None
+    num_bits: int | None = None
+    threshold: float | None = None
+    recall: float | None = None
+    verify: str | None = None
+    method: str | None = None
+    roles: list[str] | None = None
+    join_columns: bool | None = None
+    group_by: list[str] | None = None
+    snapshot: str | None = None
+
+    against: list[str] | None = None
+    against_column: list[str] = field(default_factory=list)
+    against_id: str | None = None
+    batch: str | None = None
+    within: bool = True
+
+    engine: str = "auto"
+    master: str | None = None
+    remote: str | None = None
+    conf: list[tuple[str, str]] = field(default_factory=list)
+    properties_file: str | None = None
+    work_dir: str | None = None
+    verbose: bool = False
+
+    def check(self) -> None:
+        """Refuses what can be refused before an engine starts."""
+        self.where()
+        self.settings()
+        self.reading()
+        self.writing()
+
+    def inputs(self) -> list[Input]:
+        """Everything that rows are read from."""
+        return [Input(name, self.reading().kind) for name in (self.input, *(self.against or ())) if name is not None]
+
+    def files_read_here(self) -> list[str]:
+        """The other files that the command reads, which are on this machine."""
+        return [self.properties_file] if self.properties_file else []
+
+    def input_paths(self) -> list[str]:
+        pathless = () if self.reading().lists_files else ("-",)
+        return [name for name, _ in self.inputs() if name not in pathless and not name.startswith(TABLE_PREFIX)]
+
+    def written_paths(self) -> dict[str, str]:
+        """By their names in a message."""
+        given = {"output": self.output, "the work folder": self.work_dir}
+        return {role: path for role, path in given.items() if path is not None}
+
+    @property
+    def uses_catalog(self) -> bool:
+        return bool(self.output_table) or any(name.startswith(TABLE_PREFIX) for name, _ in self.inputs())
+
+    def settings(self, **defaults: Any) -> Settings:
+        """`defaults` hold where no flag is given."""
+        chosen = {**defaults, **{name: value for name, value in vars(self).items() if value is not None}}
+        return Settings(**{one.name: chosen[one.name] for one in fields(Settings) if one.name in chosen})
+
+    def where(self) -> Where:
+        if self.master and self.remote:
+            raise InputError("both --master and --remote are given; give one")
+        from_file = read_properties(self.properties_file) if self.properties_file else {}
+        return Where(self.master, self.remote, {**from_file, **dict(self.conf)})
+
+    def reading(self) -> Reading:
+        if self.new_ids is not None and (self.id or not self.new_ids.strip()):
+            raise InputError("--new-ids names a new column for made ids; give it a name, and leave --id out")
+        dialect = dialect_of(
+            encoding=self.encoding,
+            delimiter=self.delimiter,
+            quoting=self.quoting,
+            header_line=self.header_line,
+            no_header=self.no_header,
+            records=self.records,
+        )
+        return Reading(
+            format=self.format,
+            options=dict(self.option),
+            dialect=dialect,
+            id_col=self.id,
+            set_aside_bad=self.bad_records,
+            columns=tuple(self.column),
+            new_ids=self.new_ids,
+        )
+
+    def writing(self) -> Writing:
+        kind, compression = self.output_format or Writing.format, self.compression
+        if self.escape_formulas and kind != "csv":
+            raise InputError(f"--escape-formulas is for CSV, not {kind}; add --output-format csv")
+        if compression and (kind in folders.FORMATS or self.output_table):
+            raise InputError("--compression is for files, and a table has its own setting; leave it out")
+        if (kind, compression) == ("csv", "zstd"):
+            raise InputError("CSV is not written with zstd; pass --compression gzip, or --output-format jsonl")
+        if self.keep_files and (self.partition_by or self.output_table or kind in folders.FORMATS):
+            raise InputError(
+                "--keep-files lays the rows out as INPUT has them, so it goes with no table or --partition-by"
+            )
+        return Writing(kind, self.partition_by, self.escape_formulas, compression)
+
+
+def dialect_of(
+    *,
+    encoding: str | None,
+    delimiter: str | None,
+    quoting: str | None,
+    header_line: int | None,
+    no_header: bool,
+    records: str | None,
+) -> Dialect:
+    """From the flags of those names."""
+    delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise InputError(f"--delimiter is {delimiter!r}; give one character, or tab")
+    try:
+        "a".encode("utf-8" if encoding is None else encoding)
+    except (LookupError, ValueError):
+        raise InputError(f"--encoding is {encoding!r}; give a name such as utf-8 or cp1252") from None
+    if header_line is not None:
+        whole_number("--header-line", header_line, 1, 100_000)
+        if no_header:
+            raise InputError("both --header-line and --no-header are given; give one")
+    if records not in (None, ".") and not path_parts(str(records)):
+        raise InputError(f"--records is {records!r}; give a field's name, or a path such as result.items")
+    return Dialect(
+        encoding=encoding,
+        delimiter=delimiter,
+        quoting=quoting,
+        header_line=header_line,
+        has_header=not no_header,
+        records=None if records is None else tuple(path_parts(records)),
+    )

@@ -1,0 +1,1 @@
+"""The stages of the pipeline. `dedup.pipeline` calls them in order."""

@@ -1,0 +1,148 @@
+"""Stage 2: rows that share a key, and that popcount allows to be similar, form a *component*.
+
+A spanning forest is enough: it only decides which rows travel together, and `resolve` finds each match again.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_bcs.batching import Batches
+from spark_bcs.dedup.reference import sets_in
+from spark_bcs.dedup.run import Goal, Run
+from spark_bcs.dedup.source import INPUT_CHANGED
+from spark_bcs.dedup.stages import prefixes
+from spark_bcs.dedup.stages.candidates import find_candidates, in_buckets
+from spark_bcs.dedup.stages.sketch import by_page, to_pages
+from spark_bcs.engine import flow, lookup
+from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Table
+from spark_bcs.errors import InputError
+from spark_bcs.kernels import backend, graph, keys
+from spark_bcs.kernels.matching import buckets
+from spark_bcs.kernels.matching.forest import Forest
+from spark_bcs.kernels.ragged import Ragged, runs
+from spark_bcs.values import groups
+from spark_bcs.values.columns import for_python
+
+_WORKING_COPIES = 4  # of the sketches and buckets, in a task that joins them
+
+
+@dataclass(frozen=True)
+class Components:
+    """`candidates` has the rows (see that module). Each of `forests` has "edges" between their numbers."""
+
+    candidates: Table
+    forests: list[Table]
+
+    @property
+    def edges(self) -> int:
+        return sum(table.stats["edges"] for table in self.forests)
+
+
+def connect(run: Run, sketches: list[Table]) -> Components:
+    may_rekey = run.settings.banding not in (None, keys.BY_FINGERPRINT) and run.reference_exact
+    candidates = find_candidates(run, sketches, may_rekey)
+    unneeded = sketches[1:] if run.goal is Goal.CLUSTERS else sketches  # clusters list every id of the input
+    run.store.free(*(table.stage for table in unneeded))
+    forests = [candidates]
+    if candidates.stats["buckets"]:
+        parts = run.store.parts(candidates.stats["sets bytes"], _WORKING_COPIES)
+        forests.append(_forest(run, parts, flow.read(candidates, "sets"), may_rekey))
+        if forests[-1].stats["crowded"]:
+            forests.append(_forest_by_rare_elements(run, candidates, forests[-1]))
+    return Components(candidates, forests)
+
+
+def _forest(run: Run, parts: int, in_their_buckets: Flow, may_rekey: bool) -> Table:
+    """Has "edges", and the "crowded" rows, whose buckets are too large and too mixed to compare."""
+    settings, most_rows = run.settings, run.store.limits.bucket_rows
+
+    def join(inbox: Inbox) -> Messages:
+        if "sent" not in inbox:
+            return
+        table = inbox.pop("sent")
+        rows, words = numbers(table, "row"), Ragged.from_binary(table["buckets"], np.int64)
+        sketches = settings.recipe.bounding_sketches(Ragged.from_binary(table["sketch"], np.uint64))
+        forest = Forest(sketches, numbers(table, "size"), settings.threshold)
+        del table
+        crowded = np.zeros(len(rows), bool)
+        crowded[forest.add(words.owners(), words.values, most_rows, may_rekey, settings.method == "bcs")] = True
+        joined = forest.roots != np.arange(len(rows))
+        ends = rows[forest.roots[joined]], rows[joined]
+        yield Message("edges", table_of(low=np.minimum(*ends), high=np.maximum(*ends)))
+        yield Message("crowded", table_of(row=rows[crowded]))
+
+    def build() -> DataFrame:
+        return flow.exchange(parts, join, in_their_buckets.map(functools.partial(_to_buckets, parts))).messages()
+
+    return flow.stored(run.store, "connect", build, "edges", "crowded")
+
+
+def _to_buckets(parts: int, messages: Messages) -> Messages:
+    """A row goes once to each task that has some of its buckets, with its sketch if that is compared there."""
+    for table in flow.tables(message for message in messages if message.kind == "sets"):
+        words = Ragged.from_binary(table["buckets"], np.int64)
+        table = table.select(["row", "size", "sketch", "buckets"])
+        if parts == 1 or not len(words.values):
+            yield Message("sent", table.filter(words.lengths > 0))
+            continue
+        targets = buckets.parts_of(words.values, parts)
+        order = backend().order_by_part(targets, parts)
+        owners, targets = words.owners()[order], targets[order]
+        sent = Ragged(runs(owners, targets), words.values[order])
+        owners, targets = owners[sent.offsets[:-1]], targets[sent.offsets[:-1]]
+        compared = np.bitwise_or.reduceat(sent.values, sent.offsets[:-1]) & buckets.COMPARED != 0
+        sketches = table["sketch"].take(pa.array(owners, mask=~compared))
+        rows = table.select(["row", "size"]).take(owners).append_column("sketch", sketches)
+        yield Message("sent", rows.append_column("buckets", sent.to_binary()), targets)
+
+
+def _forest_by_rare_elements(run: Run, candidates: Table, forest: Table) -> Table:
+    """Rows that share a template crowd the same bands, but their prefixes tell them apart, and miss no pair."""
+    store, settings = run.store, run.settings
+    crowded = _crowded_rows(run, candidates, forest)
+
+    def build() -> DataFrame:
+        wanted = crowded.stored.toDF("wanted", "row", "reference")
+        documents = lookup.inner_join(store, run.documents(), F.col("id_hash"), wanted, crowded.rows)
+        levels = store.engine.share(prefixes.levels_of(run, documents, crowded.rows))
+
+        def keyed(rows: pa.Table, sets: Ragged) -> pa.Table:
+            rare = keys.prefix_keys(sets, settings.threshold, levels.value, settings.seed)
+            rare = groups.salted(rare, groups.hashes_in(rows))
+            return table_of(row=rows["row"], reference=rows["reference"], size=sets.lengths, keys=rare.to_binary())
+
+        def send(batches: Batches) -> Messages:
+            for batch in batches:
+                table = pa.concat_tables(keyed(*some) for some in sets_in(batch, settings.shingling))
+                yield from by_page("keys", table.take(np.argsort(numbers(table, "row"))))
+
+        return flow.from_rows(for_python(documents), send)
+
+    rare = flow.stored(store, "rare keys", build, "keys")
+    if rare.stats["keys"] < crowded.rows:
+        raise InputError(INPUT_CHANGED)
+    parts = store.parts(rare.stats["keys bytes"] + candidates.stats["sets bytes"], 2)
+    found = in_buckets(run, parts, flow.read(rare, "keys"), True, False, flow.read(candidates, "sets"))
+    table = _forest(run, parts, found, may_rekey=False)
+    store.free(crowded.stage, rare.stage)
+    return table
+
+
+def _crowded_rows(run: Run, candidates: Table, forest: Table) -> Table:
+    def named(inbox: Inbox) -> Messages:
+        if "crowded" in inbox:
+            members, crowded = inbox["members"], numbers(inbox["crowded"], "row")
+            chosen = graph.places(crowded, numbers(members, "row")) < len(crowded)
+            yield Message("named", members.select(["id_hash", "row", "reference"]).filter(chosen))
+
+    parts = run.store.parts(candidates.stats["members bytes"] + forest.stats["crowded bytes"], 2)
+    found = flow.exchange(parts, named, flow.read(forest, "crowded").map(to_pages), flow.read(candidates, "members"))
+    return run.store.stage("crowded rows", lambda: found.rows(flow.tables, "id_hash long, row long, reference boolean"))

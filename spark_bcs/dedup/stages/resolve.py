@@ -1,0 +1,232 @@
+"""Stage 4: each task goes through its components' rows in keep order, and scores them on their true sets."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_bcs.batching import Batches
+from spark_bcs.dedup.reference import sequences_in
+from spark_bcs.dedup.run import Goal, Run
+from spark_bcs.dedup.source import INPUT_CHANGED
+from spark_bcs.dedup.stages import delivery
+from spark_bcs.dedup.stages.connect import Components
+from spark_bcs.dedup.stages.gather import Placed, place
+from spark_bcs.engine import flow
+from spark_bcs.engine.flow import Inbox, Message, numbers, table_of
+from spark_bcs.engine.store import Table
+from spark_bcs.errors import InputError, ManyPairsWarning, warn
+from spark_bcs.kernels import backend, graph, hashing, sets
+from spark_bcs.kernels.matching import buckets, resolving, shortcuts
+from spark_bcs.kernels.matching.resolving import (
+    ACTIVE,
+    PASSIVE,
+    REFERENCE,
+    Elements,
+    Scoring,
+    Sets,
+    Shortcuts,
+    Verdicts,
+)
+from spark_bcs.kernels.matching.set_store import SetStore
+from spark_bcs.kernels.ragged import Ragged, runs
+
+# A spared row has its passage's place among its shingles, and the passage's length. For other rows both are 0.
+_MATCHES = ["id", "duplicate_of", "jaccard", "in_reference", "passage_start", "passage_length"]
+_SPARED = "count_if(passage_length > 0)"
+
+
+def resolve(run: Run, components: Components, placed: Placed | None) -> Table:
+    """Its stats count the rows that are "spared"."""
+    store = run.store
+    if placed is None or not placed.table.stats["placed"]:
+        row_id, zero = F.col("id").cast(run.source.id_type), F.lit(0).cast("long")
+        values = row_id, row_id, F.lit(1.0), F.lit(True), zero, zero
+        nothing = store.spark.range(0).select(*(value.alias(name) for name, value in zip(_MATCHES, values)))
+        return store.stage("resolve", lambda: nothing, spared=_SPARED)
+    _announce_many_pairs(run, placed.table.stats["largest"])
+    tables = _in_passes(run, components.candidates, placed.table)
+    if len(tables) == 1 and not tables[0].stats["survivors"]:
+        return tables[0]
+    found = _union(run, tables)
+    if any(table.stats["survivors"] for table in tables):
+        survivors = found.where("jaccard is null").select("component", "row")
+        again = place(run, components.candidates, placed, survivors)
+        settled = run.store.engine.join(
+            found, [F.col("component")], survivors.select("component").distinct(), "left_anti"
+        )
+        found = run.store.engine.union([settled, _union(run, _in_passes(run, components.candidates, again.table))])
+    return store.stage("matches", lambda: found.select(_MATCHES), spared=_SPARED)
+
+
+def _announce_many_pairs(run: Run, largest: int) -> None:
+    pairs = largest * (largest - 1) // 2
+    if run.goal is Goal.PAIRS and run.request.within and pairs > run.store.limits.many_pairs:
+        warn(
+            f"a cluster of {largest:,} linked rows may make this about {pairs:,} pairs, and all "
+            "will be listed; cluster and find_duplicates (spark-bcs cluster, dedup) list no pairs",
+            ManyPairsWarning,
+        )
+
+
+def _union(run: Run, tables: list[Table]) -> DataFrame:
+    return run.store.engine.union(table.stored for table in tables)
+
+
+def _in_passes(run: Run, candidates: Table, placed: Table) -> list[Table]:
+    """Besides _MATCHES, a row of a sliced component has `component` and `row`. A *survivor* has no match."""
+    task = _Task(run.goal, run.settings.shingling, run.scoring, run.request.within, 2 * run.store.limits.task_bytes)
+    kind = run.source.carried_id_type
+    schema = f"id {kind}, duplicate_of {kind}, jaccard double, in_reference boolean, "
+    schema += "passage_start long, passage_length long, component long, row long"
+
+    def build(one: delivery.Pass) -> DataFrame:
+        found = run.store.shuffle(delivery.deliver(run, candidates, placed, one), one.parts, task.run, schema)
+        if run.source.id_type.simpleString() in (kind, "bigint"):
+            return found
+        return found.withColumns({name: F.col(name).cast(run.source.id_type) for name in _MATCHES[:2]})
+
+    return [
+        run.store.stage("resolve", functools.partial(build, one), survivors="count_if(jaccard is null)", spared=_SPARED)
+        for one in delivery.passes_for(run, placed)
+    ]
+
+
+class _Arrived(NamedTuple):
+    """For each stored set: a hash of its row's id and its elements, and where it and its sequence are."""
+
+    hashes: np.ndarray
+    starts: np.ndarray
+    sequence_starts: np.ndarray
+    sequence_lengths: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Task:
+    goal: Goal
+    shingle: sets.Shingle
+    scoring: Scoring
+    within: bool
+    memory: int
+
+    def run(self, batches: Batches) -> Batches:
+        with contextlib.closing(SetStore(self.memory)) as store:
+            inbox, arrived = self._receive(batches, store)
+            if "placed" in inbox:
+                rows = inbox["placed"]
+                order = np.argsort(2 * numbers(rows, "position") + ~numbers(rows, "reports"), kind="stable")
+                order = order[graph.is_first(numbers(rows, "row")[order])]  # should two slices share the task
+                rows = rows.take(order[graph.groups(numbers(rows, "component")[order])[0]])
+                yield from flow.in_batches(self._resolve(rows, inbox["sets"], arrived, store.elements))
+
+    def _receive(self, batches: Batches, store: SetStore) -> tuple[Inbox, _Arrived]:
+        messages: list[Message] = []
+        arrived = [_Arrived(*np.empty((4, 0), np.int64))]
+        for batch in batches:
+            is_message = batch.column("kind").is_valid().to_numpy(zero_copy_only=False)
+            if is_message.any():
+                messages += flow.decoded(iter([batch.filter(is_message)]))
+                batch = batch.filter(~is_message)
+            if len(batch):
+                arrived += (self._stored(*some, store) for some in sequences_in(batch, self.shingle))
+        return flow.inbox_of(messages), _Arrived(*map(np.concatenate, zip(*arrived)))
+
+    def _stored(self, rows: pa.Table, sequences: Ragged, store: SetStore) -> _Arrived:
+        """A set is in the order of first appearance, so it serves as the sequence unless that has repeats."""
+        chunk = sets.distinct(sequences)
+        hashes, starts = numbers(rows, "id_hash") ^ sets.fingerprints(chunk)[0], store.add(chunk)
+        if not self.scoring.spared_width or len(sequences.values) == len(chunk.values):
+            return _Arrived(hashes, starts, starts, chunk.lengths)
+        lengths, sequence_starts = sequences.lengths, starts.copy()
+        repeats = lengths > chunk.lengths
+        sequence_starts[repeats] = store.add(Ragged.of(lengths[repeats], sequences.values[np.repeat(repeats, lengths)]))
+        return _Arrived(hashes, starts, sequence_starts, lengths)
+
+    def _resolve(
+        self, rows: pa.Table, described: pa.Table, arrived: _Arrived, elements: Elements
+    ) -> Iterator[pa.Table]:
+        originals, set_of = graph.numbered(numbers(rows, "set"))
+        first_rows = np.flatnonzero(graph.is_first(set_of))
+        described = described.take(graph.places(numbers(described, "row"), originals))
+        components, reference = numbers(rows, "component")[first_rows], numbers(rows, "reference")
+        known = _sets(described, components, arrived)
+        given = known, elements, self.scoring, shortcuts.find(known, elements, self.scoring, runs(components))
+        # In a slice of a cluster, a row may be linked to the first through any other.
+        active = self.within & (numbers(rows, "active") | (self.goal is Goal.CLUSTERS))
+        roles = np.where(reference, REFERENCE, np.where(active, ACTIVE, PASSIVE))
+
+        if self.goal is Goal.PAIRS:
+            for later, earlier, scores in self._pairs(given, set_of, roles[first_rows]):
+                yield _matches(rows, later, earlier, scores)
+            return
+        if self.goal is Goal.REMOVALS:
+            verdicts = backend().best_kept(*given, set_of, roles)
+            stays = (verdicts.matched < 0) | (verdicts.passage_lengths > 0)
+            survives = stays & (roles == PASSIVE) & self.within
+        else:
+            roots = resolving.cluster_roots(*given, roles[first_rows])
+            linked, set_scores = np.flatnonzero(roots != np.arange(len(roots))), np.ones(len(roots))
+            set_scores[linked] = resolving.scores(known, elements, self.scoring, roots[linked], linked)
+            keepers, offsets = first_rows[roots][set_of], runs(numbers(rows, "component"))
+            survives = numbers(rows, "sliced") & ~reference & (keepers != np.repeat(offsets[:-1], np.diff(offsets)))
+            keepers[(keepers == np.arange(len(rows))) | reference | ~(self.within | reference[keepers])] = -1
+            verdicts = Verdicts.all_kept(len(rows))._replace(matched=keepers, scores=set_scores[set_of])
+        listed = np.flatnonzero((verdicts.matched >= 0) & ~survives & numbers(rows, "reports"))
+        passages = verdicts.passage_starts[listed], verdicts.passage_lengths[listed]
+        yield _matches(rows, listed, verdicts.matched[listed], verdicts.scores[listed], passages)
+        yield _matches(rows, np.flatnonzero(survives), np.flatnonzero(survives), None)
+
+    def _pairs(
+        self, given: tuple[Sets, Elements, Scoring, Shortcuts], set_of: np.ndarray, roles: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        rows_of = Ragged.of(np.bincount(set_of), backend().order_by_part(set_of, len(roles)))
+        copied = np.flatnonzero((rows_of.lengths > 1) & (roles == ACTIVE))
+        for first, second, scores in itertools.chain(
+            [(copied, copied, np.ones(len(copied)))], backend().matches(*given, roles, False)
+        ):
+            for earlier, later, pair in resolving.row_pairs(rows_of, first, second):
+                yield later, earlier, scores[pair]
+
+
+def _sets(described: pa.Table, components: np.ndarray, arrived: _Arrived) -> Sets:
+    read = numbers(described, "read")
+    places = graph.places(arrived.hashes, (numbers(described, "id_hash") ^ numbers(described, "fingerprint"))[read])
+    if (places >= len(arrived.hashes)).any():
+        raise InputError(INPUT_CHANGED)
+    stored = np.full((3, len(read)), -1)
+    stored[:, read] = arrived.starts[places], arrived.sequence_starts[places], arrived.sequence_lengths[places]
+    # A crowded bucket has rows of many components, which need not meet.
+    words = Ragged.from_binary(described["buckets"], np.int64)
+    names = words.values >> buckets.FLAG_BITS ^ np.repeat(hashing.mix(components).view(np.int64), words.lengths)
+    of_set = Ragged(words.offsets, graph.numbered(names)[1])
+    sketches = Ragged.from_binary(described["sketch"], np.uint64)
+    return Sets(numbers(described, "size"), *sketches, *of_set, *stored)
+
+
+def _matches(
+    rows: pa.Table,
+    later: np.ndarray,
+    earlier: np.ndarray,
+    scores: np.ndarray | None,
+    passages: tuple[np.ndarray, np.ndarray] | None = None,
+) -> pa.Table:
+    whole = ~numbers(rows, "sliced")[later]
+    starts, lengths = passages or np.zeros((2, len(later)), np.int64)
+    return table_of(
+        id=rows["id"].take(later),
+        duplicate_of=rows["id"].take(earlier),
+        jaccard=pa.nulls(len(later), pa.float64()) if scores is None else scores,
+        in_reference=rows["reference"].take(earlier),
+        passage_start=starts,
+        passage_length=lengths,
+        **{name: pa.array(numbers(rows, name)[later], mask=whole) for name in ("component", "row")},
+    )

@@ -1,0 +1,186 @@
+"""Stage 1: one pass over the values gives each row a number, its set's size and fingerprint, a sketch, and keys.
+
+The stage stores three kinds of message, each of one page: "identities", for finding copies; "keys"; and "sketches".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from spark_bcs import batching
+from spark_bcs.batching import Batches
+from spark_bcs.dedup.run import Run, id_hash
+from spark_bcs.dedup.source import INPUT_CHANGED, refuse_long_documents
+from spark_bcs.dedup.stages import prefixes
+from spark_bcs.engine import flow
+from spark_bcs.engine.base import task_number
+from spark_bcs.engine.flow import Message, Messages, numbers
+from spark_bcs.engine.store import Table
+from spark_bcs.errors import InputError
+from spark_bcs.kernels import backend, graph, hashing, sets
+from spark_bcs.kernels.matching import key_filter
+from spark_bcs.kernels.matching.buckets import PAGE_BITS
+from spark_bcs.kernels.ragged import Ragged, runs
+from spark_bcs.values import groups
+from spark_bcs.values.groups import GROUP
+
+_KINDS = ("identities", "keys", "sketches")
+_IDENTITIES = ["row", "id_hash", "reference", "size", "fingerprint", "fingerprint_2"]
+_SKETCHES = ["row", "id", "id_hash", "reference", "size", "fingerprint", "sketch"]
+_NARROW = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
+_ROWS_A_TASK = 1 << 33
+_FIRST_OF_INDEX = 1 << 62
+_LEAST_BATCH_ROWS = 2048  # a filter of keys leaves batches nearly empty
+
+
+def sketch(run: Run) -> list[Table]:
+    """The input with a reference DataFrame; then, of an index, the rows that may share a key with those."""
+    source, settings, limit = run.source, run.settings, run.store.limits.document_bytes
+    documents = _with_side(source.limited_documents(limit), reference=False)
+    if run.reference is not None:
+        documents = run.store.engine.union(
+            [documents, _with_side(run.reference.limited_documents(limit), reference=True)]
+        )
+    recipe, extra = settings.recipe._replace(spares=run.spares), _extra_columns(run)
+
+    def build() -> DataFrame:
+        levels = None if settings.banding else run.store.engine.share(prefixes.levels_of(run, documents))
+
+        def send(batches: Batches) -> Messages:
+            for first, batch in numbered(batches):
+                refuse_long_documents(batch, limit)
+                values, own = batch.column("value"), ~numbers(batch, "reference")
+                rows = {**_columns(batch), **recipe.describe(values, None if levels is None else levels.value)}
+                rows.update(row=np.arange(first, first + len(batch)), place=np.zeros(len(batch), np.int64))
+                if "length" in extra:  # Spark counts characters almost as slowly as Python sketches them
+                    lengths = sets.lengths_of_texts(values)
+                    rows["length"] = np.where(own, rows["size"] if lengths is None else lengths, 0)
+                yield from _messages(rows, extra)
+                counts = {"own": own.sum(), "empty": (own & (rows["size"] == 0)).sum(), backend().NAME: len(batch)}
+                counts["null ids"] = batch.column("id").null_count
+                yield from (Message(kind, None, counted=int(count)) for kind, count in counts.items() if count)
+
+        return flow.from_rows(documents, send)
+
+    table = flow.stored(run.store, "sketch", build, *_KINDS, "own", "empty", "null ids", "numba", "numpy")
+    if table.stats["null ids"]:
+        source.refuse_null_ids()
+        (run.reference or source).refuse_null_ids(" of the reference")
+        raise InputError(INPUT_CHANGED)
+    _describe(run, table)
+    return [table] if run.index is None else [table, _look_up(run, table)]
+
+
+def _describe(run: Run, table: Table) -> None:
+    settings = run.settings
+    run.counts.update(rows=table.stats["own"], empty=table.stats["empty"])
+    run.about["keys"] = settings.banding._asdict() if settings.banding else "prefixes"
+    run.about["scores"] = "exact" if settings.exact else "estimated"
+    if run.request.against is not None:
+        run.about["reference_scores"] = "exact" if run.reference_exact else "estimated"
+    run.about["kernels"] = [name for name in ("numba", "numpy") if table.stats[name]]
+
+
+def _look_up(run: Run, own: Table) -> Table:
+    """A filter of the batch's keys spares shuffling a large index for a small batch. A few rows pass by chance."""
+    assert run.index is not None
+    rows = run.index.rows.withColumn("id", run.id_of_index)
+    rows, extra = _with_side(rows, reference=True), _extra_columns(run)
+
+    def build() -> DataFrame:
+        wanted = None
+        if own.stats["keys bytes"] * 3 <= run.store.limits.broadcast_bytes:
+            keys = [Ragged.from_binary(table["keys"], np.uint64).values for table in flow.collect(own, "keys")]
+            wanted = run.store.engine.share(key_filter.of(np.concatenate([np.empty(0, np.uint64), *keys])))
+
+        def sharing_a_key(batches: Batches) -> Batches:
+            for batch in batches:
+                theirs = _keys_of(batch)
+                yield batch.filter((theirs if wanted is None else key_filter.sifted(theirs, wanted.value)).lengths > 0)
+
+        def send(batches: Batches) -> Messages:
+            filled = batching.joined_up(sharing_a_key(batches), _LEAST_BATCH_ROWS, len)
+            for first, batch in numbered(filled, _FIRST_OF_INDEX):
+                added = {"row": np.arange(first, first + len(batch)), "length": np.zeros(len(batch), np.int64)}
+                yield from _messages({**_columns(batch), **added}, extra)
+
+        return flow.from_rows(rows, send)
+
+    return flow.stored(run.store, "look up", build, *_KINDS)
+
+
+def numbered(batches: Iterable[pa.RecordBatch], first: int = 0) -> Iterator[tuple[int, pa.RecordBatch]]:
+    """Each batch with the number of its first row. No two tasks use the same numbers, or the same page."""
+    first += task_number() * _ROWS_A_TASK
+    for batch in batches:
+        yield first, batch
+        first += len(batch)
+
+
+def page_address(rows: np.ndarray) -> np.ndarray:
+    """By a prime, so that the first pages of all tasks do not meet in one part."""
+    return (rows >> PAGE_BITS) % 999_983
+
+
+def by_page(kind: str, table: pa.Table) -> Iterator[Message]:
+    """For a table whose rows stand together by page. Spark can shuffle such messages without Python."""
+    rows = numbers(table, "row")
+    edges = runs(rows >> PAGE_BITS)
+    for start, stop, to in zip(edges, edges[1:], page_address(rows[edges[:-1]]).tolist()):
+        yield Message(kind, table.slice(start, stop - start), to)
+
+
+def to_pages(messages: Messages) -> Messages:
+    """For tables whose rows are in any order."""
+    return (message._replace(to=page_address(numbers(message.table, "row"))) for message in messages)
+
+
+def own_ids(run: Run, sketches: Table) -> DataFrame:
+    def ids(messages: Messages) -> Iterator[pa.Table]:
+        return (table.select(["id"]) for table in flow.tables(messages))
+
+    found = flow.read(sketches, "sketches").rows(ids, f"id {run.source.carried_id_type}")
+    return found.select(F.col("id").cast(run.source.id_type))
+
+
+def _with_side(rows: DataFrame, *, reference: bool) -> DataFrame:
+    return rows.withColumns({"reference": F.lit(reference), "id_hash": id_hash(F.col("id"), reference=reference)})
+
+
+def _extra_columns(run: Run) -> list[str]:
+    """`length` is what keep="longest" goes by, and `place` where an index has a row's set."""
+    has_places = run.index is not None and "place" in run.index.rows.columns
+    return ["length"] * run.source.longest_first + ["place"] * has_places + [GROUP] * (run.source.group is not None)
+
+
+def _columns(batch: pa.RecordBatch) -> dict[str, Any]:
+    """In one form, whatever width Spark gave them."""
+    found = dict(zip(batch.schema.names, batch.columns))
+    kind = found["id"].type
+    found["id"] = found["id"].cast(pa.int64() if pa.types.is_integer(kind) else _NARROW.get(kind, kind))
+    return found | {name: found[name].cast(pa.binary()) for name in ("sketch", "keys") if name in found}
+
+
+def _keys_of(rows: pa.Table | pa.RecordBatch) -> Ragged:
+    return groups.salted(Ragged.from_binary(rows.column("keys"), np.uint64), groups.hashes_in(rows))
+
+
+def _messages(rows: dict[str, Any], extra: list[str]) -> Iterator[Message]:
+    """Within a batch, only the first copy of a set gives its keys."""
+    table = pa.table({name: rows[name] for name in {*_IDENTITIES, *_SKETCHES, *extra, "keys"}})
+    identities, keys = table.select(_IDENTITIES), table.select(["row", "reference", "size", "keys"])
+    if GROUP in extra:  # rows of two groups are then no copies, and share no key
+        in_group = pa.array(numbers(table, "fingerprint") ^ numbers(table, GROUP))
+        identities = identities.drop(["fingerprint"]).append_column("fingerprint", in_group)
+        keys = keys.drop(["keys"]).append_column("keys", _keys_of(table).to_binary())
+    first, second, reference = (numbers(identities, name) for name in ("fingerprint", "fingerprint_2", "reference"))
+    new = graph.is_first(first ^ reference ^ hashing.mix(second).view(np.int64))
+    yield from by_page("identities", identities)
+    yield from by_page("keys", keys if new.all() else keys.filter(new))
+    yield from by_page("sketches", table.select(_SKETCHES + extra))

@@ -1,0 +1,236 @@
+"""The steps that a run is built from. Each engine takes them in its own way, and gives the same rows."""
+
+from __future__ import annotations
+
+import abc
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pyspark import TaskContext
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
+
+from spark_bcs.batching import Batches
+from spark_bcs.engine import settings
+from spark_bcs.engine.files import ArrowFiles, Files
+from spark_bcs.engine.limits import SCALE, Limits
+from spark_bcs.io.formats.encoding import Encoder
+from spark_bcs.values import columns
+
+if TYPE_CHECKING:
+    from spark_bcs.engine.flow import Flow
+
+Work = Callable[[Batches], Batches]
+_MOST_TASKS = 1 << 28
+_tasks_begun = itertools.count()
+
+
+def task_number() -> int:
+    """Inside a task: a number that no other task of the stage has. Where tasks are threads, they are counted."""
+    task = TaskContext.get()
+    return next(_tasks_begun) % _MOST_TASKS if task is None else task.partitionId()
+
+
+class Stage:
+    """Rows that are computed once, and then read from `df`. This base class is for rows that need no freeing."""
+
+    def __init__(self, df: DataFrame) -> None:
+        self.df = df
+
+    def compute(self) -> None:
+        """Computes the rows now. Without this, an engine may wait until they are first read."""
+
+    def free(self) -> None:
+        """Frees the rows. `df` must not be read afterwards."""
+
+    def leave_to_readers(self) -> None:
+        """For a caller's result: the rows are freed once neither `df` nor a view of it can be read any more."""
+
+
+class Shared:
+    """A `value` that tasks can read. This base class is pickled with each task that refers to it."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def free(self) -> None:
+        """Frees the executors' copies."""
+
+
+class MessageSource(NamedTuple):
+    """A DataFrame of messages (see `flow`), and the kinds to take from it. None takes all."""
+
+    df: DataFrame
+    kinds: frozenset[str] | None = None
+
+
+class Engine(abc.ABC):
+    """A session, with its ways to hold, move and store rows. `sessions.engine_of` gives each session's."""
+
+    name: str
+    usual_limits = Limits()
+    can_hold = True  # where `hold` does not work, stages go to a work folder
+    # The formats that it reads and writes by itself. Files of the others go through Python.
+    native_formats: frozenset[str] = frozenset()
+
+    def __init__(self, spark: SparkSession) -> None:
+        self.spark = spark
+
+    @property
+    @abc.abstractmethod
+    def cores(self) -> int:
+        """How many tasks run at once."""
+
+    @property
+    @abc.abstractmethod
+    def is_one_process(self) -> bool:
+        """Whether the driver and the executors are one process, and so are sure to see the same files."""
+
+    def limits(self) -> Limits:
+        return self.usual_limits.scaled(settings.setting(self.spark, SCALE) or "1")
+
+    def files(self) -> Files:
+        return ArrowFiles()
+
+    def can_broadcast(self, size: float, limits: Limits) -> bool:
+        """Whether `join` takes a small side of this many bytes without shuffling the large one."""
+        return size <= limits.broadcast_bytes
+
+    def reads_the_same_twice(self, df: DataFrame) -> bool:
+        """Whether `df` is sure to give the same rows each time. When in doubt, False."""
+        return False
+
+    def labelled(self, description: str) -> contextlib.AbstractContextManager[None]:
+        """Names the jobs that start inside the block, if the engine has a page that lists them."""
+        return contextlib.nullcontext()
+
+    def running_tasks(self) -> tuple[int, int]:
+        """The finished tasks and all tasks of what is running. Zeros if the engine does not tell."""
+        return 0, 0
+
+    def prepare_kernels(self) -> None:  # noqa: B027
+        """Starts to load the compiled kernels, if the tasks are going to run them in this process."""
+
+    @abc.abstractmethod
+    def hold(self, df: DataFrame) -> Stage:
+        """Keeps the rows on the executors, apart from whatever they were computed from."""
+
+    def hold_measured(self, df: DataFrame, aggregates: str) -> tuple[Stage, dict[str, Any] | None]:
+        """Holds the rows. If the engine can compute that SQL struct of numbers in the same pass, it returns it too."""
+        return self.hold(df), None
+
+    @abc.abstractmethod
+    def spread(self, stage: Stage, parts: int, order: list[str]) -> Stage:
+        """A stage with the same rows, in about `parts` partitions. The rows are sorted by `order`, and stay so."""
+
+    def share(self, value: Any) -> Shared:
+        """Makes a value readable by the tasks of this run."""
+        return Shared(value)
+
+    def share_for_good(self, value: Any) -> Shared:
+        """Like `share`, for a value that a view or an SQL function may need after its handle has gone."""
+        return Shared(value)
+
+    @abc.abstractmethod
+    def tasks(self, work: Callable[[int], Batches], costs: Sequence[float], schema: Any) -> DataFrame:
+        """The rows that `work` gives for each number below `len(costs)`. Its batches must own their buffers."""
+
+    @abc.abstractmethod
+    def shuffle(self, df: DataFrame, parts: int, work: Work, schema: Any) -> Stage:
+        """Rows whose column `to` is the same, modulo `parts`, meet in one call of `work`. Read the result once."""
+
+    @abc.abstractmethod
+    def route(self, df: DataFrame, key: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
+        """Addresses the wanted rows of `df` for `shuffle`, which drops the others. A few unwanted rows may pass.
+
+        `routes` gives about `rows` rows: a key's `hash`, the `first` part that wants it, and the `count` of parts.
+        """
+
+    def union(self, frames: Iterable[DataFrame]) -> DataFrame:
+        return functools.reduce(lambda first, second: first.union(second), frames)
+
+    def union_by_name(self, *frames: DataFrame) -> DataFrame:
+        """A union in which a column is null for the frames that lack it."""
+        kinds = {field.name: field.dataType for df in frames for field in df.schema}
+
+        def filled(df: DataFrame) -> DataFrame:
+            own = df.columns
+            return df.select(
+                [columns.quoted(name) if name in own else F.lit(None).cast(kinds[name]).alias(name) for name in kinds]
+            )
+
+        return self.union(map(filled, frames))
+
+    @abc.abstractmethod
+    def messages(self, sources: Sequence[MessageSource]) -> DataFrame:
+        """The union of the sources' messages."""
+
+    def map_messages(
+        self, sources: Sequence[MessageSource], work: Work, schema: Any, *, in_one_task: bool
+    ) -> DataFrame:
+        """Runs `work` on the sources' messages: in one task, or else in one for each partition."""
+        messages = self.messages(sources)
+        return (messages.coalesce(1) if in_one_task else messages).mapInArrow(work, schema)
+
+    @abc.abstractmethod
+    def join(self, large: DataFrame, keys: list[Column], small: DataFrame, how: str, *, fits: bool = True) -> DataFrame:
+        """Joins on `keys` and as many first columns of `small`, which do not come out.
+
+        If `small` `fits` a broadcast, `large` is not shuffled. For a left join, `small` has each key once.
+        """
+
+    @abc.abstractmethod
+    def rank(
+        self,
+        df: DataFrame,
+        order: list[Column],
+        key: Column,
+        pick: Callable[[DataFrame, Column], DataFrame],
+        parts: int,
+    ) -> DataFrame:
+        """Gives `row` and a `priority` that grows in `order`, for the rows that `pick` chooses.
+
+        `pick` gets rows and their `key`, and adds the number for `row` as the last column.
+        """
+
+    def tapped(self, df: DataFrame, chosen: Column, values: Sequence[Column], seen: list[tuple[Any, ...]]) -> DataFrame:
+        """The same rows. As they are read, an engine may add the `values` of those `chosen` to `seen`."""
+        return df
+
+    @abc.abstractmethod
+    def read_parquet(
+        self,
+        paths: list[str],
+        schema: StructType | str,
+        *,
+        with_files: bool = False,
+        places: list[int] | None = None,
+        **options: Any,
+    ) -> DataFrame:
+        """Reads files or folders that this package wrote. None is skipped, whatever the session's settings.
+
+        `with_files` adds file_path and file_size. With `places`, rows that have another `place` may be left out.
+        `options` tune Spark's reader.
+        """
+
+    @abc.abstractmethod
+    def write_parquet(self, df: DataFrame, folder: str, **options: Any) -> None:
+        """Replaces the folder with files for `read_parquet`. Besides `compression`, `options` tune Spark's writer."""
+
+    @abc.abstractmethod
+    def write_encoded(self, df: DataFrame, encoder: Encoder, folder: str, by: list[str], order: str | None) -> None:
+        """Writes files whose bytes Python makes, in Hive's subfolders for the columns `by`.
+
+        With `order`, a column that numbers each subfolder's rows as they were read, a subfolder gets one file.
+        Neither `by` nor `order` goes to the encoder.
+        """
+
+    def require_sees(self, role: str, root: str, sizes: dict[str, int], load: Callable[[], DataFrame]) -> None:  # noqa: B027
+        """Refuses files that this process sees and the engine does not. `sizes` has them by their paths below `root`.
+
+        `load` gives the same files through Spark's source `binaryFile`.
+        """

@@ -1,6 +1,0 @@
-"""What Sail, the embedded engine, needs done differently. `engine.steps` chooses between these and Spark's own ways.
-
-Sail runs all of a plan's partitions at once, keeps its shuffles in memory, builds a join's table from the left side
-whatever its size, and regroups batches by their rows, which here may have megabytes each. So large data waits in Arrow
-files of our own, and Sail is given one partition for each core, which streams its share.
-"""

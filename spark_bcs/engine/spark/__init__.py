@@ -1,0 +1,1 @@
+"""Spark as an engine: in this process's JVM, or behind Spark Connect."""

@@ -1,0 +1,91 @@
+"""The steps that Spark takes in the same way with and without Spark Connect."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
+
+from spark_bcs.batching import Batches
+from spark_bcs.engine import lookup
+from spark_bcs.engine.base import Engine, MessageSource, Stage, Work
+from spark_bcs.engine.files import literal_path, spark_path
+from spark_bcs.engine.flow import Flow
+from spark_bcs.engine.settings import VERIFY_CHECKSUMS
+from spark_bcs.engine.spark import encoded_files, partitioning, sharing
+from spark_bcs.io.formats.encoding import Encoder
+from spark_bcs.values import columns
+
+
+class SparkEngine(Engine):
+    name = "spark"
+    native_formats = frozenset({"parquet", "orc", "jsonl", "csv", "delta", "iceberg"})
+
+    def spread(self, stage: Stage, parts: int, order: list[str]) -> Stage:
+        return self.hold(stage.df.repartitionByRange(parts, *order).sortWithinPartitions(*order))
+
+    def tasks(self, work: Callable[[int], Batches], costs: Sequence[float], schema: Any) -> DataFrame:
+        def run(batches: Batches) -> Batches:
+            for batch in batches:
+                for number in batch.column(0).to_pylist():
+                    yield from work(number)
+
+        return self.spark.range(0, len(costs), 1, max(len(costs), 1)).mapInArrow(run, schema)
+
+    def shuffle(self, df: DataFrame, parts: int, work: Work, schema: Any) -> Stage:
+        return Stage(partitioning.to_parts(df, parts).mapInArrow(work, schema))
+
+    def route(self, df: DataFrame, key: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
+        return lookup.addressed(df, key, routes, rows, parts)
+
+    def messages(self, sources: Sequence[MessageSource]) -> DataFrame:
+        return self.union(
+            df if kinds is None else df.where(f"kind in ({', '.join(map(repr, sorted(kinds)))})")
+            for df, kinds in sources
+        )
+
+    def join(self, large: DataFrame, keys: list[Column], small: DataFrame, how: str, *, fits: bool = True) -> DataFrame:
+        names = [columns.helper_name("key") for _ in keys]
+        # The hint matters both ways, since Spark takes a checkpoint to be as large as the plan behind it.
+        small = small.toDF(*names, *small.columns[len(keys) :]).hint("broadcast" if fits else "merge")
+        equal = functools.reduce(operator.and_, (key == F.col(name) for key, name in zip(keys, names)))
+        return large.join(small, equal, how).drop(*names)
+
+    def rank(
+        self,
+        df: DataFrame,
+        order: list[Column],
+        key: Column,
+        pick: Callable[[DataFrame, Column], DataFrame],
+        parts: int,
+    ) -> DataFrame:
+        rows = pick(df, key)
+        rows = rows.repartitionByRange(parts, *order) if parts > 1 else rows.repartition(1)
+        priority = F.monotonically_increasing_id().alias("priority")
+        return rows.sortWithinPartitions(*order).select(F.col(rows.columns[-1]).alias("row"), priority)
+
+    def read_parquet(
+        self,
+        paths: list[str],
+        schema: StructType | str,
+        *,
+        with_files: bool = False,
+        places: list[int] | None = None,
+        **options: Any,
+    ) -> DataFrame:
+        reader = sharing.strict_reader(self.spark).options(**options, **VERIFY_CHECKSUMS).schema(schema)
+        rows = reader.parquet(*map(literal_path, paths))
+        return rows.select("*", "_metadata.file_path", "_metadata.file_size") if with_files else rows
+
+    def write_parquet(self, df: DataFrame, folder: str, **options: Any) -> None:
+        writer = df.write.options(**options, **sharing.writer_options(self.files(), folder))
+        writer.mode("overwrite").parquet(spark_path(folder))
+
+    def write_encoded(self, df: DataFrame, encoder: Encoder, folder: str, by: list[str], order: str | None) -> None:
+        writer = encoded_files.writer(partitioning.for_files(df, by, order), encoder, by)
+        writer.options(**sharing.writer_options(self.files(), folder)).save(spark_path(folder))

@@ -1,0 +1,101 @@
+"""Spark behind a Spark Connect server. The client has no JVM and no broadcasts, and may have another disk."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import weakref
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from pyspark.errors import AnalysisException, PySparkException
+from pyspark.sql import DataFrame
+
+from spark_bcs.engine.base import Stage
+from spark_bcs.engine.files import local_path
+from spark_bcs.engine.spark.common import SparkEngine
+from spark_bcs.errors import InputError
+
+# The checkpoints that are garbage, each as its handle's class, its id and its session.
+_garbage: deque[tuple[Any, str, weakref.ref[Any]]] = deque()
+
+
+class _Checkpoint(Stage):
+    """Connect has no call that frees a checkpoint but the one in its handle's `__del__`.
+
+    That call hangs inside another call, or while Python exits. So the handle loses its session, and is noted once it is
+    garbage. `_free_garbage` then makes the call between two of ours.
+    """
+
+    def __init__(self, df: DataFrame) -> None:
+        super().__init__(df)
+        handle: Any = df._plan
+        if hasattr(handle, "_spark_session"):
+            entry = type(handle), handle._relation_id, weakref.ref(handle._spark_session)
+            self._note_as_garbage = weakref.finalize(handle, _garbage.append, entry)
+            handle._spark_session = None
+
+    def free(self) -> None:
+        if hasattr(self, "_note_as_garbage"):
+            self._note_as_garbage()
+        _free_garbage()
+
+
+def _free_garbage() -> None:
+    with contextlib.suppress(IndexError):  # another thread may take the last
+        while _garbage:
+            kind, relation_id, session = _garbage.popleft()
+            kind(relation_id, session())  # dropped at once, and so freed
+
+
+class ConnectEngine(SparkEngine):
+    @property
+    def cores(self) -> int:
+        """A range has one partition for each core."""
+        parts = self.spark.range(1 << 16).selectExpr("spark_partition_id() part")
+        return parts.selectExpr("max(part) + 1").collect()[0][0]
+
+    @property
+    def is_one_process(self) -> bool:
+        return False
+
+    @functools.cached_property
+    def can_hold(self) -> bool:  # type: ignore[override]
+        """Connect has no checkpoints before Spark 4, and some servers refuse them."""
+        if int(self.spark.version.split(".")[0]) < 4:
+            return False
+        try:
+            self.hold(self.spark.range(0, 1, 1, 1)).free()
+        except PySparkException:
+            return False
+        return True
+
+    def hold(self, df: DataFrame) -> Stage:
+        _free_garbage()
+        return _Checkpoint(df.localCheckpoint())
+
+    def require_sees(self, role: str, root: str, sizes: dict[str, int], load: Callable[[], DataFrame]) -> None:
+        """A local path may name other files on the server's disk than on this one."""
+        folder = local_path(root)
+        if folder is None or not sizes:
+            return
+        try:
+            found = load().select("path", "length").collect()
+        except AnalysisException:
+            raise _not_shared(role, "it is not on the server") from None
+        there = {path.partition(folder.rstrip("/") + "/")[2]: size for path, size in found if size}
+        here = {name: size for name, size in sizes.items() if size}
+        if here.keys() - there.keys():
+            raise _not_shared(role, f"{min(here.keys() - there.keys())} is not on the server")
+        if there.keys() - here.keys():
+            raise _not_shared(role, f"{min(there.keys() - here.keys())} is only on the server")
+        if here != there:
+            raise _not_shared(role, "its files have other sizes on the server")
+
+
+def _not_shared(role: str, evidence: str) -> InputError:
+    return InputError(
+        f"this client and the Spark Connect server do not share {role}: {evidence}; "
+        "give table:NAME, or a path that both reach"
+    )

@@ -1,0 +1,90 @@
+"""Launching Spark's JVM so that other accounts on the machine learn nothing from it, and cannot use it."""
+
+from __future__ import annotations
+
+import os
+import re
+import secrets
+import shlex
+import tempfile
+from pathlib import Path
+
+import pyspark
+from pyspark.sql import SparkSession
+
+from spark_bcs import environment
+from spark_bcs.engine import private
+from spark_bcs.engine.spark import jvm
+from spark_bcs.errors import InputError
+
+_JAVA_OPTIONS = "spark.driver.extraJavaOptions"
+
+
+def spark_home() -> Path:
+    return Path(os.environ.get("SPARK_HOME") or Path(pyspark.__file__).parent)
+
+
+def read_properties(path: str) -> dict[str, str]:
+    """The settings in a file as for `spark-submit --properties-file`."""
+    try:
+        lines = Path(path).read_text("utf-8-sig").splitlines()
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"cannot read the properties file {path}: {error}") from None
+    found = (re.fullmatch(r"([^\s=:#!][^\s=:]*)\s*[=:]?\s*(.*)", line.strip()) for line in lines)
+    return {match[1]: match[2] for match in found if match}
+
+
+def default_settings() -> dict[str, str]:
+    return read_properties(str(_defaults_file())) if _defaults_file().is_file() else {}
+
+
+def new_session(conf: dict[str, str]) -> SparkSession:
+    """A session in a JVM of this process's own, whose scratch files are private."""
+    if _is_local(conf):  # a cluster has its own secret, or none, which only its settings can tell
+        conf = {"spark.authenticate": "true", "spark.authenticate.secret": secrets.token_hex(), **conf}
+    parents = private.scratch_parents({**default_settings(), **conf}.get("spark.local.dir"))
+    folders = [private.folder_in(parent) for parent in parents]
+    if _is_local(conf):
+        conf.setdefault("spark.hadoop.fs.s3a.buffer.dir", folders[0])
+    if "spark.remote" in conf:  # PySpark makes a token for a local Connect server only if it launches the JVM itself
+        token = conf.get("spark.connect.authenticate.token") or secrets.token_hex()
+        os.environ.setdefault("SPARK_CONNECT_AUTHENTICATE_TOKEN", token)
+    # PySpark would put each setting on the JVM's command line, which every account can read.
+    with tempfile.TemporaryDirectory(dir=folders[0]) as folder:
+        properties = _written_properties(conf, Path(folder))
+        others = os.environ.get("PYSPARK_SUBMIT_ARGS", "pyspark-shell")
+        temporary = Path(private.folder_in(tempfile.gettempdir())).as_posix()
+        variables = {
+            "PYSPARK_SUBMIT_ARGS": f"--properties-file {shlex.quote(str(properties))} {others}",
+            "SPARK_LOCAL_DIRS": ",".join(folders),
+            "SPARK_SUBMIT_OPTS": f'"-Djava.io.tmpdir={temporary}" {os.environ.get("SPARK_SUBMIT_OPTS", "")}',
+        }
+        with environment.variables(variables):
+            jvm.launch()
+    return SparkSession.Builder().config(map=dict(conf)).getOrCreate()
+
+
+def _is_local(conf: dict[str, str]) -> bool:
+    return (conf.get("spark.master") or conf.get("spark.remote", "")).startswith("local")
+
+
+def _defaults_file() -> Path:
+    return Path(os.environ.get("SPARK_CONF_DIR") or spark_home() / "conf", "spark-defaults.conf")
+
+
+def _written_properties(conf: dict[str, str], folder: Path) -> Path:
+    """Given such a file, Spark skips spark-defaults.conf, so it starts with a copy of that."""
+    settings = {key: value for key, value in conf.items() if key.startswith("spark.") and key != "spark.remote"}
+    if _JAVA_OPTIONS in settings:  # these may hold a password too, and Java reads "@FILE" in their place
+        words = (word.replace("\\", "\\\\").replace('"', '\\"') for word in shlex.split(settings[_JAVA_OPTIONS]))
+        (folder / "options").write_text("".join(f'"{word}"\n' for word in words))
+        settings[_JAVA_OPTIONS] = f'"@{(folder / "options").as_posix()}"'
+    defaults = _defaults_file().read_text("utf-8") if _defaults_file().is_file() else ""
+    lines = [defaults, "", *(f"{_escaped(key)}={_escaped(value)}" for key, value in settings.items())]
+    (folder / "properties").write_text("\n".join(lines) + "\n", "utf-8")
+    return folder / "properties"
+
+
+def _escaped(text: str) -> str:
+    """For Java's format of properties."""
+    return re.sub(r"[\\=: \t\r\n\f]", lambda special: f"\\u{ord(special[0]):04x}", text)

@@ -1,0 +1,1 @@
+"""Finding the files that an input names. Start at `listing`."""

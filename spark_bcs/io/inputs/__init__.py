@@ -1,0 +1,1 @@
+"""From an input's files or table to a DataFrame. Start at `reading`."""

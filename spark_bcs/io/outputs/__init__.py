@@ -1,0 +1,1 @@
+"""From a DataFrame to an output's files or table. Start at `folder`."""

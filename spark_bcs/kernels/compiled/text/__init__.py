@@ -1,0 +1,1 @@
+"""From text to hashes of tokens and shingles."""

@@ -1,0 +1,1 @@
+"""Finding the similar sets within one collection."""

@@ -1,0 +1,117 @@
+"""Short lists to search in place of large buckets, where many rows share a passage and yet are kept.
+
+In a component with a large bucket, a sample tells the *common* elements from the *rare* ones. Each rare element gets a
+list of the sets that have it. Many sets then find in those lists all that they could find in their buckets:
+
+- a set that is too unlike any other by its common elements alone, in one of its fields, has every match there;
+- a set with a passage of rare shingles is spared against any set that shares none of them, unless that set is *bare*:
+  it has too few rare shingles for the passage to have taken their place. The bare sets have one more list.
+
+Which elements count as common changes the cost, and never the result.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spark_bcs.kernels import backend, graph, hashing
+from spark_bcs.kernels.matching.resolving import (
+    IN_BUCKETS,
+    IN_RARE_LISTS,
+    KEEPERS_IN_RARE_LISTS,
+    Elements,
+    Scoring,
+    Sets,
+    Shortcuts,
+    stretches,
+)
+from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, runs
+from spark_bcs.kernels.text import sparing
+
+_LARGE_BUCKET = 64  # sets
+_SETS_FOR_EACH_SAMPLED = 16
+_FEWEST_SAMPLED, _MOST_SAMPLED, _MOST_SAMPLED_ELEMENTS = 16, 2048, 1 << 21
+_COMMON_SHARE, _COMMON_COUNT = 1 / 128, 3  # of the sample
+
+
+class _Rare(NamedTuple):
+    """For some sets: their distinct rare elements, and where each has to search."""
+
+    elements: Ragged
+    search: np.ndarray
+
+
+def find(sets: Sets, elements: Elements, scoring: Scoring, components: np.ndarray) -> Shortcuts:
+    """`components` has the offsets of the sets that belong together."""
+    found = Shortcuts.none(len(sets.sizes))
+    if not (scoring.field_mask or scoring.spared_width):  # then rows that share much are removed, and leave few to meet
+        return found
+    counts, lists = np.zeros(len(sets.sizes), np.int64), [found.lists]
+    first_list = int(sets.buckets.max(initial=-1)) + 1
+    for members in _with_large_buckets(sets, components):
+        rare = _rare_elements(sets, elements, scoring, members)
+        if rare is None:
+            continue
+        found.search[members] = rare.search
+        found.is_bare[members] = rare.elements.lengths < sparing.REPLACED_SHINGLES
+        own_lists = _lists(rare.elements)
+        counts[members] = own_lists.lengths
+        lists.append(own_lists.values + first_list)
+        first_list += int(own_lists.values.max()) + 1
+    return found._replace(offsets=offsets_of(counts), lists=np.concatenate(lists))
+
+
+def _with_large_buckets(sets: Sets, components: np.ndarray) -> list[np.ndarray]:
+    """The members of each such component, unless some of them are scored by estimate."""
+    is_large = np.bincount(sets.buckets) >= _LARGE_BUCKET
+    has_large = np.diff(offsets_of(is_large[sets.buckets])[sets.bucket_offsets[components]]) > 0
+    has_estimates = np.diff(offsets_of(sets.starts < 0)[components]) > 0
+    return [np.arange(components[one], components[one + 1]) for one in np.flatnonzero(has_large & ~has_estimates)]
+
+
+def _rare_elements(sets: Sets, elements: Elements, scoring: Scoring, members: np.ndarray) -> _Rare | None:
+    """None if the sample shows that lists would not pay: few sets could use them, or most elements would be in them."""
+    count = np.clip(len(members) // _SETS_FOR_EACH_SAMPLED, _FEWEST_SAMPLED, _MOST_SAMPLED)
+    sample = members[np.arange(count) * len(members) // count]
+    sample = sample[: max(np.searchsorted(np.cumsum(sets.sizes[sample]), _MOST_SAMPLED_ELEMENTS), _COMMON_COUNT)]
+    distinct, numbers = graph.numbered(elements()[ranges(sets.starts[sample], sets.sizes[sample])])
+    common = distinct[np.bincount(numbers) >= max(_COMMON_COUNT, _COMMON_SHARE * len(sample))]
+    tried = _described(sets, elements(), scoring, sample, common)
+    if (tried.search == IN_BUCKETS).all() or 2 * len(tried.elements.values) > len(numbers):
+        return None
+    parts = [
+        _described(sets, elements(), scoring, members[start:stop], common)
+        for start, stop in stretches(sets.sequence_lengths[members])
+    ]
+    return _Rare(Ragged.joined([one.elements for one in parts]), np.concatenate([one.search for one in parts]))
+
+
+def _described(sets: Sets, elements: np.ndarray, scoring: Scoring, chosen: np.ndarray, common: np.ndarray) -> _Rare:
+    """Places here count along the chosen sets' sequences, laid end to end."""
+    starts, lengths = sets.sequence_starts[chosen], sets.sequence_lengths[chosen]
+    offsets = field_offsets = offsets_of(lengths)
+    places, values = backend().others_than(common, elements, starts, lengths)
+    if scoring.field_mask:
+        tags = elements[ranges(starts, lengths)] & np.uint64(scoring.field_mask)
+        field_offsets = np.union1d(offsets, runs(tags))
+    search = np.full(len(chosen), IN_BUCKETS, np.int8)
+    if scoring.spared_width:
+        own = sparing.passages(places, field_offsets, scoring.spared_width, replaces=True)
+        search[np.searchsorted(offsets, own.starts, "right") - 1] = KEEPERS_IN_RARE_LISTS
+
+    # A field's length counts its repeats, which can only make its common share seem larger.
+    by_field = Ragged(*backend().distinct(np.searchsorted(places, field_offsets), values))
+    field_lengths = np.diff(field_offsets)
+    is_unlike = (field_lengths - by_field.lengths) / field_lengths < scoring.threshold
+    search[np.searchsorted(offsets, field_offsets[:-1][is_unlike], "right") - 1] = IN_RARE_LISTS
+    return _Rare(Ragged(by_field.offsets[np.searchsorted(field_offsets, offsets)], by_field.values), search)
+
+
+def _lists(rare: Ragged) -> Ragged:
+    """For each set: 0, which is the list of the bare sets, and a number for each rare element that another has too."""
+    shared = backend().repeated_entries(hashing.mix(rare.values).view(np.int64), 0)
+    offsets = np.searchsorted(shared, rare.offsets)
+    numbers = graph.numbered(rare.values[shared])[1] + 1
+    return Ragged.of(np.diff(offsets) + 1, np.insert(numbers, offsets[:-1], 0))

@@ -1,0 +1,1 @@
+"""Text: its characters, signs, turns, fields and passages."""

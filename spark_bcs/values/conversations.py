@@ -1,0 +1,115 @@
+"""Columns of conversations: telling them by their type, and handing them on as JSON or as one text."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from spark_bcs.errors import InputError
+from spark_bcs.kernels.text.chat import HASH_DIGITS, SYNONYMS, TURN_FIELDS, Roles
+from spark_bcs.values.columns import is_string, is_text
+
+_NESTED = (T.ArrayType, T.StructType, T.MapType)
+
+
+def is_conversation(kind: T.DataType) -> bool:
+    """An array of turns, or one turn. A map's keys are not in its type, so `require_roles` looks at those."""
+    if isinstance(kind, T.ArrayType):
+        return bool(_turn_fields(kind.elementType))
+    return isinstance(kind, T.StructType) and bool(_turn_fields(kind))
+
+
+def _is_string_map(kind: T.DataType) -> bool:
+    return isinstance(kind, T.MapType) and is_string(kind.keyType) and is_string(kind.valueType)
+
+
+def _turn_fields(turn: T.DataType) -> list[tuple[str, str, T.DataType]]:
+    """The names of the role and of the content, with the content's type."""
+    if _is_string_map(turn):
+        return [(role, content, T.StringType()) for role, content in TURN_FIELDS]
+    kinds = {field.name: field.dataType for field in turn} if isinstance(turn, T.StructType) else {}
+    named = [(role, content, kinds[content]) for role, content in TURN_FIELDS if role in kinds and content in kinds]
+    return [one for one in named if is_text(kinds[one[0]]) and (is_text(one[2]) or isinstance(one[2], _NESTED))]
+
+
+def _turns(column: Column, kind: T.DataType) -> tuple[Column, T.DataType]:
+    """As an array, with the type of a turn."""
+    return (column, kind.elementType) if isinstance(kind, T.ArrayType) else (F.array(column), kind)
+
+
+def _role(turn: Column, kind: T.DataType) -> Column:
+    """Under its usual name."""
+    role = usual = F.lower(F.coalesce(*(turn[name].cast("string") for name, _, _ in _turn_fields(kind))))
+    for synonym, name in SYNONYMS.items():
+        usual = F.when(role == synonym, name).otherwise(usual)
+    return usual
+
+
+def _said(content: Column, kind: T.DataType) -> Column:
+    if isinstance(kind, T.ArrayType):
+        texts = F.transform(content, lambda part: _said(part, kind.elementType))
+        return F.array_join(F.array_remove(texts, ""), "\n")
+    if is_text(kind):
+        return content.cast("string")
+
+    def inner(name: str) -> Column:
+        is_there = isinstance(kind, T.StructType) and name in kind.names and is_text(kind[name].dataType)
+        return (content[name] if is_there or _is_string_map(kind) else F.lit(None)).cast("string")
+
+    return F.coalesce(inner("text"), F.when(inner("type") == "text", inner("value")))
+
+
+def as_json(column: Column, kind: T.DataType, roles: Roles) -> Column:
+    """The turns that count, for kernels.text.chat to take apart."""
+    turns, turn_type = _turns(column, kind)
+    return F.to_json(turns if roles is None else F.filter(turns, lambda turn: _role(turn, turn_type).isin(*roles)))
+
+
+def as_text(column: Column, kind: T.DataType, roles: Roles, *, system_as_text: bool) -> Column:
+    """What the turns say, as chat.text_of gives it."""
+    turns, turn_type = _turns(column, kind)
+
+    def plain(turn: Column) -> Column:
+        text = F.coalesce(*(_said(turn[name], inner) for _, name, inner in _turn_fields(turn_type)))
+        return F.struct(_role(turn, turn_type).alias("role"), text.alias("text"))
+
+    def counted(turn: Column) -> Column:
+        role, text = turn["role"], turn["text"]
+        token = F.when(role == "system", F.substring(F.sha2(text, 256), 1, HASH_DIGITS)).otherwise(text)
+        counts = text != "" if roles is None else (text != "") & role.isin(*roles)
+        return F.when(counts, text if system_as_text else token)
+
+    return F.array_join(F.transform(F.transform(turns, plain), counted), "\n")
+
+
+def require_roles(df: DataFrame, chats: Mapping[str, tuple[Column, T.DataType]], roles: Roles, *, each: bool) -> None:
+    """Refuses conversations, given by name, in which `each` of the roles does not occur; or else, none of them.
+
+    A role under another name would leave turns out without a word. A check stops at the first row that passes it.
+    """
+    has_maps = any(_is_string_map(_turns(*chat)[1]) for chat in chats.values())
+    if not chats or (roles is None and not has_maps):
+        return
+
+    def roles_in(column: Column, kind: T.DataType) -> Column:
+        turns, turn_type = _turns(column, kind)
+        return F.coalesce(F.transform(turns, lambda turn: _role(turn, turn_type)), F.array().cast("array<string>"))
+
+    found = df.select(F.explode(F.concat(*(roles_in(*chat) for chat in chats.values()))).alias("role"))
+    shown = " or ".join(f'"{name}"' for name in chats)
+    checks: list[Roles] = [(role,) for role in roles] if each and roles else [roles]
+    for wanted in checks:
+        if found.where(F.col("role").isNotNull() if wanted is None else F.col("role").isin(*wanted)).isEmpty():
+            present = [row[0] for row in found.limit(10_000).distinct().collect()]
+            if any(present):
+                raise InputError(
+                    f"no turn of {shown} has the role {' or '.join(wanted or ())}; "
+                    f"the turns have: {', '.join(sorted(filter(None, present))[:10])}"
+                )
+            if present:
+                raise InputError(
+                    f"column {shown} is no conversation; its turns need role and content, or from and value"
+                )
