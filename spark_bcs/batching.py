@@ -23,26 +23,29 @@ def slices(rows: int, size: float, limit: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
-def stretches(
+def by_size(
     batches: Iterable[pa.RecordBatch], limit: int, size: Callable[[pa.RecordBatch], int] = bytes_in
 ) -> Iterator[Iterator[pa.RecordBatch]]:
-    """Each ends with the batch that reaches `limit`, and must be used up before the next. Empty batches are dropped."""
+    """Groups the batches, and drops empty ones.
+
+    A group ends with the batch that reaches `limit`, and must be used up before the next.
+    """
     filled = filter(len, batches)
 
-    def stretch(first: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
+    def group(first: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
         total = 0
         for batch in itertools.chain([first], filled):
             yield batch
             if (total := total + size(batch)) >= limit:
                 return
 
-    return map(stretch, filled)
+    return map(group, filled)
 
 
 def gathered(
     batches: Iterable[pa.RecordBatch], limit: int, size: Callable[[pa.RecordBatch], int] = bytes_in
 ) -> Iterator[pa.Table]:
-    return map(pa.Table.from_batches, stretches(batches, limit, size))
+    return map(pa.Table.from_batches, by_size(batches, limit, size))
 
 
 def joined_up(

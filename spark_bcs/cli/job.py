@@ -102,14 +102,16 @@ class Job:
         corpus = reading.read_corpus(self.store, self.files, path, how, is_reference=is_reference)
         ids = "ids made for its rows" if corpus.made_ids else f'ids from "{corpus.id_col}"'
         names = ", ".join(f'"{name}"' for name in corpus.columns)
-        self.progress.tell(f"column{'s' * (len(corpus.columns) > 1)} {names} of {path}, with {ids}")
+        noun = "columns" if len(corpus.columns) > 1 else "column"
+        self.progress.tell(f"{noun} {names} of {path}, with {ids}")
         if corpus.version is not None:
             self.progress.tell(f"version {corpus.version.number} of {corpus.version.table}")
             self.report.setdefault("tables", []).append(corpus.version.described())
         self.note(corpus.notes)
         if corpus.watch is not None and self.options.snapshot != "yes":
             self._watches.append(corpus.watch)
-        self._bad += [corpus.bad] if corpus.bad is not None and corpus.bad_count else []
+        if corpus.bad is not None and corpus.bad_count:
+            self._bad.append(corpus.bad)
         self._id_types.append(corpus.origin.id_type(corpus.id_col))
         self.report.setdefault("column", corpus.columns if len(corpus.columns) > 1 else corpus.columns[0])
         if corpus.media:

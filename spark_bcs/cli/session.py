@@ -86,8 +86,9 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
     size = 64 * _GIB if input_bytes is None else input_bytes
     # The Python workers, one for each core, live outside the heap.
     heap = min(max(memory // 2 - cores * _GIB // 4, memory // 3, _GIB // 2), 4 * _GIB + 4 * size, 31 * _GIB)
-    # A short run ends before the optimising compiler has paid for the cores that it takes.
-    java = "-XX:+UseParallelGC -XX:MetaspaceSize=256m" + " -XX:TieredStopAtLevel=1" * (size < _SMALL_INPUT)
+    java = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
+    if size < _SMALL_INPUT:  # a short run ends before the optimising compiler has paid for the cores that it takes
+        java += " -XX:TieredStopAtLevel=1"
     # Few large writes in place of a file for each partition, which is then copied.
     shuffle = {"spark.shuffle.sort.bypassMergeThreshold": "0", "spark.shuffle.file.buffer": "1m"}
     return {

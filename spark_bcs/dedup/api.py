@@ -70,8 +70,20 @@ def deduplicate(
         linkage=linkage,
         spare=spare,
     )
-    reference = against, within, against_column, against_id_col
-    request = Request(df, column, optional_id(df, id_col), settings, keep, work_dir, snapshot, *reference, group_by)
+    request = Request(
+        df,
+        column,
+        optional_id(df, id_col),
+        settings,
+        keep=keep,
+        work_dir=work_dir,
+        snapshot=snapshot,
+        against=against,
+        within=within,
+        against_column=against_column,
+        against_id_col=against_id_col,
+        group_by=group_by,
+    )
     return find_kept(request, count_col).result
 
 
@@ -147,8 +159,20 @@ def find_duplicates(
         linkage=linkage,
         spare=spare,
     )
-    reference = against, within, against_column, against_id_col
-    request = Request(df, column, required_id(id_col), settings, keep, work_dir, snapshot, *reference, group_by)
+    request = Request(
+        df,
+        column,
+        required_id(id_col),
+        settings,
+        keep=keep,
+        work_dir=work_dir,
+        snapshot=snapshot,
+        against=against,
+        within=within,
+        against_column=against_column,
+        against_id_col=against_id_col,
+        group_by=group_by,
+    )
     return find_removals(request).remembering(request)
 
 
@@ -198,8 +222,19 @@ def similar_pairs(
         roles=roles,
         join_columns=join_columns,
     )
-    reference = against, within, against_column, against_id_col
-    request = Request(df, column, required_id(id_col), settings, None, work_dir, snapshot, *reference, group_by)
+    request = Request(
+        df,
+        column,
+        required_id(id_col),
+        settings,
+        work_dir=work_dir,
+        snapshot=snapshot,
+        against=against,
+        within=within,
+        against_column=against_column,
+        against_id_col=against_id_col,
+        group_by=group_by,
+    )
     return find_pairs(request).result
 
 
@@ -245,7 +280,9 @@ def cluster(
         roles=roles,
         join_columns=join_columns,
     )
-    request = Request(df, column, required_id(id_col), settings, None, work_dir, snapshot, group_by=group_by)
+    request = Request(
+        df, column, required_id(id_col), settings, work_dir=work_dir, snapshot=snapshot, group_by=group_by
+    )
     return find_clusters(request).result
 
 
@@ -292,5 +329,7 @@ def split(
         roles=roles,
         join_columns=join_columns,
     )
-    request = Request(df, column, optional_id(df, id_col), settings, None, work_dir, snapshot, group_by=group_by)
+    request = Request(
+        df, column, optional_id(df, id_col), settings, work_dir=work_dir, snapshot=snapshot, group_by=group_by
+    )
     return find_split(request, Shares.of(weights), split_col).remembering(request)

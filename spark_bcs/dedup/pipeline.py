@@ -128,7 +128,7 @@ def _public(run: Run, matches: DataFrame, own: str, other: str, *more: str) -> D
         named[other], restored = F.when(~F.col("in_reference"), F.col(other)), [own, other]
     if kind is not None:
         named.update({name: ids.from_text(named[name], kind) for name in restored})
-    in_reference = ["in_reference"] * (run.request.against is not None)
+    in_reference = [] if run.request.against is None else ["in_reference"]
     return matches.select(*(column.alias(name) for name, column in named.items()), "jaccard", *in_reference, *more)
 
 
@@ -139,4 +139,4 @@ def _look_for_wipe_out(run: Run, matches: Table, fate: str) -> None:
 
 
 def _outcome(run: Run, result: DataFrame, needs: list[Stage]) -> Outcome:
-    return Outcome(result, needs, run.counts, run.store, None, run.about, run.warnings)
+    return Outcome(result, needs, run.counts, run.store, about=run.about, warnings=run.warnings)

@@ -183,10 +183,12 @@ class Source:
 
     def refuse_null_ids(self, whose: str = "") -> None:
         nameless = self.documents().where(F.col("id").isNull())
-        for row in nameless.select(F.substring(self.as_one_text(F.col("value")).cast("string"), 1, 60)).head(1):
+        if (
+            row := nameless.select(F.substring(self.as_one_text(F.col("value")).cast("string"), 1, 60)).first()
+        ) is not None:
             raise InputError(
                 f"the id is null in {nameless.count():,} row(s){whose}, such as the one with the value {row[0]!r}; "
-                f"fill in those ids or drop those rows{_NEW_IDS * (not whose)}"
+                f"fill in those ids or drop those rows{'' if whose else _NEW_IDS}"
             )
 
     def require_kind(self, value_kind: str, whose: str) -> None:
@@ -217,7 +219,8 @@ class Source:
     def carry_ids_as_text(self, *, keeping_order: bool) -> None:
         """For when the other side's ids are made up, and so cannot be cast to this side's type."""
         if not isinstance(self.id_type, StringType):
-            self.order += [self.id] * keeping_order
+            if keeping_order:
+                self.order.append(self.id)
             self.id, self.own_id_type, self.id_type = ids.as_text(self.id, self.id_type), self.id_type, StringType()
 
     def align_with(self, reference: Source, *, made_ids: bool) -> None:

@@ -80,7 +80,7 @@ def find_split(request: Request, shares: Shares, split_col: str, *, hold: bool =
             labels = result.select(columns.quoted(split_col).alias("side"))
         with run.store.step("count sides"):
             _describe(run, shares, matches, dict(map(tuple, labels.groupBy("side").count().collect())))
-        return Outcome(result, needs, run.counts, run.store, rows, run.about, run.warnings)
+        return Outcome(result, needs, run.counts, run.store, rows=rows, about=run.about, warnings=run.warnings)
 
     return attempt(request.new_store, lambda store: work(Run(request, store, Goal.CLUSTERS, all_columns=True)))
 

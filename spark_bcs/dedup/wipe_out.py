@@ -28,7 +28,9 @@ def wipe_out(source: Source, removals: DataFrame, rows: int, removed: int, fate:
     ).collect()[0]
     if 2 * largest <= rows and removed < _NEARLY_ALL * rows:
         return None
-    extent = f"{removed:,} of {rows:,} rows {fate}" + f", and one row stands for {largest:,}" * (2 * largest > rows)
+    extent = f"{removed:,} of {rows:,} rows {fate}"
+    if 2 * largest > rows:
+        extent += f", and one row stands for {largest:,}"
     if 2 * largest <= rows and 2 * matched > removed:
         return (
             f"{extent}. Most match the reference, which may hold this very batch; "
@@ -80,7 +82,7 @@ def _cause_in_texts(texts: list[str]) -> str:
         return "The texts differ mostly in punctuation or symbols, which are ignored"
     short = all(len(text.split()) <= _LABEL_WORDS and len(text) <= 80 for text in distinct)
     if len(distinct) == 1:
-        label = ", or the column a label" * short
+        label = ", or the column a label" if short else ""
         return f"They all have one text: it may be a placeholder, which is better made null{label}"
     if short:
         return (

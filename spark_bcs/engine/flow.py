@@ -187,7 +187,7 @@ def decoded(batches: Batches) -> Iterator[Message]:
         is_mixed = len(set(kinds)) > 1  # then a copy, or one kind would keep the other's memory alive
         for kind, to, content in zip(kinds, addresses, batch.column("content")):
             if content.is_valid:
-                yield Message(kind, wire.unpacked(content.as_py() if is_mixed else content.as_buffer()), to)
+                yield Message(kind, wire.deserialized(content.as_py() if is_mixed else content.as_buffer()), to)
 
 
 def _encoded(messages: Messages, parts: int) -> Batches:
@@ -198,7 +198,7 @@ def _encoded(messages: Messages, parts: int) -> Batches:
             if piece is None:
                 rows.append((kind, int(to), counted, 0, None))
             else:
-                rows.append((kind, int(to), len(piece), piece.nbytes, wire.packed(piece)))
+                rows.append((kind, int(to), len(piece), piece.nbytes, wire.serialized(piece)))
             size += rows[-1][3]
             if size >= _BATCH_BYTES:
                 yield _batch(rows)
@@ -232,12 +232,12 @@ def _addressed_whole(messages: Messages, parts: int) -> Messages:
             waiting.setdefault(message.kind, []).append(message)
             size += message.table.nbytes
         if size >= _WAITING_BYTES:
-            yield from itertools.chain.from_iterable(_dealt(some, parts) for some in waiting.values())
+            yield from itertools.chain.from_iterable(_partitioned(some, parts) for some in waiting.values())
             waiting, size = {}, 0
-    yield from itertools.chain.from_iterable(_dealt(some, parts) for some in waiting.values())
+    yield from itertools.chain.from_iterable(_partitioned(some, parts) for some in waiting.values())
 
 
-def _dealt(messages: list[Message], parts: int) -> Iterator[Message]:
+def _partitioned(messages: list[Message], parts: int) -> Iterator[Message]:
     targets = np.concatenate([one.to for one in messages]) % parts
     table = pa.concat_tables([one.table for one in messages])
     if parts > 1:

@@ -30,7 +30,8 @@ def cores() -> int:
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with contextlib.suppress(OSError, ValueError):
                 quota, period = (int(word) for name in names for word in (group / name).read_text().split())
-                limits += [math.ceil(quota / period)] * (quota > 0)
+                if quota > 0:
+                    limits.append(math.ceil(quota / period))
     return min(limits)
 
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 _WORTH_NARROWING = 256  # rows
 
 
-def packed(table: pa.Table) -> pa.Buffer:
+def serialized(table: pa.Table) -> pa.Buffer:
     table = table.combine_chunks()
     for at, field in enumerate(table.schema if len(table) >= _WORTH_NARROWING else ()):
         if field.type == pa.int64() and not table[at].null_count:
@@ -41,7 +41,7 @@ def size_written_by(write_to: Callable[[pa.NativeFile], None]) -> int:
     return counting.size()
 
 
-def unpacked(content: pa.Buffer | bytes) -> pa.Table:
+def deserialized(content: pa.Buffer | bytes) -> pa.Table:
     table = pa.ipc.open_stream(content).read_all()
     for at, field in enumerate(table.schema):
         if b"least" in (field.metadata or {}):

@@ -62,7 +62,10 @@ def as_png(title: str, panels: Sequence[Panel], columns: int) -> bytes:
         axes.title.set_fontsize(10)
         if axes.lines:
             axes.set(xscale="linear" if panel.x == "threshold" else "log")
-            axes.set(ylim=(0, 1.03)) if panel.is_share else axes.set(yscale="log")
+            if panel.is_share:
+                axes.set(ylim=(0, 1.03))
+            else:
+                axes.set(yscale="log")
         axes.grid(alpha=0.3)
     figure.legend(drawn.values(), drawn, loc="outside lower center", ncols=3, frameon=False)
     image = io.BytesIO()

@@ -323,13 +323,13 @@ class SketchIndex(HasSketches):
         contents = self._contents()
         layout = migration.layout_of(self._manifest, contents)
         return Sketched(
-            self._storage.sketches(contents, layout.schema).drop("elements"),
-            dataclasses.replace(settings, stored_banding=stored.banding),
-            self._manifest["values"],
-            layout.stored_sets(self._storage, contents),
-            repr([self._path, contents.batches, contents.segments, contents.removed]),
-            self._roles,
-            self._grouping,
+            rows=self._storage.sketches(contents, layout.schema).drop("elements"),
+            settings=dataclasses.replace(settings, stored_banding=stored.banding),
+            value_kind=self._manifest["values"],
+            sets=layout.stored_sets(self._storage, contents),
+            identity=repr([self._path, contents.batches, contents.segments, contents.removed]),
+            roles=self._roles,
+            grouping=self._grouping,
         )
 
     def __repr__(self) -> str:

@@ -123,11 +123,11 @@ class NewBatch:
     def _refuse_known_ids(self, batch: Table, others: Contents, freed: DataFrame | None = None) -> None:
         ids = rows.unpacked(batch, "sketches", {"id": self.manifest["id_type"]})
         size = 64 * batch.stats["sketches"] + batch.stats["id bytes"]
-        for row in ids.groupBy("id").count().where("count > 1").head(1):
+        if (row := ids.groupBy("id").count().where("count > 1").first()) is not None:
             raise repeated_id(row["id"], row["count"])
         known = self.storage.sketches(others, f"id {self.manifest['id_type']}")
         if freed is not None:
             known = self.storage.engine.join(known, [F.col("id")], freed, "left_anti", fits=False)
         fits = batch.store.fits(size)
-        for row in self.storage.engine.join(known, [F.col("id")], ids, "left_semi", fits=fits).head(1):
+        if (row := self.storage.engine.join(known, [F.col("id")], ids, "left_semi", fits=fits).first()) is not None:
             raise InputError(f"the id {row['id']!r} is in the index already; ids must be unique across its batches")

@@ -27,8 +27,11 @@ _WHOLE_FILES = {"parquet.hadoop.vectored.io.enabled": "false"}
 class PagedSets(StoredSets):
     def __init__(self, storage: Storage, contents: Contents, *, grouped: bool) -> None:
         self._storage, self._contents, self._has_dead = storage, contents, contents.has_dead_rows()
-        self._schema = f"place long, id {storage.id_type}, coded binary" + f", {GROUP} long" * grouped
-        self._columns = ["id", "coded", *[GROUP] * grouped]
+        self._schema = f"place long, id {storage.id_type}, coded binary"
+        self._columns = ["id", "coded"]
+        if grouped:
+            self._schema += f", {GROUP} long"
+            self._columns.append(GROUP)
         self._ranges = {
             f"{one.folder}/{file}": places for one in contents.segments for file, places in one.sets.items()
         }
@@ -58,7 +61,8 @@ class PagedSets(StoredSets):
                 scans[-1][0].append(path)
                 scans[-1][1].extend(some)
         parts = [self._read(paths, places=wanted).where(_one_of(wanted)) for paths, wanted in scans]
-        parts += [self._read(whole, **_WHOLE_FILES)] * bool(whole or not parts)
+        if whole or not parts:
+            parts.append(self._read(whole, **_WHOLE_FILES))
         return self._living(self._storage.engine.union(parts))
 
     def _read(self, paths: Iterable[str], **options: Any) -> DataFrame:

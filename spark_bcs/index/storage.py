@@ -89,7 +89,7 @@ class Storage:
         return f"batches/{key}/{new_stamp()}" if self.on_store else f"{UNFINISHED}/{new_stamp()}"
 
     def receipt_of(self, name: str, segment: Segment) -> bytes:
-        inner = f"{segment.folder.rpartition('/')[2]}/" * self.on_store
+        inner = f"{segment.folder.rpartition('/')[2]}/" if self.on_store else ""
         receipt = {"name": name, "rows": sum(segment.rows.values()), "files": [inner + one for one in segment.files]}
         sets = {"sets": {inner + file: places for file, places in segment.sets.items()}} if segment.sets else {}
         return json.dumps({**receipt, **sets}).encode()
@@ -117,7 +117,7 @@ class Storage:
         """The executors must find as many rows as were written. A segment never changes, so once is enough."""
         unread = [segment for segment in contents.segments if segment.folder not in self._read_back]
         if unread:
-            written = sum(sum(segment.rows.values()) * (1 + bool(segment.sets)) for segment in unread)
+            written = sum(sum(segment.rows.values()) * (2 if segment.sets else 1) for segment in unread)
             stored = self.read([path for segment in unread for path in segment.paths()], "unread long")
             sharing.require_readable(stored, written, f'the index "{self.root}"')
             self._read_back.update(segment.folder for segment in unread)
@@ -130,8 +130,9 @@ class Storage:
             _ = rows.schema  # Spark Connect looks for the files only when asked something
             return rows
         except (AnalysisException, FileNotFoundError):
-            for path in (path for path, found in side_by_side(self.files.exists, paths).items() if not found):
-                raise InputError(f"the index has lost a file: {path}; restore it or rebuild") from None
+            lost = [path for path, found in side_by_side(self.files.exists, paths).items() if not found]
+            if lost:
+                raise InputError(f"the index has lost a file: {lost[0]}; restore it or rebuild") from None
             raise InputError(
                 f'this client and the Spark Connect server do not share the index "{self.root}"; '
                 f"move it to {sharing.SHARED}"
@@ -139,7 +140,7 @@ class Storage:
 
     def read(self, paths: Iterable[str], schema: str, *, with_batch: bool = False, **options: Any) -> DataFrame:
         """Only merged files store the key of a row's batch."""
-        paths, schema = list(paths), schema + ", batch string" * with_batch
+        paths, schema = list(paths), f"{schema}, batch string" if with_batch else schema
         if not paths:
             return self.spark.createDataFrame([], schema)
         rows = self.scan(paths, schema, with_files=with_batch, **options)

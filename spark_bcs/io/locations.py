@@ -90,7 +90,8 @@ def _link_targets(folder: str) -> set[str]:
             continue
         for entry in entries:
             if not entry.is_symlink():
-                waiting += [entry.path] * entry.is_dir()
+                if entry.is_dir():
+                    waiting.append(entry.path)
             elif (target := os.path.realpath(entry.path)) not in targets:
                 targets.add(target)
                 waiting.append(target)

@@ -63,14 +63,14 @@ def describe(spark: SparkSession, name: str) -> CatalogTable | None:
     details = dict(_section(rows, "# Detailed Table Information"))
     columns = [column for column, _ in _section(rows, "# Partition Information") if column != "# col_name"]
     return CatalogTable(
-        spelling,
-        repr((table.catalog, list(table.namespace or []), table.name)).lower(),
-        table.catalog,
-        tuple(table.namespace or ()),
-        table.isTemporary or "VIEW" in (table.tableType, details.get("Type")),
-        details.get("Provider", "").lower(),
-        details.get("Location") or None,
-        tuple(columns or (expression for _, expression in _section(rows, "# Partitioning") if expression)),
+        name=spelling,
+        identity=repr((table.catalog, list(table.namespace or []), table.name)).lower(),
+        catalog=table.catalog,
+        namespace=tuple(table.namespace or ()),
+        is_view=table.isTemporary or "VIEW" in (table.tableType, details.get("Type")),
+        provider=details.get("Provider", "").lower(),
+        location=details.get("Location") or None,
+        partitioning=tuple(columns or (expression for _, expression in _section(rows, "# Partitioning") if expression)),
     )
 
 

@@ -75,7 +75,7 @@ def _require_still_there(reference: ReferenceTable, keepers: DataFrame) -> None:
 def _require_deleted(after: Version, id_col: str, removals: DataFrame) -> None:
     """A commit that succeeds is no proof that the rows are gone."""
     left = after.rows.select(ids.find(after.rows, id_col).alias("id")).join(removals.select("id"), "id", "left_semi")
-    for row in left.head(1):
+    if (row := left.first()) is not None:
         raise TableChangedError(
             f"{after.table} did not take the delete: its version {after.number} still has the row {row['id']!r}; "
             "check its settings and its history"
@@ -101,7 +101,7 @@ def _present_version(read: Version, id_col: str, relied_on: DataFrame) -> Versio
     )
     # The delete goes by id, so it would take a new row along that has a removed row's id.
     spoiled = rows.where("not array_contains(new, old) or (goes and size(new) > 1)")
-    for row in spoiled.selectExpr("id", "size(new) AS now").head(1):
+    if (row := spoiled.selectExpr("id", "size(new) AS now").first()) is not None:
         fate = "deleted" if not row["now"] else "changed" if row["now"] == 1 else "joined by another of that id"
         raise _changed(f"the row {row['id']!r} of {read.table}, on which a removal rests, was {fate}")
     return present
@@ -115,7 +115,7 @@ def refuse_own_reflection(removals: DataFrame, against: list[str]) -> None:
     """An index of the table itself would justify deleting every row that it has."""
     own, other = F.col("id").cast("string"), F.col("duplicate_of").cast("string")
     same_id = other.isin(own, *(F.concat(F.lit(f"{path}:"), own) for path in against))
-    for row in removals.where("in_reference and jaccard = 1").where(same_id).head(1):
+    if (row := removals.where("in_reference and jaccard = 1").where(same_id).first()) is not None:
         raise InputError(
             f"the row {row['id']!r} is in the reference too, under the same id, and deleting it could "
             "lose its only copy; pass --batch if an index has these very rows, or leave --in-place out"

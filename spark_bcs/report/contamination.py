@@ -106,5 +106,7 @@ def _marked(value: Any, item: Any, shingle: Shingle) -> list[list[Any]]:
         return passages.marked(value, item, shingle)
     own, theirs = set(value or ()) - {None}, set(item)
     sides = sorted(own & theirs), sorted(own - theirs)
-    shown = [", ".join(map(str, side[:_ELEMENTS_SHOWN])) + " …" * (len(side) > _ELEMENTS_SHOWN) for side in sides]
+    shown = [
+        ", ".join(map(str, side[:_ELEMENTS_SHOWN])) + (" …" if len(side) > _ELEMENTS_SHOWN else "") for side in sides
+    ]
     return [[shown[0], True], [f" {shown[1]}", False]]

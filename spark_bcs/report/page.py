@@ -124,7 +124,7 @@ def _on_duplicates(data: dict[str, Any]) -> list[str]:
         _bars("Clusters by rows", {_size_label(one["up_to"]): one["count"] for one in data["cluster_sizes"]}),
         "</div>",
         _on_other_columns(data.get("differing_columns", [])),
-        "<h2>The closest calls</h2>" * bool(closest),
+        "<h2>The closest calls</h2>" if closest else "",
         *map(_pair, closest),
         *_on_spared(data["spared_rows"]),
         _table("The largest clusters", ["rows", "kept", ""], largest),
@@ -132,7 +132,7 @@ def _on_duplicates(data: dict[str, Any]) -> list[str]:
 
 
 def _item(row: dict[str, Any]) -> str:
-    return f"{str(row['item_id'])[:80]}{' of ' * bool(row['file'])}{row['file']}"
+    return f"{str(row['item_id'])[:80]}{' of ' if row['file'] else ''}{row['file']}"
 
 
 def _match(row: dict[str, Any]) -> str:
@@ -148,7 +148,7 @@ def _on_contamination(data: dict[str, Any]) -> list[str]:
     return [
         _table("Items", ["file", "items", "too short to look for inside a row", "found", "rows that have one"], files),
         _bars("Matches by the share of the item that the row has", _by_score(data["containment"], "1 (all of it)")),
-        "<h2>The matches nearest the threshold</h2>" * bool(closest),
+        "<h2>The matches nearest the threshold</h2>" if closest else "",
         *map(_match, closest),
         _table("The items in the most rows", ["rows", "item", ""], top),
     ]

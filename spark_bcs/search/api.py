@@ -112,7 +112,9 @@ def find_contained(
     +---+-------+-----------+
     """
     settings = Settings(threshold, shingle=shingle, roles=roles, join_columns=join_columns)
-    request = Request(df, column, required_id(id_col), settings, None, work_dir, snapshot, group_by=group_by)
+    request = Request(
+        df, column, required_id(id_col), settings, work_dir=work_dir, snapshot=snapshot, group_by=group_by
+    )
     task = Containment(request, [_item_list(request, items, item_column, item_id_col)], min_tokens)
     return find_matches(task).remembering(request)
 
@@ -147,7 +149,9 @@ def decontaminate(
     +---+------+
     """
     settings = Settings(threshold, shingle=shingle, roles=roles, join_columns=join_columns)
-    request = Request(df, column, optional_id(df, id_col), settings, None, work_dir, snapshot, group_by=group_by)
+    request = Request(
+        df, column, optional_id(df, id_col), settings, work_dir=work_dir, snapshot=snapshot, group_by=group_by
+    )
     return find_clean(Containment(request, [_item_list(request, items, item_column, item_id_col)], min_tokens)).result
 
 

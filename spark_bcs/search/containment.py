@@ -47,7 +47,9 @@ class Found:
     warnings: list[tuple[str, type[Warning]]]
 
     def outcome(self, store: Store, result: DataFrame, needs: list[Stage], rows: Rows | None = None) -> Outcome:
-        return Outcome(result, needs, self.counts, store, rows, self.about, self.warnings, self)
+        return Outcome(
+            result, needs, self.counts, store, rows=rows, about=self.about, warnings=self.warnings, details=self
+        )
 
 
 def find_matches(task: Containment) -> Outcome:
@@ -106,4 +108,4 @@ def _find(task: Containment, store: Store, with_rows: bool) -> Found:
         "items_files": search.tallies,
         "kernels": [name for name in ("numba", "numpy") if passed.stats[name]],
     }
-    return Found(corpus, items, shingling, matches, counts, about, search.warnings())
+    return Found(corpus, items, shingling, matches, counts=counts, about=about, warnings=search.warnings())

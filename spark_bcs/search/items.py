@@ -87,7 +87,9 @@ class Items:
 
     def refuse_repeated_ids(self) -> None:
         """Two ids may also have one hash by chance."""
-        for row in self.documents.groupBy("file", "id").count().where("count > 1").orderBy("file", "id").head(1):
+        if (
+            row := self.documents.groupBy("file", "id").count().where("count > 1").orderBy("file", "id").first()
+        ) is not None:
             raise repeated_id(row["id"], row["count"], f" of {row['file'] or 'the items'}")
 
 

@@ -75,7 +75,7 @@ def _rank(search: Search, store: Store) -> Outcome:
     per_query = _BYTES_A_LEADER * min(search.k or 0, 10_000) + (0 if exact else (num_bits or 4096) // 8)
     blocks = max(1, math.ceil((queries.bytes + queries.rows * per_query) / store.limits.query_block_bytes))
     if index is not None:
-        sketched = documents.select("id", "size", "sketch", *[groups.GROUP] * bool(index.grouping.names))
+        sketched = documents.select("id", "size", "sketch", *([groups.GROUP] if index.grouping.names else []))
         documents = index.sets.every() if index.sets and exact else sketched
     elif blocks > 1:
         documents = store.stage("prepare corpus", lambda: scoring.prepared(documents)).stored
@@ -112,7 +112,7 @@ def _corpus(search: Search, asking: Source, store: Store) -> tuple[DataFrame, Sk
 
 
 def _refuse_bad_ids(rows: DataFrame, whose: str) -> None:
-    for bad in rows.groupBy("id").count().where("id is null or count > 1").head(1):
+    if (bad := rows.groupBy("id").count().where("id is null or count > 1").first()) is not None:
         if bad["id"] is None:
             raise InputError(f"the id is null in {bad['count']:,} row(s){whose}; fill in those ids or drop the rows")
         raise repeated_id(bad["id"], bad["count"], whose)

@@ -70,7 +70,7 @@ class Scoring:
                 yield from self.prepare(batch)
 
         columns = "elements binary" if self.exact else "size long, sketch binary"
-        group = f"{GROUP} long, " * (GROUP in documents.columns)
+        group = f"{GROUP} long, " if GROUP in documents.columns else ""
         return documents.mapInArrow(run, f"id {dict(documents.dtypes)['id']}, {group}{columns}")
 
 

@@ -154,7 +154,7 @@ class Sifting:
         return [(message, ShortItemsWarning)]
 
     def as_rows(self, passed: Table, found: list[Table]) -> Table:
-        """The same stage looks for repeated ids: removing by one would take an innocent row too."""
+        """The same stage looks for repeated ids: removing by one would take another row too."""
         store, item_type = self._store, dict(self._items.documents.dtypes)["id"]
         schema = f"id {self._corpus.id_type.simpleString()}, file string, item_id {item_type}, containment double"
         ids = flow.read(passed, "ids").map(_by_hash)
@@ -165,7 +165,7 @@ class Sifting:
         both = store.stage("matches", lambda: self._store.engine.union_by_name(rows, repeats), repeats="count(hash)")
         if both.stats["repeats"]:
             counted = self._corpus.documents().groupBy("id").count()
-            for row in counted.where("count > 1").orderBy("id").head(1):
+            if (row := counted.where("count > 1").orderBy("id").first()) is not None:
                 raise repeated_id(row["id"], row["count"])
             both = store.stage("matches", lambda: both.stored.where("hash is null"))
         return both

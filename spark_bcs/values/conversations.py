@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 
+import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_bcs.errors import InputError
-from spark_bcs.kernels.text.chat import HASH_DIGITS, SYNONYMS, TURN_FIELDS, Roles
+from spark_bcs.kernels.text import chat
+from spark_bcs.kernels.text.chat import SYNONYMS, TURN_FIELDS, Roles
 from spark_bcs.values.columns import is_string, is_text
 
 _NESTED = (T.ArrayType, T.StructType, T.MapType)
@@ -48,20 +51,6 @@ def _role(turn: Column, kind: T.DataType) -> Column:
     return usual
 
 
-def _said(content: Column, kind: T.DataType) -> Column:
-    if isinstance(kind, T.ArrayType):
-        texts = F.transform(content, lambda part: _said(part, kind.elementType))
-        return F.array_join(F.array_remove(texts, ""), "\n")
-    if is_text(kind):
-        return content.cast("string")
-
-    def inner(name: str) -> Column:
-        is_there = isinstance(kind, T.StructType) and name in kind.names and is_text(kind[name].dataType)
-        return (content[name] if is_there or _is_string_map(kind) else F.lit(None)).cast("string")
-
-    return F.coalesce(inner("text"), F.when(inner("type") == "text", inner("value")))
-
-
 def as_json(column: Column, kind: T.DataType, roles: Roles) -> Column:
     """The turns that count, for kernels.text.chat to take apart."""
     turns, turn_type = _turns(column, kind)
@@ -69,20 +58,16 @@ def as_json(column: Column, kind: T.DataType, roles: Roles) -> Column:
 
 
 def as_text(column: Column, kind: T.DataType, roles: Roles, *, system_as_text: bool) -> Column:
-    """What the turns say, as chat.text_of gives it."""
-    turns, turn_type = _turns(column, kind)
+    """What the turns say, as `chat.text_of` defines it. Null stays null."""
 
-    def plain(turn: Column) -> Column:
-        text = F.coalesce(*(_said(turn[name], inner) for _, name, inner in _turn_fields(turn_type)))
-        return F.struct(_role(turn, turn_type).alias("role"), text.alias("text"))
+    def texts(conversations: pd.Series) -> pd.Series:
+        parsed = (one and json.loads(bytes(one).decode(errors="replace")) for one in conversations)
+        return pd.Series(
+            [None if turns is None else chat.text_of(turns, roles, system_as_text=system_as_text) for turns in parsed],
+            dtype=object,
+        )
 
-    def counted(turn: Column) -> Column:
-        role, text = turn["role"], turn["text"]
-        token = F.when(role == "system", F.substring(F.sha2(text, 256), 1, HASH_DIGITS)).otherwise(text)
-        counts = text != "" if roles is None else (text != "") & role.isin(*roles)
-        return F.when(counts, text if system_as_text else token)
-
-    return F.array_join(F.transform(F.transform(turns, plain), counted), "\n")
+    return F.pandas_udf(texts, T.StringType())(as_json(column, kind, None).cast("binary"))  # type: ignore[call-overload]
 
 
 def require_roles(df: DataFrame, chats: Mapping[str, tuple[Column, T.DataType]], roles: Roles, *, each: bool) -> None:

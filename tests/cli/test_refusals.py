@@ -171,7 +171,7 @@ def test_an_input_that_is_replaced_before_the_write_is_noticed(command, spark, t
         (tmp_path / "new.parquet").replace(tmp_path / "in.parquet")
 
     write_table(tmp_path / "in.parquet", id=[1, 2], text=[ONE, ONE])
-    meanwhile(monkeypatch, dedup.own_rows, "write", replace)
+    meanwhile(monkeypatch, dedup.passthrough, "write", replace)
     with scaled(spark, "0.0000001"):  # at which the file is too large to be held
         assert "the input changed" in command("dedup @in.parquet @out", status=2).err
     assert not (tmp_path / "out").exists()

@@ -14,8 +14,8 @@ def test_a_table_comes_back_as_it_was(least, span):
     numbers[:2] = least, least + span
     others = {"whole range": [LEAST, MOST] * 500, "nulls": [1, None] * 500, "text": ["a", ""] * 500}
     table = pa.table({"number": numbers, **others})
-    assert wire.unpacked(wire.packed(table)).equals(table, check_metadata=True)
+    assert wire.deserialized(wire.serialized(table)).equals(table, check_metadata=True)
 
 
 def test_the_rows_of_a_page_take_two_bytes_each():
-    assert len(wire.packed(pa.table({"row": 2**40 + np.arange(8192)}))) < 2 * 8192 + 512
+    assert len(wire.serialized(pa.table({"row": 2**40 + np.arange(8192)}))) < 2 * 8192 + 512

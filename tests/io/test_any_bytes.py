@@ -80,11 +80,11 @@ def test_any_bytes_give_rows_or_an_input_error(kind, monkeypatch):
 
 
 @given(st.lists(st.binary(max_size=6), max_size=12).map(b"\n".join), st.sets(st.integers(1, 60)))
-def test_stretches_share_out_the_lines(content, cuts):
+def test_splits_share_out_the_lines(content, cuts):
     edges = [0, *sorted(cut for cut in cuts if cut < len(content)), len(content)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(unpacking, "CHUNK_BYTES", 3)
-        found = [b"".join(unpacking.stretch(io.BytesIO(content), *ends)) for ends in zip(edges, edges[1:])]
+        found = [b"".join(unpacking.split(io.BytesIO(content), *ends)) for ends in zip(edges, edges[1:])]
     assert b"".join(found) == content
     assert all(one.endswith(b"\n") for one in [*filter(None, found)][:-1])
 

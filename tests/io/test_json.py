@@ -57,7 +57,7 @@ def test_no_json_value_is_rounded_to_fit_a_type():
 
 
 @pytest.mark.parametrize("content", [JSON_LINES.encode("utf-16"), json.dumps(OBJECTS, indent=1)])
-def test_some_files_cannot_be_read_in_stretches(content):
+def test_some_files_cannot_be_read_in_splits(content):
     assert parse(content, "json", whole=False)[0]["needs_whole_file"]
     assert not parse(content, "json")[0]["needs_whole_file"]
 

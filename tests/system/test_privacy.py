@@ -48,7 +48,7 @@ def answers(process):
 
 SESSIONS = """
     import sys, spark_bcs as bcs
-    from spark_bcs.engine.sail import gate
+    from spark_bcs.engine.local import gate
     gate.is_available = lambda: sys.argv[1] == "gate"
     def pause(): print(flush=True); input()
     spark = bcs.local_session(engine="sail")
@@ -77,7 +77,7 @@ def test_sail_serves_no_other_process_when_new_idle_stopped_or_on_its_second_ses
 EARLY_CLIENT = """
     import sys
     from spark_bcs.cli import main
-    from spark_bcs.engine.sail import gate
+    from spark_bcs.engine.local import gate
     close_port = gate.close_port
     def late(port): print(port, flush=True); input(); return close_port(port)
     gate.close_port = late
@@ -110,7 +110,7 @@ def test_where_there_is_no_gate_sail_must_be_asked_for(tmp_path):
     program = """
         import sys
         from spark_bcs.cli import main
-        from spark_bcs.engine.sail import gate
+        from spark_bcs.engine.local import gate
         gate.is_available = lambda: False
         sys.exit(main(sys.argv[1:]))
     """

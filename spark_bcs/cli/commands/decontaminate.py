@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
-from spark_bcs.cli.commands import own_rows
+from spark_bcs.cli.commands import passthrough
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Input, Options, dialect_of
 from spark_bcs.dedup.settings import WITHOUT_SIGNS
@@ -121,9 +121,9 @@ def run(job: Job, options: DecontaminateOptions) -> list[str]:
     if len(set(options.items)) < len(options.items):
         raise InputError("--items names one path twice; for several of its columns, repeat --item-column")
     marks = _MARKS if options.mark else ()
-    corpus = own_rows.read(job, marks, media=())
-    own_rows.check(job, corpus)
-    own_rows.refuse_marks_in(corpus.df, marks)
+    corpus = passthrough.read(job, marks, media=())
+    passthrough.check(job, corpus)
+    passthrough.refuse_marks_in(corpus.df, marks)
     read = {path: _read_items(job, options, number, corpus) for number, path in enumerate(options.items)}
     lists, request = [_item_list(path, items) for path, items in read.items()], job.request(corpus)
     outcome = find_clean(Containment(request, lists, options.min_tokens), hold=False)
@@ -131,9 +131,9 @@ def run(job: Job, options: DecontaminateOptions) -> list[str]:
     rows, found = outcome.rows, outcome.details
     assert rows is not None
     if options.mark:
-        own_rows.write(job, corpus, rows.marked(), outcome.counts["rows"], "marked")
+        passthrough.write(job, corpus, rows.marked(), outcome.counts["rows"], "marked")
     else:
-        own_rows.write(job, corpus, rows.kept(), outcome.counts["kept"], "kept")
+        passthrough.write(job, corpus, rows.kept(), outcome.counts["kept"], "kept")
     with job.store.step("write removed"):
         matches = found.matches.stored.select("id", F.col("file").alias(_MARKS[0]), *_MARKS[1:])
         how = dataclasses.replace(job.writing(["id"], inputs=1), partition_by=())
@@ -150,9 +150,10 @@ def run(job: Job, options: DecontaminateOptions) -> list[str]:
         "inside a row"
         for one in report["items_files"]
     ]
-    more = [f"and {len(files) - _FILES_SHOWN:,} more files in the report"] * (len(files) > _FILES_SHOWN)
+    if len(files) > _FILES_SHOWN:
+        files[_FILES_SHOWN:] = [f"and {len(files) - _FILES_SHOWN:,} more files in the report"]
     counts = job.summary(rows_in=report["rows"], kept=report["kept"], removed=report["removed"])
-    return [*files[:_FILES_SHOWN], *more, *counts]
+    return [*files, *counts]
 
 
 def _read_items(job: Job, options: DecontaminateOptions, number: int, corpus: Corpus) -> Corpus:
@@ -194,7 +195,7 @@ def _read_items(job: Job, options: DecontaminateOptions, number: int, corpus: Co
 def _item_list(path: str, items: Corpus) -> ItemList:
     several = len(items.origin.files or ()) > 1
     folder = re.sub(r"[^/]*[*?\[{].*", "", path).rstrip("/")
-    file = F.concat(F.lit(f"{folder}/" * bool(folder)), F.col(FILE)) if several else F.lit(path)
+    file = F.concat(F.lit(f"{folder}/" if folder else ""), F.col(FILE)) if several else F.lit(path)
     return ItemList(items.df, items.compared, items.id_col, file)
 
 

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
-from spark_bcs.cli.commands import in_place, own_rows
+from spark_bcs.cli.commands import in_place, passthrough
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
 from spark_bcs.dedup.counting import counted
@@ -86,11 +86,11 @@ def add_arguments(parser: Parser) -> None:
 
 def run(job: Job, options: DedupOptions) -> list[str]:
     added = [*options.marks, *filter(None, [options.count_col])]
-    corpus = own_rows.read(job, [*(name for name, _ in _keep_columns(options)), *added, splits.COLUMN])
+    corpus = passthrough.read(job, [*(name for name, _ in _keep_columns(options)), *added, splits.COLUMN])
     if options.in_place:
         in_place.require_ids(corpus)
     else:
-        own_rows.check(job, corpus)
+        passthrough.check(job, corpus)
     request = job.request(corpus, _keep_order(options, corpus), [*_split_order(corpus), *corpus.id_order])
     _refuse_early(options, request)
     outcome = find_removals(request, with_rows=True)
@@ -106,9 +106,9 @@ def run(job: Job, options: DedupOptions) -> list[str]:
         else:
             df = read.marked() if options.mark else read.kept()
         if options.mark:
-            own_rows.write(job, corpus, df, outcome.counts["rows"], "marked", ["duplicate_of"])
+            passthrough.write(job, corpus, df, outcome.counts["rows"], "marked", ["duplicate_of"])
         else:
-            own_rows.write(job, corpus, df, outcome.counts["kept"], "kept")
+            passthrough.write(job, corpus, df, outcome.counts["kept"], "kept")
     with job.store.step("write removed"):
         how = dataclasses.replace(job.writing(["id", "duplicate_of"]), partition_by=())
         job.output.save(job.store, how, outcome.result, rows.removals.rows, "removed", rows.removals.bytes)
@@ -150,7 +150,7 @@ def _differing_columns(corpus: Corpus, rows: Rows) -> list[dict[str, Any]]:
 
 def _refuse_early(options: DedupOptions, request: Request) -> None:
     marks = options.marks
-    own_rows.refuse_marks_in(request.df, marks)
+    passthrough.refuse_marks_in(request.df, marks)
     if options.count_col is not None:
         columns.new_name(
             request.df.select("*", *(F.lit(0).alias(name) for name in marks)), options.count_col, "--count-col"

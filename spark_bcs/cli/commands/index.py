@@ -165,7 +165,7 @@ def _ids(job: Job, path: str, index: SketchIndex) -> DataFrame:
     if id_type in ("string", "binary") or not columns.is_string(kind):
         return ids
     ids = ids.where("trim(id) != ''")
-    for row in ids.where(f"try_cast(id AS {id_type}) IS NULL").head(1):
+    if (row := ids.where(f"try_cast(id AS {id_type}) IS NULL").first()) is not None:
         wanted = "whole number" if id_type.endswith("int") else id_type
         raise InputError(
             f"the id {row['id']!r} is no {wanted}, as the index's are; mend it, or name a column with --id"

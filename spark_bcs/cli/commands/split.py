@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
-from spark_bcs.cli.commands import own_rows
+from spark_bcs.cli.commands import passthrough
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
 from spark_bcs.dedup.settings import WITHOUT_SIGNS
@@ -55,13 +55,13 @@ def _shares(text: str) -> Shares:
 
 
 def run(job: Job, options: SplitOptions) -> list[str]:
-    corpus = own_rows.read(job, [options.split_col], with_splits=options.split_col.lower() != splits.COLUMN)
+    corpus = passthrough.read(job, [options.split_col], with_splits=options.split_col.lower() != splits.COLUMN)
     name = columns.new_name(corpus.df, options.split_col, "--split-col")
-    own_rows.check(job, corpus, corpus.shown.withColumn(name, F.lit("side")))
+    passthrough.check(job, corpus, corpus.shown.withColumn(name, F.lit("side")))
     request = job.request(corpus)
     outcome = find_split(request, options.weights, name, hold=False)
     job.record(request, outcome)
-    own_rows.write(job, corpus, outcome.result, outcome.counts["rows"], "")
+    passthrough.write(job, corpus, outcome.result, outcome.counts["rows"], "")
     report = job.finish(page=page.render)
     sides = [
         f"{side:<11} {one['rows']:>12,}  {one['share']:.2%}, for {one['wanted']:.2%}"

@@ -6,6 +6,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.dedup.run import Run, id_hash
@@ -90,8 +91,12 @@ def refuse_repeated_ids(run: Run, candidates: Table) -> None:
         if source is not None:
             ids = source.documents().select("id", id_hash(F.col("id"), reference=reference).alias("id_hash"))
             alike = ids.join(hashes.hint("broadcast"), "id_hash", "left_semi")
-            for row in alike.groupBy("id").count().where("count > 1").orderBy("id").head(1):
-                raise repeated_id(row["id"], row["count"], " of the reference" * reference)
+            _refuse_repeats(alike, reference=reference)
     if run.index is not None:
-        for row in run.index.rows.groupBy("id").count().where("count > 1").orderBy("id").head(1):
-            raise repeated_id(row["id"], row["count"], " of the reference")
+        _refuse_repeats(run.index.rows, reference=True)
+
+
+def _refuse_repeats(ids: DataFrame, *, reference: bool) -> None:
+    row = ids.groupBy("id").count().where("count > 1").orderBy("id").first()
+    if row is not None:
+        raise repeated_id(row["id"], row["count"], " of the reference" if reference else "")

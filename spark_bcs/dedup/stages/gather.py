@@ -162,9 +162,13 @@ def _with_components(inbox: Inbox) -> Messages:
 
 
 def _in_keep_order(members: pa.Table) -> pa.Table:
-    order = [("reference", "descending")] * bool(numbers(members, "reference").any())
-    order += [("length", "descending")] * ("length" in members.column_names)
-    order += [("priority", "ascending")] * bool(numbers(members, "priority").any())
+    order = []
+    if numbers(members, "reference").any():
+        order.append(("reference", "descending"))
+    if "length" in members.column_names:
+        order.append(("length", "descending"))
+    if numbers(members, "priority").any():
+        order.append(("priority", "ascending"))
     order.append(("id", "ascending"))
     by_keep = pc.sort_indices(members.select(list(dict(order))).combine_chunks(), order).to_numpy().view(np.int64)
     return members.take(by_keep[graph.groups(numbers(members, "component")[by_keep])[0]])

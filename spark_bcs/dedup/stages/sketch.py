@@ -156,7 +156,8 @@ def _with_side(rows: DataFrame, *, reference: bool) -> DataFrame:
 def _extra_columns(run: Run) -> list[str]:
     """`length` is what keep="longest" goes by, and `place` where an index has a row's set."""
     has_places = run.index is not None and "place" in run.index.rows.columns
-    return ["length"] * run.source.longest_first + ["place"] * has_places + [GROUP] * (run.source.group is not None)
+    needed = {"length": run.source.longest_first, "place": has_places, GROUP: run.source.group is not None}
+    return [name for name, is_needed in needed.items() if is_needed]
 
 
 def _columns(batch: pa.RecordBatch) -> dict[str, Any]:

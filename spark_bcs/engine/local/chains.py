@@ -30,7 +30,7 @@ class Chain:
     own_buffers: bool = False
 
     @classmethod
-    def dealt(cls, cores: int, work: Callable[[int], Batches], costs: Sequence[float]) -> Chain:
+    def shared_out(cls, cores: int, work: Callable[[int], Batches], costs: Sequence[float]) -> Chain:
         """What `work` gives for each number below `len(costs)`, in order. Each core takes a range of the numbers."""
         ends = offsets_of(np.asarray(costs, np.int64) + 1)
         core_of = ((ends[:-1] + ends[1:]) / 2 * cores // max(ends[-1], 1)).astype(int)

@@ -67,7 +67,7 @@ class LocalEngine(Engine):
         spilled, own_names = self._spill(df), df.columns
         names = columns.neutral_names(len(own_names))  # Sail cannot take some of users' names from Python
         costs = [piece.bytes for piece in spilled.pieces]
-        neutral = Chain.dealt(self.cores, lambda at: stages.read([spilled.pieces[at]], names), costs)
+        neutral = Chain.shared_out(self.cores, lambda at: stages.read([spilled.pieces[at]], names), costs)
         schema = StructType([StructField(name, one.dataType) for name, one in zip(names, df.schema)])
         held = neutral.frame(self.spark, schema).toDF(*own_names)
         self._chains[held] = Chain(neutral.tasks, lambda task: stages.renamed(neutral.batches(task), own_names))
@@ -81,7 +81,7 @@ class LocalEngine(Engine):
         return lifetimes.InProcess(value)
 
     def tasks(self, work: Callable[[int], Batches], costs: Sequence[float], schema: Any) -> DataFrame:
-        return self._frame(dataclasses.replace(Chain.dealt(self.cores, work, costs), own_buffers=True), schema)
+        return self._frame(dataclasses.replace(Chain.shared_out(self.cores, work, costs), own_buffers=True), schema)
 
     def shuffle(self, df: DataFrame, parts: int, work: Work, schema: Any) -> Stage:
         """A part with no rows gets no call, and a row whose `to` is null goes nowhere."""
@@ -167,7 +167,7 @@ class LocalEngine(Engine):
         if with_files:
             fields = fields.add("file_path", StringType()).add("file_size", LongType())
         found, wanted = files.inside(paths), columns.arrow_schema(fields)
-        chain = Chain.dealt(
+        chain = Chain.shared_out(
             self.cores, lambda at: files.read_parquet(found[at], wanted, places), [*map(os.path.getsize, found)]
         )
         return chain.frame(self.spark, fields)
@@ -219,7 +219,7 @@ class LocalEngine(Engine):
             return work(name, stages.enlarged(stages.read(pieces, names)))
 
         costs = [sum(piece.bytes for piece in pieces) for _, pieces in groups]
-        return stages.SpilledStage(self._frame(Chain.dealt(self.cores, of_group, costs), schema), spilled)
+        return stages.SpilledStage(self._frame(Chain.shared_out(self.cores, of_group, costs), schema), spilled)
 
 
 def _runs_here(spark: SparkSession) -> bool:

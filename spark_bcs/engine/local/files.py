@@ -112,5 +112,5 @@ class Writer:
         folder, run = os.path.join(self.root, subfolder), uuid.uuid4()
         os.makedirs(folder, exist_ok=True)
         rows = (batch.select(range(batch.num_columns - 1)) for batch in batches)
-        for number, of_file in enumerate([rows] if self.in_one_file else batching.stretches(rows, batching.FILE_BYTES)):
+        for number, of_file in enumerate([rows] if self.in_one_file else batching.by_size(rows, batching.FILE_BYTES)):
             self.encoder.save(f"{folder}part-{task:05}-{run}-c{number:03}{self.encoder.ending}", of_file)

@@ -1,4 +1,4 @@
-"""Runs a format's parser over a file, or over a stretch of one."""
+"""Runs a format's parser over a file, or over a split of one."""
 
 from __future__ import annotations
 

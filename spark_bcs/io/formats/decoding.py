@@ -16,7 +16,7 @@ from spark_bcs.errors import InputError
 from spark_bcs.io.formats import records
 from spark_bcs.io.formats.records import Block, NeedsWholeFile
 
-_MARKS = {
+_BOMS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -60,7 +60,8 @@ class Text:
             first = (chunk.find(b"\n") + 1 or chunk.find(b"\r") + 1) if last else len(chunk)
             if open_bytes + first > records.RECORD_BYTES:
                 raise records.too_long(self._block, f"the line at byte {self._block.start + done - open_bytes:,}")
-            done, open_bytes = done + len(chunk), len(chunk) - last + open_bytes * (not last)
+            done += len(chunk)
+            open_bytes = len(chunk) - last if last else open_bytes + len(chunk)
             yield chunk
 
     def open(self, newline: str | None, *, by_line: bool = True) -> io.TextIOWrapper:
@@ -82,11 +83,11 @@ class Text:
 
     def _as_utf8(self, chunks: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
         first = next(chunks, b"")
-        mark = next((mark for mark in _MARKS if first.startswith(mark) and not self._block.start), b"")
-        encoding = _MARKS[mark] if mark else encoding
+        bom = next((bom for bom in _BOMS if first.startswith(bom) and not self._block.start), b"")
+        encoding = _BOMS[bom] if bom else encoding
         if encoding is None and b"\0" in first[:2] and not self._block.start:
             raise NotTextError(f"{self._block.name}, line 1: {NotTextError.PROBLEM}")
-        chunks = itertools.chain([first[len(mark) :]], chunks)
+        chunks = itertools.chain([first[len(bom) :]], chunks)
         if codecs.lookup(encoding or "utf-8").name in ("utf-8", "utf-8-sig"):
             yield from chunks
         else:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from spark_bcs.kernels.ragged import Ragged
 
 Insertions = tuple[np.ndarray, np.ndarray, pa.Array]  # bytes; places in them, in order; and what goes in at each
-_STRETCH_BYTES = 1 << 20  # an insertion takes many times its size meanwhile
+_CHUNK_BYTES = 1 << 20  # an insertion takes many times its size meanwhile
 _QUOTE, _BACKSLASH, _BRACE = b'"\\}'
 _NEEDS_QUOTES, _EMPTY_OBJECT = r'[",\r\n]|^\z', r"^\s*\{\s*\}"
 _SHORT_ESCAPES = dict(zip(b'"\\\b\f\n\r\t', '"\\bfnrt'))
@@ -63,8 +63,8 @@ def spliced(objects: pa.Array, members: pa.Array) -> pa.Array:
 def _escaped(texts: pa.Array, find: Callable[[np.ndarray], Insertions]) -> pa.Array:
     rows, pieces = Ragged.from_binary(texts), []
     offsets = rows.offsets.copy()
-    for start in range(0, len(rows.values), _STRETCH_BYTES):
-        content, at, added = find(rows.values[start : start + _STRETCH_BYTES])
+    for start in range(0, len(rows.values), _CHUNK_BYTES):
+        content, at, added = find(rows.values[start : start + _CHUNK_BYTES])
         if len(at):
             content, shifts = _inserted(content, at, added)
             offsets += shifts[np.searchsorted(at, rows.offsets - start)]

@@ -49,7 +49,7 @@ class Records(NamedTuple):
 
 @dataclass
 class Block:
-    """A file, or the stretch of one that a task reads, and what its parser found out."""
+    """A file, or the split of one that a task reads, and what its parser found out."""
 
     name: str
     start: int = 0

@@ -165,7 +165,7 @@ def _decompressed(file: Any, name: str, codec: str) -> Iterator[bytes]:
         yield b"".join(waiting)
 
 
-def stretch(file: Any, start: int, stop: int) -> Iterator[bytes]:
+def split(file: Any, start: int, stop: int) -> Iterator[bytes]:
     """The lines that begin from `start` to before `stop`."""
     return between_characters(_lines_between(file, start, stop))
 

@@ -65,13 +65,13 @@ def _survey(sources: Sources) -> list[Stored]:
         yield flow.batch_of(
             name=pa.array([name]),
             schema=pa.array([schema.serialize().to_pybytes()]),
-            categories=pa.array([wire.packed(lists).to_pybytes()]),
+            categories=pa.array([wire.serialized(lists).to_pybytes()]),
         )
 
     surveyed = sources.files(survey, "name string, schema binary, categories binary")
     found = []
     for schema, packed, names in surveyed.groupBy("schema", "categories").agg(F.collect_list("name")).collect():
-        lists = wire.unpacked(bytes(packed))
+        lists = wire.deserialized(bytes(packed))
         categories = {column: lists[column][0].values for column in lists.column_names}
         found.append(Stored(sorted(names), pa.ipc.read_schema(pa.py_buffer(bytes(schema))), categories))
     return sorted(found, key=lambda one: one.names[0])

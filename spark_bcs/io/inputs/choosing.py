@@ -50,7 +50,7 @@ def _only_document(df: DataFrame, ruled_out: Collection[str]) -> str:
     chats = [name for name in candidates if is_conversation(df.schema[name].dataType)]
     if len(chats) == 1 and _are_labels(df, [name for name in candidates if name not in chats]):
         return chats[0]
-    doubt = f", and any of {', '.join(candidates)} could be the document" * bool(candidates)
+    doubt = f", and any of {', '.join(candidates)} could be the document" if candidates else ""
     raise InputError(f'column "text" not found{doubt}; the input has: {", ".join(df.columns)}. Pass --column')
 
 

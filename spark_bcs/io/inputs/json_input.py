@@ -166,8 +166,10 @@ def _files_lacking(blocks: list[Block], shape: dict[str, Any], column: str) -> l
 
 def _on_half_characters(blocks: list[Block]) -> list[str]:
     names = [block.name for block in blocks if block.half_characters]
+    if not names:
+        return []
+    count = sum(block.half_characters for block in blocks)
     return [
-        f"{sum(block.half_characters for block in blocks):,} record(s), as in {name}, have half of a surrogate pair, "
-        'which becomes "?"; --output-format jsonl keeps each line as it is'
-        for name in names[:1]
+        f'{count:,} record(s), as in {names[0]}, have half of a surrogate pair, which becomes "?"; '
+        "--output-format jsonl keeps each line as it is"
     ]

@@ -146,7 +146,9 @@ def _on_files_lacking(corpus: Corpus, column: str, path: str, is_reference: bool
     names = sorted(corpus.files_lacking(column))
     if not names:
         return []
-    listed = ", ".join(names[:_FILES_NAMED]) + f" and {len(names) - _FILES_NAMED:,} more" * (len(names) > _FILES_NAMED)
+    listed = ", ".join(names[:_FILES_NAMED])
+    if len(names) > _FILES_NAMED:
+        listed += f" and {len(names) - _FILES_NAMED:,} more"
     if is_reference:
         raise InputError(
             f'column "{column}" not found in {listed} of the reference "{path}", so nothing would match '
@@ -188,7 +190,8 @@ def _from_parsed(found: Parsed, listing: Listing, reading: Reading) -> Corpus:
     id_col, made_ids = id_column([*own, *added], reading)
     if listing.format in ("csv", "tsv"):
         for name in filter(None, (matching_name(list(found.columns), one) for one in (reading.documents[0], id_col))):
-            for file in found.files_lacking(name)[:1]:
+            if lacking := found.files_lacking(name):
+                file = lacking[0]
                 raise InputError(f'column "{name}" not found in {file}, which has: {", ".join(found.headers[file])}')
         if id_col in own:
             own = {**own, id_col: F.when(own[id_col] != "", own[id_col])}  # an empty cell is a missing id

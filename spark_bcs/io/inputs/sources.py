@@ -32,13 +32,13 @@ from spark_bcs.io.formats.records import Block
 from spark_bcs.kernels.ragged import Ragged
 
 TextWork = Callable[[Block, Iterator[bytes]], Batches]
-FileWork = Callable[[str, Any, int, Optional[int]], Batches]  # a file's name, itself, and a stretch of its bytes
+FileWork = Callable[[str, Any, int, Optional[int]], Batches]  # a file's name, itself, and a split of its bytes
 # On a store, compressed files up to these sizes come whole. Only gzip is left to Spark's reader, which ends some other
 # damaged files without a word. A larger file of another kind is refused.
 _WHOLE_BYTES = {**dict.fromkeys(unpacking.CODECS.values(), (1 << 31) - 16), "gzip": 16 << 20}
 _OPENING_BYTES = 1 << 16  # what a file costs beyond its size
-_SMALLEST_STRETCH = 4 << 20
-_PACKING = 4  # about what packing gains on text
+_SMALLEST_SPLIT = 4 << 20
+_COMPRESSION_RATIO = 4  # about, on text
 _UNITS = {"": 0, "k": 10, "m": 20, "g": 30, "t": 40}
 
 
@@ -53,7 +53,7 @@ class _Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Sources:
-    """With `split`, a large file is read in stretches of lines. `codec` overrides what the files' names say."""
+    """With `split`, a large file is read in splits of lines. `codec` overrides what the files' names say."""
 
     store: Store
     listing: Listing
@@ -67,7 +67,7 @@ class Sources:
         def on_file(piece: _Piece, file: Any) -> Batches:
             block = Block(piece.name, piece.start, piece.stop is None)
             if piece.stop is not None:
-                return work(block, unpacking.stretch(file, piece.start, piece.stop))
+                return work(block, unpacking.split(file, piece.start, piece.stop))
             return work(block, unpacking.whole(file, piece.name, codec or unpacking.codec_of(piece.name)))
 
         parts = []
@@ -151,16 +151,19 @@ class Sources:
 
     def _tasks(self, sizes: dict[str, int]) -> list[list[_Piece]]:
         """In the files' order, of about one size, and in whole waves of the cores."""
-        packed = {name for name in sizes if self.codec or unpacking.codec_of(name)}
-        costs = {name: size * (_PACKING if name in packed else 1) + _OPENING_BYTES for name, size in sizes.items()}
+        compressed = {name for name in sizes if self.codec or unpacking.codec_of(name)}
+        costs = {
+            name: size * (_COMPRESSION_RATIO if name in compressed else 1) + _OPENING_BYTES
+            for name, size in sizes.items()
+        }
         most, cores, total = _partition_bytes(self.store), self.store.cores, sum(costs.values())
-        share = max(total / (math.ceil(total / most / cores) * cores or 1), min(_SMALLEST_STRETCH, most))
+        share = max(total / (math.ceil(total / most / cores) * cores or 1), min(_SMALLEST_SPLIT, most))
         pieces: list[_Piece] = []
         for name, size in sizes.items():
-            count = max(round(size / share), 1) if self.split and name not in packed else 1
+            count = max(round(size / share), 1) if self.split and name not in compressed else 1
             edges = [size * step // count for step in range(count + 1)]
-            stretches = (_Piece(name, start, stop, costs[name] // count) for start, stop in zip(edges, edges[1:]))
-            pieces += stretches if count > 1 else [_Piece(name, 0, None, costs[name])]
+            splits = (_Piece(name, start, stop, costs[name] // count) for start, stop in zip(edges, edges[1:]))
+            pieces += splits if count > 1 else [_Piece(name, 0, None, costs[name])]
         ends = itertools.accumulate(piece.cost for piece in pieces)
         placed = zip(pieces, ends)
         by_task = itertools.groupby(placed, lambda one: (one[1] - one[0].cost / 2) // share)

@@ -162,12 +162,14 @@ class _Direct(Output):
             names = [file for file in self._files.walk(folder) if not any(map(hidden.is_hidden, file.split("/")))]
             paths = sorted({f"{folder}/{file}" for file in names} - old)
         sharing.require_readable(how.read_back(df.sparkSession, paths), rows, self._role(name))
-        self._marked += [name] * bool(name)
+        if name:
+            self._marked.append(name)
 
     def _move_in(self, name: str, paths: dict[str, str]) -> None:
         """An old file may have the same name, so the move waits until the new data is whole."""
         self._moves.update({new: path[len(self._journal.root) + 1 :] for new, path in paths.items()})
-        self._marked += [name] * bool(name)
+        if name:
+            self._marked.append(name)
 
     def commit_tables(self) -> None:
         while self._put_off:  # the main rows, which were saved first, change last
@@ -177,7 +179,8 @@ class _Direct(Output):
     def _commit(self, how: Writing, df: DataFrame, rows: int, name: str, folder: str) -> None:
         self._begin()
         continues = finding.can_continue(self._files, how.format, folder)
-        self._continued += [name] * continues
+        if continues:
+            self._continued.append(name)
         self._journal.announce(name, can_undo=not continues)
         version = finding.write_folder(df, how.format, folder, how.partition_by)
         self.has_new_version |= continues
@@ -208,8 +211,9 @@ def _require_plain_folder(files: Files, path: str) -> None:
     if files.exists(path) and not files.is_folder(path):
         raise InputError(f'output "{path}" is a file; delete it, or name a folder')
     for folder, inner, names in os.walk(local_path(files.resolve(path)) or ""):
-        for link in filter(os.path.islink, (os.path.join(folder, name) for name in (*inner, *names))):
-            raise InputError(f'output "{path}" holds the link {link}; remove that first')
+        links = list(filter(os.path.islink, (os.path.join(folder, name) for name in (*inner, *names))))
+        if links:
+            raise InputError(f'output "{path}" holds the link {links[0]}; remove that first')
 
 
 @contextlib.contextmanager

@@ -77,13 +77,9 @@ class Writing:
                         f'column "{column}" has a time in the last second before 1970, which ORC moves by a second; '
                         "choose another --output-format"
                     )
-        for name in () if self.format == "iceberg" else self.partition_by:
-            if dict(df.dtypes)[name] == "string":
-                for row in df.select(quoted(name)).where(quoted(name).isin("", NULL_PARTITION)).head(1):
-                    raise InputError(
-                        f'partition column "{name}" has the value {row[0]!r}, which a folder\'s name turns into null; '
-                        "fill it in, or partition by another column"
-                    )
+        if self.format != "iceberg":  # which keeps a partition's value in its metadata
+            for name in self.partition_by:
+                _refuse_values_read_as_null(df, name)
 
     def shaped(self, df: DataFrame, size: float | None = None) -> DataFrame:
         """In the format's types. Give `size`, in bytes, for a stored result: it then fills as few files as it needs."""
@@ -142,6 +138,17 @@ class Writing:
             cell = _as_text(cell) if kind in ("string", "binary") else cell
             name = f"'{name}" if name.lstrip()[:1] in tuple("=+-@") else name
         return cell.alias(name)
+
+
+def _refuse_values_read_as_null(df: DataFrame, name: str) -> None:
+    if dict(df.dtypes)[name] != "string":
+        return
+    row = df.select(quoted(name)).where(quoted(name).isin("", NULL_PARTITION)).first()
+    if row is not None:
+        raise InputError(
+            f'partition column "{name}" has the value {row[0]!r}, which a folder\'s name turns into null; '
+            "fill it in, or partition by another column"
+        )
 
 
 def _as_sql(kind: T.DataType) -> str:

@@ -143,7 +143,7 @@ class _ByTransaction(Replacement):
                     self._replace_delta(df)
                 else:
                     terms = [columns.backticked(one) if one in self._types else one for one in table.partitioning]
-                    partitioning = f"PARTITIONED BY ({', '.join(terms)})" * bool(terms)
+                    partitioning = f"PARTITIONED BY ({', '.join(terms)})" if terms else ""
                     self._from_rows(f"REPLACE TABLE {table.name} USING iceberg {partitioning}", df)
 
         return commit

@@ -66,12 +66,14 @@ def _text_of(content: Any) -> str | None:
     return "\n".join(filter(None, map(_text_of, content)))
 
 
-def text_of(turns: Iterable[Any], roles: Roles) -> str:
+def text_of(turns: Iterable[Any], roles: Roles, *, system_as_text: bool = False) -> str:
+    """A conversation as one text. A system prompt is one token, its hash, so that it does not outweigh the rest."""
     texts = []
     for role, text in map(spoken, turns):
         role = role and _usual(role)
         if text and (roles is None or role in roles):
-            texts.append(hashlib.sha256(text.encode()).hexdigest()[:HASH_DIGITS] if role == "system" else text)
+            is_hashed = role == "system" and not system_as_text
+            texts.append(hashlib.sha256(text.encode()).hexdigest()[:HASH_DIGITS] if is_hashed else text)
     return "\n".join(texts)
 
 

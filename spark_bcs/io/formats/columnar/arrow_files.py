@@ -24,7 +24,7 @@ _FIRST_GREGORIAN_DAY = -141_427  # 1582-10-15
 _YEAR_1900 = -2_208_988_800_000_000  # before which the calendars' time zones differ too
 
 
-def _stretch(parquet: pq.ParquetFile, file: Any, start: int, stop: int | None) -> tuple[int, Iterator[pa.RecordBatch]]:
+def _split(parquet: pq.ParquetFile, file: Any, start: int, stop: int | None) -> tuple[int, Iterator[pa.RecordBatch]]:
     """The rows before, and those of the row groups that fall in this share of the file."""
     size = file.size()
     rows = np.array([parquet.metadata.row_group(at).num_rows for at in range(parquet.num_row_groups)], np.int64)
@@ -141,12 +141,12 @@ def _refuse_nanoseconds(parquet: pq.ParquetFile, file: Any, name: str) -> None:
 def rows_of(
     file: Any, name: str, kind: str, schema: pa.Schema, start: int = 0, stop: int | None = None
 ) -> Iterator[list[pa.Array]]:
-    """Each row's number from 1, and the columns of `schema` as Spark carries them. Parquet is read in stretches."""
+    """Each row's number from 1, and the columns of `schema` as Spark carries them. Parquet is read in splits."""
     before, index, is_julian = 0, None, False
     with naming_damage(name, kind):
         if kind == "parquet":
             parquet = row_groups.opened(file)
-            before, batches = _stretch(parquet, file, start, stop)
+            before, batches = _split(parquet, file, start, stop)
             index, is_julian = footers.named_range(parquet), footers.has_julian_dates(parquet)
         else:
             batches = _opened_arrow(file)[1]

@@ -18,7 +18,7 @@ from spark_bcs.io.formats.columnar import row_groups
 
 Identity = tuple[int, ...]  # of a file and its content
 _MOST_FILES = 256
-_LARGEST_STRETCH = 128 << 20  # the reader waits for the one that is under way
+_LARGEST_RANGE = 128 << 20  # the reader waits for the one that is under way
 _GOLDEN_RATIO = 0.6180339887
 
 
@@ -71,7 +71,7 @@ def _identity(file: pa.OSFile) -> Identity:
 
 def _unpack(path: str, most_bytes: int) -> None:
     with contextlib.suppress(Exception):
-        found = list(_stretches(path))
+        found = list(_ranges(path))
         # In this order, however few are done, they spare each core about as much.
         for at in sorted(range(len(found)), key=lambda at: at * _GOLDEN_RATIO % 1):
             name, identity, groups, size = found[at]
@@ -84,10 +84,10 @@ def _unpack(path: str, most_bytes: int) -> None:
                     _unpacked.setdefault(identity, []).append(Unpacked(groups, batches))
 
 
-def _stretches(path: str) -> Iterator[tuple[str, Identity, range, int]]:
+def _ranges(path: str) -> Iterator[tuple[str, Identity, range, int]]:
     inside = (os.path.join(folder, name) for folder, _, names in os.walk(path) for name in names)
     for name in sorted([path, *itertools.islice(inside, _MOST_FILES)]):
         if name.endswith(".parquet") and os.path.isfile(name) and not _stopping.is_set():
             with pa.OSFile(name) as file:
-                identity, found = _identity(file), row_groups.stretches(row_groups.opened(file))
-                yield from ((name, identity, groups, size) for groups, size in found if size <= _LARGEST_STRETCH)
+                identity, found = _identity(file), row_groups.ranges(row_groups.opened(file))
+                yield from ((name, identity, groups, size) for groups, size in found if size <= _LARGEST_RANGE)

@@ -30,7 +30,7 @@ def batches(
         yield from parquet.iter_batches(rows, list(groups), columns, use_threads=False)
 
 
-def stretches(parquet: pq.ParquetFile) -> Iterator[tuple[range, int]]:
+def ranges(parquet: pq.ParquetFile) -> Iterator[tuple[range, int]]:
     """Row groups that together fill a batch, and their bytes."""
     first = size = 0
     for at in range(parquet.num_row_groups):

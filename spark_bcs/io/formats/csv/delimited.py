@@ -84,28 +84,28 @@ class _Table:
         while self._width > 1 and self._quoting != "backslash":
             start += stream.read(unpacking.CHUNK_BYTES) + stream.readline()
             content = start.encode("utf-8", "surrogateescape")
-            stretch = even_rows.whole_rows(content, self._delimiter, self._quoting != "none")
-            if stretch is None:
+            chunk = even_rows.whole_rows(content, self._delimiter, self._quoting != "none")
+            if chunk is None:
                 break
-            found = self._quickly(stretch, first)
+            found = self._quickly(chunk, first)
             yield from (
                 [found]
                 if found
-                else self._carefully(_lines_of(stretch.content.decode("utf-8", "surrogateescape")), first)
+                else self._carefully(_lines_of(chunk.content.decode("utf-8", "surrogateescape")), first)
             )
             start, first = (
-                content[len(stretch.content) :].decode("utf-8", "surrogateescape"),
-                first + len(stretch.breaks),
+                content[len(chunk.content) :].decode("utf-8", "surrogateescape"),
+                first + len(chunk.breaks),
             )
         yield from self._carefully(itertools.chain(_lines_of(start), stream), first)
 
-    def _quickly(self, stretch: even_rows.Stretch, first: int) -> Records | None:
-        table = even_rows.table_of(stretch, self._delimiter, self._quoting != "none", self._width)
+    def _quickly(self, chunk: even_rows.WholeRows, first: int) -> Records | None:
+        table = even_rows.table_of(chunk, self._delimiter, self._quoting != "none", self._width)
         if table is None:
             return None
-        cells, first_lines = even_rows.as_lists(table), stretch.first_lines
-        for row in even_rows.rows_that_may_be_several(stretch, self._delimiter, self._width).tolist():
-            if self._is_several(cells[row].as_py(), stretch.text_of(row, first_lines[row])):
+        cells, first_lines = even_rows.as_lists(table), chunk.first_lines
+        for row in even_rows.rows_that_may_be_several(chunk, self._delimiter, self._width).tolist():
+            if self._is_several(cells[row].as_py(), chunk.text_of(row, first_lines[row])):
                 return None
         return Records(first_lines + first, cells)
 

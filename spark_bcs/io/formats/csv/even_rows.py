@@ -1,4 +1,4 @@
-"""CSV through pyarrow, for stretches on which it is sure to agree with Python's strict reader."""
+"""CSV through pyarrow, for chunks on which it is sure to agree with Python's strict reader."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _QUOTE, _NEWLINE, _RETURN = b'"\n\r'
 _VISIBLE = r"[^\s\pZ\v\x1c-\x1f\x85]"
 
 
-class Stretch(NamedTuple):
+class WholeRows(NamedTuple):
     """Whole rows. `breaks` are the places of all line feeds, and `last_lines` has each row's last among those."""
 
     content: bytes
@@ -31,7 +31,7 @@ class Stretch(NamedTuple):
         return self.content[start : self.breaks[self.last_lines[row]] + 1].decode()
 
 
-def whole_rows(content: bytes, delimiter: str, has_quotes: bool) -> Stretch | None:
+def whole_rows(content: bytes, delimiter: str, has_quotes: bool) -> WholeRows | None:
     """Those that `content` starts with. None unless each quote opens a cell, closes one, or is doubled."""
     if not delimiter.isascii() or (b"\r" in content and content.count(b"\r") != content.count(b"\r\n")):
         return None
@@ -46,12 +46,12 @@ def whole_rows(content: bytes, delimiter: str, has_quotes: bool) -> Stretch | No
     beside = np.concatenate([data[quotes[::2][quotes[::2] > 0] - 1], data[quotes[1::2] + 1]])
     if not np.isin(beside, [ord(delimiter), _QUOTE, _NEWLINE, _RETURN]).all():
         return None
-    return Stretch(content[: breaks[-1] + 1], breaks, last_lines)
+    return WholeRows(content[: breaks[-1] + 1], breaks, last_lines)
 
 
-def table_of(stretch: Stretch, delimiter: str, has_quotes: bool, width: int) -> pa.Table | None:
+def table_of(chunk: WholeRows, delimiter: str, has_quotes: bool, width: int) -> pa.Table | None:
     """None if a row is blank, or has another width, or is not plain UTF-8."""
-    content, names = stretch.content, list(map(str, range(width)))
+    content, names = chunk.content, list(map(str, range(width)))
     if content.startswith(b"\xef\xbb\xbf") or b"\0" in content or not is_utf8(content):
         return None
     try:
@@ -68,17 +68,17 @@ def table_of(stretch: Stretch, delimiter: str, has_quotes: bool, width: int) -> 
     blank = table
     for name in names:
         blank = blank.filter(pc.invert(pc.match_substring_regex(blank[name], _VISIBLE))) if len(blank) else blank
-    return table if len(table) == len(stretch.last_lines) and not len(blank) else None
+    return table if len(table) == len(chunk.last_lines) and not len(blank) else None
 
 
-def rows_that_may_be_several(stretch: Stretch, delimiter: str, width: int) -> np.ndarray:
+def rows_that_may_be_several(chunk: WholeRows, delimiter: str, width: int) -> np.ndarray:
     """They span lines, and the first and the last of those each have the delimiters of a whole row."""
-    spanning = np.flatnonzero(stretch.first_lines < stretch.last_lines)
+    spanning = np.flatnonzero(chunk.first_lines < chunk.last_lines)
     if not len(spanning):
         return spanning
-    delimiters = np.flatnonzero(np.frombuffer(stretch.content, np.uint8) == ord(delimiter))
-    is_whole = np.diff(np.searchsorted(delimiters, stretch.breaks), prepend=0) == width - 1
-    return spanning[is_whole[stretch.first_lines[spanning]] & is_whole[stretch.last_lines[spanning]]]
+    delimiters = np.flatnonzero(np.frombuffer(chunk.content, np.uint8) == ord(delimiter))
+    is_whole = np.diff(np.searchsorted(delimiters, chunk.breaks), prepend=0) == width - 1
+    return spanning[is_whole[chunk.first_lines[spanning]] & is_whole[chunk.last_lines[spanning]]]
 
 
 def as_lists(table: pa.Table) -> pa.Array:

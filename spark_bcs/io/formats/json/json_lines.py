@@ -48,7 +48,7 @@ class Lines(NamedTuple):
         return Lines(first, self.ends[:count], self.first), Lines(rest, self.ends[count:] - end, self.first + count)
 
     def each(self) -> Iterator[tuple[int, bytes]]:
-        """Those that are not blank, with their numbers. Files that were joined end to end keep their marks."""
+        """Those that are not blank, with their numbers. Files that were joined end to end keep their BOMs."""
         numbered = enumerate(self.content.split(b"\n"), self.first)
         unmarked = ((number, line.removeprefix(b"\xef\xbb\xbf")) for number, line in numbered if line)
         return ((number, line) for number, line in unmarked if line and not line.isspace())
@@ -56,7 +56,7 @@ class Lines(NamedTuple):
     def objects(self) -> np.ndarray | None:
         """The places of the lines that are not empty, if each of those is in braces. No value then spans lines."""
         data, starts = np.frombuffer(self.content, np.uint8), self.starts
-        stops = self.ends - (data[self.ends - 1] == _RETURN)
+        stops = np.where(data[self.ends - 1] == _RETURN, self.ends - 1, self.ends)
         filled = np.flatnonzero(stops > starts)
         return filled if ((data[starts[filled]] == _OPEN) & (data[stops[filled] - 1] == _CLOSE)).all() else None
 

@@ -39,7 +39,8 @@ class Typing:
     @property
     def types(self) -> list[pa.DataType]:
         fields = map(shapes.arrow_type, self.shape.values())
-        return [pa.int64(), *fields, *[_TURNS] * len(self.chats), *[pa.string()] * self.with_lines]
+        line = [pa.string()] if self.with_lines else []
+        return [pa.int64(), *fields, *(_TURNS for _ in self.chats), *line]
 
     def rows(self, text: Text, block: Block, surveyed: Block | None, malformed: set[int]) -> Iterator[list[pa.Array]]:
         most = json_values.rows_at_once(self.shape)
@@ -71,7 +72,8 @@ class Typing:
         columns: list[list[Any]] = [list(good)]
         columns += ([shapes.fitted(one.get(name), inner) for one in records] for name, inner in self.shape.items())
         columns += ([_plain_turns(one.get(name)) for one in records] for name in self.chats)
-        columns += [list(good.values())] * self.with_lines
+        if self.with_lines:
+            columns.append(list(good.values()))
         return list(map(pa.array, columns, self.types))
 
 

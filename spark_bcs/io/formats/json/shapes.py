@@ -95,7 +95,7 @@ def arrow_type(shape: Any, *, to_parse: bool = False) -> pa.DataType:
 
 
 def fitted(value: Any, shape: Any) -> Any:
-    """As `arrow_type` takes it. NaN is null, except among fractions."""
+    """As `arrow_type` takes it. NaN is null, except among floats."""
     if value is None or (type(value) is float and value != value and shape not in ("double", "nan")):
         return None
     if isinstance(shape, list):
