@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import random
 import unicodedata
+from operator import eq
 
 import regex
 
@@ -161,11 +162,11 @@ def has_passage(row, kept, width):
     )
 
 
-def verdicts(rows, threshold=0.8, width=5, *, spare=True, reference=(), within=True, score=least_field):
+def verdicts(rows, threshold=0.8, width=5, *, spare=True, reference=(), within=True, score=least_field, is_copy=eq):
     """The removed and the spared: each {(id, kept id, score)}. `rows` are in keep order, after the `reference`."""
     kept, removed, spared = {}, set(), set()
     for name, row in dict(reference).items():
-        if row not in kept.values():  # the first copy stands for the others
+        if not any(is_copy(row, other) for other in kept.values()):  # the first copy stands for the others
             kept[name] = row
     for name, row in rows.items():
         similar = [(other, value) for other in kept if (value := score(row, kept[other])) >= threshold]

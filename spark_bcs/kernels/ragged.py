@@ -108,7 +108,7 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 
 def runs(*columns: np.ndarray) -> np.ndarray:
-    """Offsets of the stretches in which every column keeps its value."""
+    """Offsets of the runs in which every column keeps its value."""
     edge = np.zeros(len(columns[0]) + 1, bool)
     edge[[0, -1]] = True
     for column in columns:
@@ -117,7 +117,7 @@ def runs(*columns: np.ndarray) -> np.ndarray:
 
 
 def within_budget(offsets: np.ndarray, budget: int) -> Iterator[tuple[int, int]]:
-    """Cut rows into stretches that cost at most `budget`. A row that costs more stands alone."""
+    """Cut rows into chunks that cost at most `budget`. A row that costs more stands alone."""
     start = 0
     while start < len(offsets) - 1:
         stop = max(start + 1, int(np.searchsorted(offsets, offsets[start] + budget, "right")) - 1)

@@ -136,7 +136,7 @@ def _add_excerpts(findings: dict[str, Any], texts: Texts, shingle: Shingle) -> N
 
 
 def differences(kept: str, removed: str) -> list[list[Any]]:
-    """Pieces of [kept text, removed text, whether they differ], with long common stretches shortened."""
+    """Pieces of [kept text, removed text, whether they differ], with long common runs shortened."""
     left, right = _WORDS.findall(kept), _WORDS.findall(removed)
     matcher = difflib.SequenceMatcher(None, [word.strip() for word in left], [word.strip() for word in right])
     pieces = []

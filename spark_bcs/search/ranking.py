@@ -139,7 +139,7 @@ def _rank_block(search: Search, store: Store, scoring: Scoring, documents: DataF
             ]
 
         for batch in batches:
-            for ids, score in scorer.stretches(batch):
+            for ids, score in scorer.chunks(batch):
                 for matches in leaders.offer(ids, score):
                     yield from named(matches)
         yield from named(leaders.finish())

@@ -81,7 +81,7 @@ class Scorer:
         self._index = searching.InvertedIndex(self._queries) if scoring.exact else None
         self._query_sketches = functools.cache(lambda bits: Sketches.of(scoring.sketch(queries, bits), queries.lengths))
 
-    def stretches(self, batch: pa.RecordBatch) -> Iterator[tuple[pa.Array, Score]]:
+    def chunks(self, batch: pa.RecordBatch) -> Iterator[tuple[pa.Array, Score]]:
         for ready in self._scoring.prepare(batch):
             hashes = groups.hashes_in(ready)
             if self._index is not None:
@@ -115,7 +115,7 @@ class Scorer:
     def _estimate(self, documents: Sketches, start: int, stop: int, floors: np.ndarray) -> Scored:
         settings = self._scoring.settings
         num_bits = self._scoring.num_bits or 64 * documents.words.shape[1]
-        stretch, queries = documents.cut(start, stop), self._query_sketches(num_bits)
+        chunk, queries = documents.cut(start, stop), self._query_sketches(num_bits)
         if settings.method == "minhash":
-            return searching.score_minhash(stretch, queries, floors, settings.num_hashes, 32)
-        return searching.score_parity(stretch, queries, floors, num_bits)
+            return searching.score_minhash(chunk, queries, floors, settings.num_hashes, 32)
+        return searching.score_parity(chunk, queries, floors, num_bits)

@@ -45,8 +45,8 @@ def read(path, pieces=1):
     size, found = path.stat().st_size, []
     for piece in range(pieces):
         with pa.OSFile(str(path)) as file:
-            stretch = size * piece // pieces, size * (piece + 1) // pieces
-            for lines, texts in arrow_files.rows_of(file, "a", "parquet", pa.schema([("text", pa.string())]), *stretch):
+            split = size * piece // pieces, size * (piece + 1) // pieces
+            for lines, texts in arrow_files.rows_of(file, "a", "parquet", pa.schema([("text", pa.string())]), *split):
                 found += zip(lines.to_pylist(), texts.to_pylist())
     return found
 

@@ -92,7 +92,7 @@ def test_values_are_spelt_so_that_spark_reads_them_back(column, as_json, as_csv)
     assert written(csv_writing.encoder(["v"], None, quote_all=False), [column]).split("\n")[1:-1] == as_csv
 
 
-def test_texts_longer_than_a_stretch_keep_their_bounds():
+def test_texts_longer_than_a_chunk_keep_their_bounds():
     texts = ["", 'é"\n' * 400_000, None, "plain" * 300_000, "\\", "x" * (1 << 20) + '"', ""]
     assert quoting.for_json(pa.array(texts)).to_pylist() == [
         None if text is None else json.dumps(text, ensure_ascii=False) for text in texts

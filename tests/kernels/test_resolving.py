@@ -4,6 +4,7 @@ import functools
 import importlib
 import itertools
 import random
+from operator import is_
 
 import numpy as np
 import pyarrow as pa
@@ -136,7 +137,8 @@ class Pages:
 def pages_and_verdicts(seed, width, columns):
     pages = Pages(seed, width, columns)
     rows = list(enumerate(pages.rows))
-    return pages, brute.verdicts(dict(rows[20:]), 0.7, width, reference=rows[:20], score=pages.match)
+    # Equal pages have different buckets here, so to the kernel they are no copies.
+    return pages, brute.verdicts(dict(rows[20:]), 0.7, width, reference=rows[:20], score=pages.match, is_copy=is_)
 
 
 @pytest.mark.parametrize(("seed", "width", "columns"), [(0, 5, 1), (1, 5, 1), (2, 1, 1), (3, 3, 2), (4, 5, 2)])

@@ -13,7 +13,7 @@ _AHEAD = 48  # keys; a large filter misses the cache at each
 
 @helper
 def _cells(keys: np.ndarray, first: int, word_count: int, places: np.ndarray, bits: np.ndarray) -> int:
-    """Of a stretch of keys, and of those just after it. In a loop of its own, this is vectorised."""
+    """Of a chunk of keys, and of those just after it. In a loop of its own, this is vectorised."""
     for index in range(min(_STRETCH + _AHEAD, len(keys) - first)):
         key, mask = keys[u64(first + index)], u64(0)
         for shift in range(0, 24, 6):

@@ -1,4 +1,4 @@
-"""Going through rows in keep order, and comparing each with earlier ones in its buckets: see kernels.resolving."""
+"""Goes through rows in keep order, and compares each with earlier ones in its buckets. See `matching.resolving`."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from spark_bcs.kernels.matching.resolving import (
     Sets,
     Shortcuts,
     Verdicts,
-    stretches,
+    chunks,
 )
 from spark_bcs.kernels.ragged import offsets_of
 from spark_bcs.kernels.text.sparing import SIMILAR_ROWS_TRIED
@@ -224,7 +224,7 @@ def best_kept(
         candidates=np.empty(count, np.int64),
         bounds=np.zeros(count),
     )
-    for span in stretches(sets.sizes[set_of]):
+    for span in chunks(sets.sizes[set_of]):
         _keep(scorer, lists, elements(), rows, verdicts, span)
     verdicts.matched[roles == REFERENCE], verdicts.scores[roles == REFERENCE] = -1, 0
     return verdicts
@@ -280,7 +280,7 @@ def matches(
     scorer, lists, count = scorer_of(sets, scoring), _empty_lists(sets, shortcuts), len(roles)
     state = frozen(roles), np.full(count, -1), np.arange(count), np.arange(len(lists.items)) - 1
     found = tuple(np.empty(_MATCHES_A_CALL + count, kind) for kind in (np.int64, np.int64, np.float64))
-    for start, stop in stretches(sets.sizes):
+    for start, stop in chunks(sets.sizes):
         while start < stop:
             start, filled = _match(scorer, lists, elements(), state, found, (start, stop, spanning))
             yield found[0][:filled].copy(), found[1][:filled].copy(), found[2][:filled].copy()

@@ -7,12 +7,12 @@ import numpy as np
 from spark_bcs.kernels.compiled.jit import helper, kernel
 from spark_bcs.kernels.compiled.machine import eight, mix, u64
 
-# Hashing a stretch before scattering it lets the hashing be vectorised.
+# Hashing a chunk before scattering it lets the hashing be vectorised.
 _STRETCH = 512
 
 
 @helper
-def _hash_stretch(values: np.ndarray, start: int, stop: int, key: np.uint64, hashes: np.ndarray) -> int:
+def _hash_chunk(values: np.ndarray, start: int, stop: int, key: np.uint64, hashes: np.ndarray) -> int:
     count = min(_STRETCH, stop - start)
     for index in range(count):
         hashes[index] = mix(values[u64(start + index)] ^ key)
@@ -36,7 +36,7 @@ def sketch_by_hash(
     for row in range(len(num_bits)):
         length, base = u64(num_bits[row]), u64(word_offsets[row])
         for start in range(offsets[row], offsets[row + 1], _STRETCH):
-            count = _hash_stretch(values, start, offsets[row + 1], key, hashes)
+            count = _hash_chunk(values, start, offsets[row + 1], key, hashes)
             if length & (length - u64(1)):
                 for index in range(count):
                     hashes[index] %= length

@@ -18,7 +18,7 @@ REFERENCE = 0  # kept, and compared with no earlier row
 ACTIVE = 1  # compared with earlier rows, and later ones with it
 PASSIVE = 2  # compared with earlier rows only
 
-# Where a set has to search. See kernels.shortcuts.
+# Where a set has to search. See kernels.matching.shortcuts.
 IN_BUCKETS = 0
 IN_RARE_LISTS = 1
 KEEPERS_IN_RARE_LISTS = 2  # or among the bare sets; its other matches are in its buckets
@@ -85,8 +85,8 @@ class Verdicts(NamedTuple):
 Elements = Callable[[], np.ndarray]
 
 
-def stretches(sizes: np.ndarray) -> Iterator[tuple[int, int]]:
-    """The elements may be a mapped file. Mapping it anew for each stretch keeps its pages out of resident memory."""
+def chunks(sizes: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The elements may be a mapped file. Mapping it anew for each chunk keeps its pages out of resident memory."""
     return within_budget(offsets_of(sizes + _ELEMENTS_A_ROW), _ELEMENTS_A_CALL)
 
 
@@ -100,7 +100,7 @@ def cluster_roots(
 
 def scores(sets: Sets, elements: Elements, scoring: Scoring, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     found = [np.empty(0)]
-    for start, stop in stretches(sets.sizes[left] + sets.sizes[right]):
+    for start, stop in chunks(sets.sizes[left] + sets.sizes[right]):
         found.append(backend().pair_scores(sets, elements(), scoring, left[start:stop], right[start:stop]))
     return np.concatenate(found)
 

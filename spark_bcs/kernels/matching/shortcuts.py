@@ -25,7 +25,7 @@ from spark_bcs.kernels.matching.resolving import (
     Scoring,
     Sets,
     Shortcuts,
-    stretches,
+    chunks,
 )
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, runs
 from spark_bcs.kernels.text import sparing
@@ -83,7 +83,7 @@ def _rare_elements(sets: Sets, elements: Elements, scoring: Scoring, members: np
         return None
     parts = [
         _described(sets, elements(), scoring, members[start:stop], common)
-        for start, stop in stretches(sets.sequence_lengths[members])
+        for start, stop in chunks(sets.sequence_lengths[members])
     ]
     return _Rare(Ragged.joined([one.elements for one in parts]), np.concatenate([one.search for one in parts]))
 

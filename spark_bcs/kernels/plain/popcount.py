@@ -53,14 +53,14 @@ def differing_bits(offsets: np.ndarray, words: np.ndarray, left: np.ndarray, rig
 def distance_tiles(
     first: np.ndarray, second: np.ndarray, top_bits: np.uint64 | None = None
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Distances from all of `first` to a stretch of `second` at a time, with the stretch's start."""
+    """Distances from all of `first` to a chunk of `second` at a time, with the chunk's start."""
     step = max(_PAIRS_AT_ONCE // max(len(first), 1), 1)
     by_word = np.ascontiguousarray(first.T)
     for start in range(0, len(second), step):
-        stretch = second[start : start + step]
-        distances = np.zeros((len(stretch), len(first)), np.int32)
+        chunk = second[start : start + step]
+        distances = np.zeros((len(chunk), len(first)), np.int32)
         for word in range(first.shape[1]):
-            changed = stretch[:, word, None] ^ by_word[word]
+            changed = chunk[:, word, None] ^ by_word[word]
             if top_bits is not None:
                 changed = ((changed & ~top_bits) + ~top_bits | changed) & top_bits
             distances += popcounts(changed)

@@ -1,4 +1,4 @@
-"""Going through rows in keep order, and comparing each with earlier ones in its buckets: see kernels.resolving."""
+"""Goes through rows in keep order, and compares each with earlier ones in its buckets. See `matching.resolving`."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from spark_bcs.kernels.matching.resolving import (
     Sets,
     Shortcuts,
     Verdicts,
-    stretches,
+    chunks,
 )
 from spark_bcs.kernels.plain.scoring import are_exact, bounds, passage, scores
 from spark_bcs.kernels.text.sparing import SIMILAR_ROWS_TRIED
@@ -58,7 +58,7 @@ class _Lists:
 
 
 def _in_turn(sizes: np.ndarray, elements: Elements) -> Iterator[tuple[int, np.ndarray]]:
-    for start, stop in stretches(sizes):
+    for start, stop in chunks(sizes):
         yield from zip(range(start, stop), itertools.repeat(elements()))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spark_bcs.kernels import minhash, sketches
-from spark_bcs.kernels.matching.resolving import Scoring, Sets, stretches
+from spark_bcs.kernels.matching.resolving import Scoring, Sets, chunks
 from spark_bcs.kernels.plain.popcount import differing_bits
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, runs
 from spark_bcs.kernels.text import sparing
@@ -66,7 +66,7 @@ def scores(sets: Sets, elements: np.ndarray, scoring: Scoring, own: int, others:
     if not exact.all():
         found[~exact] = _estimates(sets, scoring, own, others[~exact])
     places = np.flatnonzero(exact)
-    for start, stop in stretches(sets.sizes[others[places]]):
+    for start, stop in chunks(sets.sizes[others[places]]):
         some = others[places[start:stop]]
         theirs = Ragged.of(sets.sizes[some], elements[ranges(sets.starts[some], sets.sizes[some])])
         found[places[start:stop]] = _true_scores(_members(sets, elements, own), theirs, scoring.field_mask)

@@ -35,7 +35,7 @@ class ItemIndex(NamedTuple):
     entry_offsets: np.ndarray
     entry_tails: np.ndarray
     entry_needs: np.ndarray
-    # A tail is a stretch of `blocks`, which has every item's.
+    # A tail is a slice of `blocks`, which has every item's.
     blocks: np.ndarray
     tail_starts: np.ndarray
     tail_lengths: np.ndarray

@@ -1,4 +1,4 @@
-"""A running top-k for each query, over documents that arrive in stretches."""
+"""A running top-k for each query, over documents that arrive in chunks."""
 
 from __future__ import annotations
 
