@@ -10,6 +10,7 @@ from benchmarks import peers
 
 NAMES = (
     "quality",
+    "sparing",
     "speed",
     "kinds",
     "skew",

@@ -89,6 +89,8 @@ KINDS: dict[str, Generate] = {
     "near-identical": _near_identical,
     "unrelated-300": lambda random, rows: Ragged.of_matrix(_pages(random, rows, 0, 300)),
     "templated": lambda random, rows: Ragged.of_matrix(_pages(random, rows, 200, 60)),
+    "shared-passage": lambda random, rows: Ragged.of_matrix(_pages(random, rows, 186, 14)),
+    "unrelated-200": lambda random, rows: Ragged.of_matrix(_pages(random, rows, 0, 200)),
     "unrelated-260": lambda random, rows: Ragged.of_matrix(_pages(random, rows, 0, 260)),
 }
 

@@ -97,8 +97,8 @@ class Table:
             self.name, self.folder = own, f"{folder}/{own}"
             clauses += f" location '{self.folder}'"
         else:
-            settings = {".type": "hadoop", ".warehouse": str(folder), ".cache-enabled": "false"}
-            for key, value in {**settings, "": "org.apache.iceberg.spark.SparkCatalog"}.items():
+            catalog = {".type": "hadoop", ".warehouse": str(folder), ".cache-enabled": "false"}
+            for key, value in {**catalog, "": "org.apache.iceberg.spark.SparkCatalog"}.items():
                 spark.conf.set(f"spark.sql.catalog.c{own}{key}", value)
             self.name, self.folder = f"c{own}.db.docs", f"{folder}/db/docs"
         with settings.configured(spark, {"spark.sql.adaptive.coalescePartitions.enabled": "false"}):
