@@ -109,5 +109,5 @@ def news(spark, corpora, tmp_path_factory):
     for part in range(4):
         pq.write_table(table.slice(part * 6000, 6000), folder / f"in/{part}.parquet")
     assert main(["dedup", str(folder / "in"), str(folder / "out")]) == 0
-    assert len(removed(folder / "out")) == 466
+    assert len(removed(folder / "out")) == 465  # as tests.brute gives
     return SimpleNamespace(folder=folder / "in", removed=removed(folder / "out"), rows=len(table))

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from spark_bcs.engine import settings
 from tests.cli.conftest import command  # noqa: F401
 from tests.conftest import LAKE
 from tests.system.conftest import free_port, serving
