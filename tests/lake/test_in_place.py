@@ -54,7 +54,8 @@ def test_a_real_table_with_updates_deletes_and_deletion_vectors(command, spark, 
     versions, files = table.versions(), table.data_files()
     said = command(f"dedup {table.folder} @out --in-place --recall 1").out
     gone = removed(tmp_path / "out")
-    assert len(gone) > 380 and not (tmp_path / "out/kept").exists()
+    # Each of the hundred changes undoes about one removal.
+    assert len(gone) >= len(news.removed) - 100 and not (tmp_path / "out/kept").exists()
     left = {row: text for row, text in texts.items() if row not in {one[0] for one in gone}}
     for row, keeper, score in gone:
         assert score == brute.jaccard(brute.shingles(texts[row]), brute.shingles(left[keeper])) >= 0.8

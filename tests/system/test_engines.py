@@ -37,12 +37,12 @@ def on_spark(*arguments):
 
 
 def text_files(folder):
-    """Each subfolder's values, whatever its files are called, and however a number or an instant is spelt."""
+    """Each subfolder's values, whatever its files are called, and however a float is spelt."""
     found = {}
     for name, content in sorted(contents(folder).items()):
         if name.rpartition("/")[2].startswith("part-"):
             text = (gzip.decompress(content) if name.endswith(".gz") else content).decode()
-            text = re.sub(r"(?<![\w:.])\d+(\.\d+)?([eE][+-]?\d+)?(?![\w:.])", one_spelling, text)
+            text = re.sub(r"(?<![\w.])(?<!\d:)\d+(\.\d+)?([eE][+-]?\d+)?(?![\w:.])", one_spelling, text)
             found.setdefault(name.rpartition("/")[0], []).extend(text.split("\n"))
     return found
 
