@@ -3,6 +3,7 @@
 import bz2
 import csv
 import gzip
+import hashlib
 import io
 
 import numpy as np
@@ -50,7 +51,8 @@ def test_held_rows_are_computed_once(spark, engine):
 
     stage = engine.hold(spark.range(0, 50, 1, 2).mapInArrow(drawn, "id long, draw double").toDF("a.b", "`c` d"))
     stage.compute()
-    assert stage.df.columns == ["a.b", "`c` d"] and len(rows(stage.df)) == 50 and rows(stage.df) == rows(stage.df)
+    read = stage.df.select("*")  # Spark Connect caches a plan that was run, and would answer from there
+    assert read.columns == ["a.b", "`c` d"] and len(rows(read)) == 50 and rows(read) == rows(read)
     stage.free()
     with pytest.raises(Exception, match=r"Checkpoint block|No DataFrame with id|No such file|FileNotFound"):
         stage.df.limit(60).collect()
@@ -188,8 +190,9 @@ def test_parquet_is_replaced_and_read_back(spark, engine, tmp_path):
     ],
 )
 def test_encoded_files_have_their_folders_rows_in_order(spark, engine, tmp_path, compression, unpack):
-    df = spark.range(0, 9000, 1, engine.cores).selectExpr(
-        "concat(id, repeat('é\\n\\0', 99)) as text", "if(id % 2 = 0, 'a/b', null) as shop", "id as line"
+    # Each file passes a megabyte. Its texts differ, since bzip2 is very slow on repeats.
+    df = spark.range(0, 18_000, 1, engine.cores).selectExpr(
+        "concat('é\\n\\0', sha2(string(id), 512)) as text", "if(id % 2 = 0, 'a/b', null) as shop", "id as line"
     )
     encoder = csv_writing.encoder(["text"], compression, quote_all=False)
     engine.write_encoded(df, encoder, str(tmp_path / "out"), ["shop"], "line")
@@ -197,4 +200,5 @@ def test_encoded_files_have_their_folders_rows_in_order(spark, engine, tmp_path,
     assert sorted(name.partition("/")[0] for name in files) == ["shop=__HIVE_DEFAULT_PARTITION__", "shop=a%2Fb"]
     for name, content in files.items():
         found = list(csv.reader(io.StringIO(unpack(content).decode().replace("\0", "-"), newline="")))
-        assert found == [["text"], *([str(one) + "é\n-" * 99] for one in range("HIVE" in name, 9000, 2))]
+        digests = (hashlib.sha512(b"%d" % one).hexdigest() for one in range("HIVE" in name, 18_000, 2))
+        assert found == [["text"], *([f"é\n-{digest}"] for digest in digests)]

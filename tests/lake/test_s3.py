@@ -36,14 +36,8 @@ def test_a_real_corpus_with_input_output_and_work_folder_on_s3(command, tmp_path
     assert puts[-1] == "_SUCCESS"
     out = bucket.download("out", tmp_path / "out")
     assert removed(out) == news.removed
-    assert sorted(path.name for path in out.iterdir()) == [
-        "_SUCCESS",
-        "kept",
-        "removed",
-        "report.html",
-        "report.json",
-        "spared",
-    ]
+    names = {path.name for path in out.iterdir()}
+    assert names == {"_SUCCESS", "kept", "removed", "spared", "report.html", "report.json"}
 
 
 def test_an_overwrite_leaves_the_old_output_or_the_new(command, spark, tmp_path, bucket, monkeypatch):
