@@ -15,6 +15,7 @@ PROGRAM = """
 import faulthandler, os, random, signal, sys, threading, time
 import spark_bcs as bcs
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores the signal
 spark = bcs.local_session(engine=sys.argv[1])
 df = spark.range(3000).selectExpr("id", "repeat(concat(' word', id % 1000), 9) as text")
 
