@@ -46,7 +46,7 @@ test-spark: $(SPARK_VENV)/.installed
 	$(ON_SPARK) $(IN_TWO)
 
 test-spark-core: $(SPARK_VENV)/.installed
-	$(ON_SPARK) -m "not slow and not spark and not classic" $(CORE_TESTS) $(MORE_TESTS) $(FILE_TESTS)
+	$(ON_SPARK) -m "not slow and not thorough and not spark and not classic" $(CORE_TESTS) $(MORE_TESTS) $(FILE_TESTS)
 
 # What `test` and `test-slow` skip.
 test-spark-only: $(SPARK_VENV)/.installed

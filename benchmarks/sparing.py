@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -20,14 +19,14 @@ def _compared(out: str, runs: int, work: tuple[Any, ...], baseline: tuple[Any, .
         name: partial(harness.dedup, "Sail", source, out, *flags)
         for name, (source, *flags) in {"work": work, "baseline": baseline}.items()
     }
-    times = harness.in_turn(works, runs, warm_ups=0, once_above=math.inf, before=lambda _: harness.clear(out))
+    times = harness.in_turn(works, runs, warm_ups=0, before=lambda _: harness.clear(out))
     return [times["work"], times["baseline"], times["work"] / times["baseline"]]
 
 
 def main(out: str) -> None:
     harness.dedup("Sail", corpus("shared-passage", 100_000), out)  # compiles the kernels
     table = [
-        [kind, *_compared(out, 7, (corpus(kind),), (corpus(kind), *_PLAIN_JACCARD))] for kind in ("standard", "crawl")
+        [kind, *_compared(out, 5, (corpus(kind),), (corpus(kind), *_PLAIN_JACCARD))] for kind in ("standard", "crawl")
     ]
     harness.print_table(["Corpus", "Defaults, seconds", " ".join(_PLAIN_JACCARD), "Ratio"], table)
     table = [

@@ -63,6 +63,7 @@ def test_keys_that_agree_by_chance_join_no_two_groups(df, monkeypatch):
     )
 
 
+@pytest.mark.thorough
 def test_an_index_keeps_its_groups_through_appends_and_compaction(df, tmp_path):
     old, new = df.where("id < 2500"), df.where("id >= 2500")
     index = bcs.SketchIndex.build(old.where("id < 1000"), "items", tmp_path / "index", group_by=BY)
@@ -98,6 +99,7 @@ def test_a_column_that_cannot_group(df, group_by, message):
 
 
 @pytest.mark.parametrize("scale", ["1", TINY])
+@pytest.mark.thorough
 def test_a_kept_row_counts_itself_and_its_copies(spark, df, scale):
     removed = brute.removals(SETS, 0.8)
     copies = Counter(keeper for _, keeper, _ in removed)
@@ -118,6 +120,7 @@ def test_copies_of_a_reference_row_count_for_no_row_with_its_id(spark):
 
 @pytest.mark.filterwarnings("ignore::spark_bcs.SplitWarning")
 @pytest.mark.parametrize("has_ids", [True, False])
+@pytest.mark.thorough
 def test_no_similar_pair_crosses_a_split_on_any_route(spark, df, has_ids):
     def sides(given, **options):
         given = given.withColumnRenamed("id", "key")

@@ -223,6 +223,7 @@ def assert_justified_and_nearly_all(removed, values):
 
 @pytest.mark.slow
 @pytest.mark.classic
+@pytest.mark.thorough
 def test_reuters_in_five_streamed_batches_across_a_crash(spark, corpora, tmp_path):
     batches, values = reuters_batches(spark, corpora)
     for batch in batches:

@@ -52,6 +52,7 @@ spark.client._channel.unary_unary = lambda *given, **named: print("called while 
 
 
 @pytest.mark.skipif(not Path("/proc/self/cwd").exists(), reason="needs Linux's /proc")
+@pytest.mark.thorough
 def test_folders_that_the_executors_do_not_share_are_refused(tmp_path):
     out, _ = run([sys.executable, "-c", UNSHARED, CLUSTER[1]], tmp_path)
     work, new_index, old_index, output, status, found = (line for line in out.splitlines() if line[:1] != "[")

@@ -94,6 +94,7 @@ def test_a_terminated_command_cleans_up(tmp_path, expected):
 
 @pytest.mark.slow
 @pytest.mark.spark
+@pytest.mark.thorough
 def test_two_executors_and_the_loss_of_one(tmp_path, expected):
     with started([*DEDUP, *CLUSTER], tmp_path) as process:
         wait_for(process, "resolve")
