@@ -156,6 +156,24 @@ def test_sparing_and_fields_with_and_without_shortcuts(kernels, seed, width, col
         assert all(map(np.array_equal, found, expected))
 
 
+@pytest.mark.parametrize(("own_words", "longest_list"), [(13, 1), (7, 12)])
+def test_a_common_first_word_after_a_passage_makes_no_long_list_unless_rows_need_it(kernels, own_words, longest_list):
+    """Each first word is too rare for the sample. With seven more, a row has a passage only if that one counts."""
+    count, passage = 12 * 199, " ".join(brute.words(150, "p"))
+    texts = [f"{passage} first{row % 199} {' '.join(brute.words(own_words, f'r{row}'))}" for row in range(count)]
+    found = Ragged.joined(list(sets.bag_chunks(pa.array(texts), sets.Shingle("word", 5))))
+    one_bucket = Ragged.of_matrix(np.zeros((count, 1), np.int64))
+    starts, bits = found.offsets[:-1], sketches.fitted_bits(found.lengths)
+    known = Sets(found.lengths, *sketches.by_hash(found, bits, 0), *one_bucket, starts, starts, found.lengths)
+    given = known, lambda: found.values, Scoring(0.8, 0, 0, spared_width=5)
+    lists = shortcuts.find(*given, np.array([0, count]))
+    assert np.bincount(lists.lists)[2:].max(initial=1) == longest_list
+
+    verdicts = kernels.best_kept(*given, lists, np.arange(count), np.full(count, ACTIVE))
+    stays = (verdicts.matched < 0) | (verdicts.passage_lengths > 0)
+    assert np.count_nonzero(stays) == (count if own_words == 13 else 199)
+
+
 def test_matches_by_fields_with_shortcuts(kernels):
     pages = pages_and_verdicts(4, 5, 2)[0]
     assert (pages.shortcuts.search == resolving.IN_RARE_LISTS).any()

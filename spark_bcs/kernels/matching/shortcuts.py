@@ -7,6 +7,9 @@ list of the sets that have it. Many sets then find in those lists all that they 
 - a set with a passage of rare shingles is spared against any set that shares none of them, unless that set is *bare*:
   it has too few rare shingles for the passage to have taken their place. The bare sets have one more list.
 
+A sample cannot tell a list of ten sets from one of a thousand, such as that of the passage's end followed by "the". So
+once the lists are known, the elements of the long ones become common too, if that leaves fewer pairs to meet.
+
 Which elements count as common changes the cost, and never the result.
 """
 
@@ -34,6 +37,8 @@ _LARGE_BUCKET = 64  # sets
 _SETS_FOR_EACH_SAMPLED = 16
 _FEWEST_SAMPLED, _MOST_SAMPLED, _MOST_SAMPLED_ELEMENTS = 16, 2048, 1 << 21
 _COMMON_SHARE, _COMMON_COUNT = 1 / 128, 3  # of the sample
+_LONGEST_LISTS = 8, 64, 512  # sets; tried in this order
+_FEW_MEETINGS = 8  # for each set, in its lists; reading the sets again would cost more
 
 
 class _Rare(NamedTuple):
@@ -41,6 +46,31 @@ class _Rare(NamedTuple):
 
     elements: Ragged
     search: np.ndarray
+
+
+class _Listed(NamedTuple):
+    """A component's shortcuts. List 0 is that of the bare sets, and each further one belongs to one of `elements`."""
+
+    lists: Ragged
+    elements: np.ndarray
+    search: np.ndarray
+    is_bare: np.ndarray
+
+    @property
+    def list_sizes(self) -> np.ndarray:
+        """For each of `elements`."""
+        return np.bincount(self.lists.values)[1:]
+
+    @property
+    def meetings_in_lists(self) -> int:
+        return int(np.square(self.list_sizes).sum())
+
+    @property
+    def meetings(self) -> int:
+        """About how many pairs of sets the searches go through, if all rows are kept."""
+        in_buckets = np.count_nonzero(self.search == IN_BUCKETS) * len(self.search)
+        among_bare = np.count_nonzero(self.search == KEEPERS_IN_RARE_LISTS) * np.count_nonzero(self.is_bare)
+        return self.meetings_in_lists + int(in_buckets + among_bare)
 
 
 def find(sets: Sets, elements: Elements, scoring: Scoring, components: np.ndarray) -> Shortcuts:
@@ -51,15 +81,14 @@ def find(sets: Sets, elements: Elements, scoring: Scoring, components: np.ndarra
     counts, lists = np.zeros(len(sets.sizes), np.int64), [found.lists]
     first_list = int(sets.buckets.max(initial=-1)) + 1
     for members in _with_large_buckets(sets, components):
-        rare = _rare_elements(sets, elements, scoring, members)
-        if rare is None:
+        common = _common_elements(sets, elements, scoring, members)
+        if common is None:
             continue
-        found.search[members] = rare.search
-        found.is_bare[members] = rare.elements.lengths < sparing.REPLACED_SHINGLES
-        own_lists = _lists(rare.elements)
-        counts[members] = own_lists.lengths
-        lists.append(own_lists.values + first_list)
-        first_list += int(own_lists.values.max()) + 1
+        listed = _with_short_lists(sets, elements, scoring, members, common)
+        found.search[members], found.is_bare[members] = listed.search, listed.is_bare
+        counts[members] = listed.lists.lengths
+        lists.append(listed.lists.values + first_list)
+        first_list += len(listed.elements) + 1
     return found._replace(offsets=offsets_of(counts), lists=np.concatenate(lists))
 
 
@@ -71,7 +100,7 @@ def _with_large_buckets(sets: Sets, components: np.ndarray) -> list[np.ndarray]:
     return [np.arange(components[one], components[one + 1]) for one in np.flatnonzero(has_large & ~has_estimates)]
 
 
-def _rare_elements(sets: Sets, elements: Elements, scoring: Scoring, members: np.ndarray) -> _Rare | None:
+def _common_elements(sets: Sets, elements: Elements, scoring: Scoring, members: np.ndarray) -> np.ndarray | None:
     """None if the sample shows that lists would not pay: few sets could use them, or most elements would be in them."""
     count = np.clip(len(members) // _SETS_FOR_EACH_SAMPLED, _FEWEST_SAMPLED, _MOST_SAMPLED)
     sample = members[np.arange(count) * len(members) // count]
@@ -81,11 +110,38 @@ def _rare_elements(sets: Sets, elements: Elements, scoring: Scoring, members: np
     tried = _described(sets, elements(), scoring, sample, common)
     if (tried.search == IN_BUCKETS).all() or 2 * len(tried.elements.values) > len(numbers):
         return None
+    return common
+
+
+def _with_short_lists(
+    sets: Sets, elements: Elements, scoring: Scoring, members: np.ndarray, common: np.ndarray
+) -> _Listed:
+    first = _listed(sets, elements, scoring, members, common)
+    if first.meetings_in_lists <= _FEW_MEETINGS * len(members):
+        return first
+    for longest in _LONGEST_LISTS:
+        crowded = first.elements[first.list_sizes > longest]
+        if not len(crowded):
+            break
+        shorter = _listed(sets, elements, scoring, members, np.concatenate([common, crowded]))
+        if shorter.meetings < first.meetings:
+            return shorter
+    return first
+
+
+def _listed(sets: Sets, elements: Elements, scoring: Scoring, members: np.ndarray, common: np.ndarray) -> _Listed:
+    """A rare element that only one set has needs no list."""
     parts = [
         _described(sets, elements(), scoring, members[start:stop], common)
         for start, stop in chunks(sets.sequence_lengths[members])
     ]
-    return _Rare(Ragged.joined([one.elements for one in parts]), np.concatenate([one.search for one in parts]))
+    rare, search = Ragged.joined([one.elements for one in parts]), np.concatenate([one.search for one in parts])
+    del parts
+    shared = backend().repeated_entries(hashing.mix(rare.values).view(np.int64), 0)
+    offsets = np.searchsorted(shared, rare.offsets)
+    listed, numbers = graph.numbered(rare.values[shared])
+    lists = Ragged.of(np.diff(offsets) + 1, np.insert(numbers + 1, offsets[:-1], 0))
+    return _Listed(lists, listed, search, rare.lengths < sparing.REPLACED_SHINGLES)
 
 
 def _described(sets: Sets, elements: np.ndarray, scoring: Scoring, chosen: np.ndarray, common: np.ndarray) -> _Rare:
@@ -107,11 +163,3 @@ def _described(sets: Sets, elements: np.ndarray, scoring: Scoring, chosen: np.nd
     is_unlike = (field_lengths - by_field.lengths) / field_lengths < scoring.threshold
     search[np.searchsorted(offsets, field_offsets[:-1][is_unlike], "right") - 1] = IN_RARE_LISTS
     return _Rare(Ragged(by_field.offsets[np.searchsorted(field_offsets, offsets)], by_field.values), search)
-
-
-def _lists(rare: Ragged) -> Ragged:
-    """For each set: 0, which is the list of the bare sets, and a number for each rare element that another has too."""
-    shared = backend().repeated_entries(hashing.mix(rare.values).view(np.int64), 0)
-    offsets = np.searchsorted(shared, rare.offsets)
-    numbers = graph.numbered(rare.values[shared])[1] + 1
-    return Ragged.of(np.diff(offsets) + 1, np.insert(numbers, offsets[:-1], 0))
