@@ -183,9 +183,8 @@ class Source:
 
     def refuse_null_ids(self, whose: str = "") -> None:
         nameless = self.documents().where(F.col("id").isNull())
-        if (
-            row := nameless.select(F.substring(self.as_one_text(F.col("value")).cast("string"), 1, 60)).first()
-        ) is not None:
+        row = nameless.select(F.substring(self.as_one_text(F.col("value")).cast("string"), 1, 60)).first()
+        if row is not None:
             raise InputError(
                 f"the id is null in {nameless.count():,} row(s){whose}, such as the one with the value {row[0]!r}; "
                 f"fill in those ids or drop those rows{'' if whose else _NEW_IDS}"
@@ -281,6 +280,13 @@ def require_roles(sources: list[Source], of_index: Mapping[str, Any]) -> None:
         raise InputError("roles picks turns of a conversation, and no compared column is one; leave it out")
     for source in chats if roles != stored or roles is None else ():
         source.require_turns(of_each_role=source is chats[0])
+
+
+def require_unique_ids(rows: DataFrame, whose: str = "") -> None:
+    """Refuses the smallest value that is repeated in the column `id`."""
+    row = rows.groupBy("id").count().where("count > 1").orderBy("id").first()
+    if row is not None:
+        raise repeated_id(row["id"], row["count"], whose)
 
 
 def repeated_id(value: object, count: int, whose: str = "") -> InputError:

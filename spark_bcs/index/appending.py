@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs.batching import FILE_BYTES
 from spark_bcs.dedup.request import Outcome, Request, attempt
-from spark_bcs.dedup.source import Source, repeated_id, require_roles
+from spark_bcs.dedup.source import Source, require_roles, require_unique_ids
 from spark_bcs.engine.files.lease import Lease
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.spark import sharing
@@ -123,8 +123,7 @@ class NewBatch:
     def _refuse_known_ids(self, batch: Table, others: Contents, freed: DataFrame | None = None) -> None:
         ids = rows.unpacked(batch, "sketches", {"id": self.manifest["id_type"]})
         size = 64 * batch.stats["sketches"] + batch.stats["id bytes"]
-        if (row := ids.groupBy("id").count().where("count > 1").first()) is not None:
-            raise repeated_id(row["id"], row["count"])
+        require_unique_ids(ids)
         known = self.storage.sketches(others, f"id {self.manifest['id_type']}")
         if freed is not None:
             known = self.storage.engine.join(known, [F.col("id")], freed, "left_anti", fits=False)

@@ -87,9 +87,8 @@ class Items:
 
     def refuse_repeated_ids(self) -> None:
         """Two ids may also have one hash by chance."""
-        if (
-            row := self.documents.groupBy("file", "id").count().where("count > 1").orderBy("file", "id").first()
-        ) is not None:
+        row = self.documents.groupBy("file", "id").count().where("count > 1").orderBy("file", "id").first()
+        if row is not None:
             raise repeated_id(row["id"], row["count"], f" of {row['file'] or 'the items'}")
 
 

@@ -16,7 +16,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
-from spark_bcs.dedup.source import Source, repeated_id
+from spark_bcs.dedup.source import Source, require_unique_ids
 from spark_bcs.engine import flow
 from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.store import Store, Table
@@ -164,9 +164,7 @@ class Sifting:
             rows = flow.read(found, "matches").in_one_task().rows(flow.tables, schema)
         both = store.stage("matches", lambda: self._store.engine.union_by_name(rows, repeats), repeats="count(hash)")
         if both.stats["repeats"]:
-            counted = self._corpus.documents().groupBy("id").count()
-            if (row := counted.where("count > 1").orderBy("id").first()) is not None:
-                raise repeated_id(row["id"], row["count"])
+            require_unique_ids(self._corpus.documents())
             both = store.stage("matches", lambda: both.stored.where("hash is null"))
         return both
 

@@ -6,11 +6,10 @@ import functools
 from typing import Any
 
 import numpy as np
-from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.dedup.run import Run, id_hash
-from spark_bcs.dedup.source import repeated_id
+from spark_bcs.dedup.source import require_unique_ids
 from spark_bcs.dedup.stages.sketch import page_address
 from spark_bcs.engine import flow
 from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
@@ -91,12 +90,6 @@ def refuse_repeated_ids(run: Run, candidates: Table) -> None:
         if source is not None:
             ids = source.documents().select("id", id_hash(F.col("id"), reference=reference).alias("id_hash"))
             alike = ids.join(hashes.hint("broadcast"), "id_hash", "left_semi")
-            _refuse_repeats(alike, reference=reference)
+            require_unique_ids(alike, " of the reference" if reference else "")
     if run.index is not None:
-        _refuse_repeats(run.index.rows, reference=True)
-
-
-def _refuse_repeats(ids: DataFrame, *, reference: bool) -> None:
-    row = ids.groupBy("id").count().where("count > 1").orderBy("id").first()
-    if row is not None:
-        raise repeated_id(row["id"], row["count"], " of the reference" if reference else "")
+        require_unique_ids(run.index.rows, " of the reference")
