@@ -86,6 +86,11 @@ class Engine(abc.ABC):
         """How many tasks run at once."""
 
     @property
+    def cores_of_a_task(self) -> int:
+        """How many threads a task may use, if it has most of a stage's work."""
+        return 1
+
+    @property
     @abc.abstractmethod
     def is_one_process(self) -> bool:
         """Whether the driver and the executors are one process, and so are sure to see the same files."""

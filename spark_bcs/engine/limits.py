@@ -14,7 +14,8 @@ _SCALED = (
     "broadcast_bytes",
     "lookup_bytes",
     "one_task_edges",
-    "component_bytes",
+    "whole_component_bytes",
+    "slice_bytes",
     "item_bytes",
     "unpacked_once_bytes",
     "held_in_memory_bytes",
@@ -31,7 +32,8 @@ class Limits:
     broadcast_bytes: int = 96 << 20
     lookup_bytes: int = 768 << 20  # below Spark's default for what the driver may collect
     one_task_edges: int = 4_000_000  # or nodes, for one task to find their components
-    component_bytes: int = 128 << 20  # of sets, for one task to resolve
+    whole_component_bytes: int = 128 << 20  # of sets, for one task to resolve
+    slice_bytes: int = 64 << 20  # of the sets of a larger component
     item_bytes: int = 32 << 20  # of the sets of the items that one pass looks for
     unpacked_once_bytes: int = 1 << 30  # of Parquet files, whose rows Sail then holds in place of three reads
     held_in_memory_bytes: int = 3 << 29  # of Sail's stages and shuffles; the rest go to disk

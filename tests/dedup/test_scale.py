@@ -27,7 +27,7 @@ from tests.helpers import baskets, rows, texts
 
 CROWDED = Limits(bucket_rows=6, prefix_bucket_rows=12)
 SPREAD = Limits(one_task_bytes=0, task_bytes=200_000, small_table_bytes=100, broadcast_bytes=0, one_task_edges=300)
-SLICED = Limits(component_bytes=20_000, task_bytes=100_000, small_table_bytes=100)
+SLICED = Limits(whole_component_bytes=20_000, slice_bytes=10_000, task_bytes=100_000, small_table_bytes=100)
 GOALS = [(find_removals, brute.removals), (find_pairs, brute.pairs), (find_clusters, brute.clusters)]
 GOAL_NAMES = ["removals", "pairs", "clusters"]
 
@@ -54,7 +54,9 @@ def test_many_tasks_and_no_broadcasts_miss_nothing(spark, find, truth):
 @pytest.mark.parametrize(("find", "truth"), GOALS, ids=GOAL_NAMES)
 def test_every_limit_at_once(spark, find, truth):
     sets = brute.tangled_sets(7, largest=60)
-    limits = dataclasses.replace(SPREAD, prefix_bucket_rows=24, component_bytes=20_000, lookup_bytes=100)
+    limits = dataclasses.replace(
+        SPREAD, prefix_bucket_rows=24, whole_component_bytes=20_000, slice_bytes=10_000, lookup_bytes=100
+    )
     assert run(find, baskets(spark, sets), limits, threshold=0.6, recall=1.0)[0] == truth(sets, 0.6)
 
 

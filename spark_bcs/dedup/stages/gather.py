@@ -31,7 +31,7 @@ from spark_bcs.values import columns
 from spark_bcs.values.groups import GROUP
 
 HOMES = 1 << 31 - lookup.COUNT_BITS
-_HEAD_SHARE = 32  # a slice's active rows take this share of what one task resolves
+_HEAD_SHARE = 16  # the active rows take this share of a slice
 _BYTES_A_ROW = 160
 _WORKING_COPIES = 4  # of the members, in a task that orders them
 
@@ -53,7 +53,7 @@ class _Rule:
     exact: bool
     reference_exact: bool
     whole_bytes: float
-    component_bytes: int
+    slice_bytes: int
     slices_again: bool
 
 
@@ -99,14 +99,14 @@ def place(run: Run, candidates: Table, known: Placed, survivors: DataFrame | Non
     slicing = run.goal is Goal.REMOVALS or (run.goal is Goal.CLUSTERS and survivors is None)
     # Slices may cost a second pass, so a component that would hold up no core stays whole.
     work = _set_bytes(run.settings.exact, candidates.stats["elements"], candidates.stats["members"])
-    whole = max(store.limits.component_bytes, work / (2 * store.cores)) if slicing else math.inf
+    whole = max(store.limits.whole_component_bytes, work / (2 * store.cores)) if slicing else math.inf
     rule = _Rule(
-        run.request.within,
-        run.settings.exact,
-        run.reference_exact,
-        whole,
-        store.limits.component_bytes,
-        survivors is not None,
+        within=run.request.within,
+        exact=run.settings.exact,
+        reference_exact=run.reference_exact,
+        whole_bytes=whole,
+        slice_bytes=store.limits.slice_bytes,
+        slices_again=survivors is not None,
     )
 
     def to_components(messages: Messages) -> Messages:
@@ -122,7 +122,8 @@ def place(run: Run, candidates: Table, known: Placed, survivors: DataFrame | Non
         return flow.exchange(parts, functools.partial(_place, rule), *by_component).messages()
 
     kinds = ("placed", "wanted", "read", "read of index", "set bytes")
-    table = flow.stored(store, "gather", build, *kinds, largest="max(if(kind = 'largest', count, 0))")
+    maxima = {kind: f"max(if(kind = '{kind}', count, 0))" for kind in ("largest", "heaviest")}
+    table = flow.stored(store, "gather", build, *kinds, **maxima)
     return Placed(table, known.forests, known.priorities)
 
 
@@ -193,14 +194,14 @@ def _place(rule: _Rule, inbox: Inbox) -> Messages:
     weights = np.where(is_set & several_sets, set_bytes, _BYTES_A_ROW)
 
     before = offsets_of(set_bytes * ~reference)
-    active = reference | (before[:-1] - np.repeat(before[offsets[:-1]], sizes) <= rule.component_bytes / _HEAD_SHARE)
+    active = reference | (before[:-1] - np.repeat(before[offsets[:-1]], sizes) <= rule.slice_bytes / _HEAD_SHARE)
     if rule.slices_again:
         survived = np.isin(rows, numbers(inbox["survivors"], "row"))
         live, active = total(survived) > 0, active | survived
     set_active, weight = graph.places(originals[active], rows) < active.sum(), total(weights)
     whole = (weight <= rule.whole_bytes) | (2 * total(weights * set_active) > weight) | ~several_sets
     most_slices = 1 << lookup.COUNT_BITS
-    slices = np.where(whole, 1, np.minimum(np.ceil(2 * weight / rule.component_bytes), most_slices)).astype(int)
+    slices = np.where(whole, 1, np.minimum(np.ceil(weight / rule.slice_bytes), most_slices)).astype(int)
 
     both = {"home": _component_address(roots), "slices": slices, "reference": reference, "set": originals}
     order = {"component": roots, "position": np.arange(len(rows))}
@@ -210,3 +211,4 @@ def _place(rule: _Rule, inbox: Inbox) -> Messages:
     counted = {"read": read, "read of index": read & reference, "set bytes": weights * np.where(set_active, slices, 1)}
     yield from (Message(kind, None, counted=int(values[live].sum())) for kind, values in counted.items())
     yield Message("largest", None, counted=int(counts[live].max(initial=0)))
+    yield Message("heaviest", None, counted=int((weight // slices)[live].max(initial=0)))

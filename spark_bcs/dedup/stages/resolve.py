@@ -39,10 +39,12 @@ from spark_bcs.kernels.matching.resolving import (
 )
 from spark_bcs.kernels.matching.set_store import SetStore
 from spark_bcs.kernels.ragged import Ragged, runs
+from spark_bcs.kernels.threads import in_order
 
 # A spared row has its passage's place among its shingles, and the passage's length. For other rows both are 0.
 _MATCHES = ["id", "duplicate_of", "jaccard", "in_reference", "passage_start", "passage_length"]
 _SPARED = "count_if(passage_length > 0)"
+_MOST_THREADS = 8  # of a task; by then it mostly waits for its steps in keep order
 
 
 def resolve(run: Run, components: Components, placed: Placed | None) -> Table:
@@ -82,9 +84,22 @@ def _union(run: Run, tables: list[Table]) -> DataFrame:
     return run.store.engine.union(table.stored for table in tables)
 
 
+def _threads(run: Run, placed: Table) -> int:
+    """A component that is several cores' share of the work gets those cores, where a task may take them."""
+    share = placed.stats["heaviest"] / placed.stats["set bytes"]
+    return max(min(round(share * run.store.cores), run.store.engine.cores_of_a_task, _MOST_THREADS), 1)
+
+
 def _in_passes(run: Run, candidates: Table, placed: Table) -> list[Table]:
     """Besides _MATCHES, a row of a sliced component has `component` and `row`. A *survivor* has no match."""
-    task = _Task(run.goal, run.settings.shingling, run.scoring, run.request.within, 2 * run.store.limits.task_bytes)
+    task = _Task(
+        goal=run.goal,
+        shingle=run.settings.shingling,
+        scoring=run.scoring,
+        within=run.request.within,
+        memory=2 * run.store.limits.task_bytes,
+        threads=_threads(run, placed),
+    )
     kind = run.source.carried_id_type
     schema = f"id {kind}, duplicate_of {kind}, jaccard double, in_reference boolean, "
     schema += "passage_start long, passage_length long, component long, row long"
@@ -117,6 +132,7 @@ class _Task:
     scoring: Scoring
     within: bool
     memory: int
+    threads: int
 
     def run(self, batches: Batches) -> Batches:
         with contextlib.closing(SetStore(self.memory)) as store:
@@ -130,17 +146,24 @@ class _Task:
 
     def _receive(self, batches: Batches, store: SetStore) -> tuple[Inbox, _Arrived]:
         messages: list[Message] = []
-        arrived = [_Arrived(*np.empty((4, 0), np.int64))]
-        for batch in batches:
-            is_message = batch.column("kind").is_valid().to_numpy(zero_copy_only=False)
-            if is_message.any():
-                messages += flow.decoded(iter([batch.filter(is_message)]))
-                batch = batch.filter(~is_message)
-            if len(batch):
-                arrived += (self._stored(*some, store) for some in sequences_in(batch, self.shingle))
+
+        def values() -> Batches:
+            for batch in batches:
+                is_message = batch.column("kind").is_valid().to_numpy(zero_copy_only=False)
+                if is_message.any():
+                    messages.extend(flow.decoded(iter([batch.filter(is_message)])))
+                    batch = batch.filter(~is_message)
+                if len(batch):
+                    yield batch
+
+        stored = in_order(functools.partial(self._stored, store), values(), self.threads)
+        arrived = [_Arrived(*np.empty((4, 0), np.int64)), *itertools.chain.from_iterable(stored)]
         return flow.inbox_of(messages), _Arrived(*map(np.concatenate, zip(*arrived)))
 
-    def _stored(self, rows: pa.Table, sequences: Ragged, store: SetStore) -> _Arrived:
+    def _stored(self, store: SetStore, batch: pa.RecordBatch) -> list[_Arrived]:
+        return [self._stored_chunk(store, *some) for some in sequences_in(batch, self.shingle)]
+
+    def _stored_chunk(self, store: SetStore, rows: pa.Table, sequences: Ragged) -> _Arrived:
         """A set is in the order of first appearance, so it serves as the sequence unless that has repeats."""
         chunk = sets.distinct(sequences)
         hashes, starts = numbers(rows, "id_hash") ^ sets.fingerprints(chunk)[0], store.add(chunk)
@@ -159,7 +182,8 @@ class _Task:
         described = described.take(graph.places(numbers(described, "row"), originals))
         components, reference = numbers(rows, "component")[first_rows], numbers(rows, "reference")
         known = _sets(described, components, arrived)
-        given = known, elements, self.scoring, shortcuts.find(known, elements, self.scoring, runs(components))
+        lists = shortcuts.find(known, elements, self.scoring, runs(components), self.threads)
+        given = known, elements, self.scoring, lists
         # In a slice of a cluster, a row may be linked to the first through any other.
         active = self.within & (numbers(rows, "active") | (self.goal is Goal.CLUSTERS))
         roles = np.where(reference, REFERENCE, np.where(active, ACTIVE, PASSIVE))

@@ -32,7 +32,10 @@ from spark_bcs.values import columns
 
 class LocalEngine(Engine):
     name = "sail"
-    usual_limits = Limits(one_task_bytes=24 << 20)  # a shuffle is cheap here, so the cores share smaller work
+    usual_limits = Limits(
+        one_task_bytes=24 << 20,  # a shuffle is cheap here, so the cores share smaller work
+        whole_component_bytes=4 << 30,  # one task can use all cores, so slices only have to bound its memory
+    )
 
     def __init__(self, spark: SparkSession) -> None:
         if not _runs_here(spark):
@@ -50,6 +53,10 @@ class LocalEngine(Engine):
 
         dealt = self.spark.range(0, 1, 1, 1).mapInArrow(one_row, "id long").where("id > 0")
         return len(dealt.mapInArrow(one_row, "id long").collect())
+
+    @property
+    def cores_of_a_task(self) -> int:
+        return self.cores
 
     @property
     def is_one_process(self) -> bool:

@@ -9,7 +9,7 @@ from spark_bcs.kernels.compiled.machine import eight, longest_row, mix, u64
 from spark_bcs.kernels.hashing import GOLDEN, LEVEL_SHIFT, ROUND_SHIFT
 
 _UNFILLED = np.uint64(2**64 - 1)
-_STRETCH = 512
+_CHUNK = 512
 # A set this small is thrown this many rounds at a time. That is safe: no round beats an earlier one.
 _SMALL_SET, _ROUNDS_AT_ONCE = 32, 32
 
@@ -17,23 +17,23 @@ _SMALL_SET, _ROUNDS_AT_ONCE = 32, 32
 @helper
 def _aim(hashed: np.uint64, round_number: int, slices: int, throws: np.ndarray, index: int) -> None:
     throws[u64(index)] = ((hashed >> u64(32)) * u64(slices)) >> u64(32)
-    throws[u64(_STRETCH + index)] = u64(round_number) << ROUND_SHIFT | hashed & ((u64(1) << ROUND_SHIFT) - u64(1))
+    throws[u64(_CHUNK + index)] = u64(round_number) << ROUND_SHIFT | hashed & ((u64(1) << ROUND_SHIFT) - u64(1))
 
 
 @helper
 def _land(throws: np.ndarray, count: int, slices: np.ndarray) -> None:
     for start in range(0, count & ~7, 8):
         for step, target in enumerate(eight(throws, start)):
-            slices[target] = min(slices[target], throws[u64(_STRETCH + start + step)])
+            slices[target] = min(slices[target], throws[u64(_CHUNK + start + step)])
     for index in range(count & ~7, count):
-        slices[throws[index]] = min(slices[throws[index]], throws[_STRETCH + index])
+        slices[throws[index]] = min(slices[throws[index]], throws[_CHUNK + index])
 
 
 @helper
 def _fill_slices(elements: np.ndarray, key: np.uint64, slices: np.ndarray, throws: np.ndarray) -> None:
     """One-permutation hashing: throw the elements at the slices, round after round, until none is empty."""
     slices[:] = _UNFILLED
-    round_keys = throws[2 * _STRETCH :]
+    round_keys = throws[2 * _CHUNK :]
     number, highest = 0, _UNFILLED
     while highest == _UNFILLED:
         rounds = _ROUNDS_AT_ONCE if len(elements) < _SMALL_SET else 1
@@ -46,8 +46,8 @@ def _fill_slices(elements: np.ndarray, key: np.uint64, slices: np.ndarray, throw
                 _land(throws, rounds, slices)
         else:
             round_key = round_keys[0]
-            for start in range(0, len(elements), _STRETCH):
-                count = min(_STRETCH, len(elements) - start)
+            for start in range(0, len(elements), _CHUNK):
+                count = min(_CHUNK, len(elements) - start)
                 for index in range(count):
                     _aim(mix(elements[u64(start + index)] ^ round_key), number, len(slices), throws, index)
                 _land(throws, count, slices)
@@ -64,7 +64,7 @@ def band_keys(
     bands, rows = factors.shape
     key_offsets = np.zeros(len(offsets), np.int64)
     keys = np.empty((len(offsets) - 1) * bands, np.uint64)
-    slices, throws = np.empty(bands * rows, np.uint64), np.empty(2 * _STRETCH + _ROUNDS_AT_ONCE, np.uint64)
+    slices, throws = np.empty(bands * rows, np.uint64), np.empty(2 * _CHUNK + _ROUNDS_AT_ONCE, np.uint64)
     for row in range(len(offsets) - 1):
         key_offsets[row + 1] = key_offsets[row]
         if offsets[row] == offsets[row + 1]:

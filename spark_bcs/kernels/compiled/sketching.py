@@ -8,12 +8,12 @@ from spark_bcs.kernels.compiled.jit import helper, kernel
 from spark_bcs.kernels.compiled.machine import eight, mix, u64
 
 # Hashing a chunk before scattering it lets the hashing be vectorised.
-_STRETCH = 512
+_CHUNK = 512
 
 
 @helper
 def _hash_chunk(values: np.ndarray, start: int, stop: int, key: np.uint64, hashes: np.ndarray) -> int:
-    count = min(_STRETCH, stop - start)
+    count = min(_CHUNK, stop - start)
     for index in range(count):
         hashes[index] = mix(values[u64(start + index)] ^ key)
     return count
@@ -32,10 +32,10 @@ def sketch_by_hash(
     for row in range(len(num_bits)):
         word_offsets[row + 1] = word_offsets[row] + (num_bits[row] + 63) // 64
     words = np.zeros(word_offsets[-1], np.uint64)
-    hashes = np.empty(_STRETCH, np.uint64)
+    hashes = np.empty(_CHUNK, np.uint64)
     for row in range(len(num_bits)):
         length, base = u64(num_bits[row]), u64(word_offsets[row])
-        for start in range(offsets[row], offsets[row + 1], _STRETCH):
+        for start in range(offsets[row], offsets[row + 1], _CHUNK):
             count = _hash_chunk(values, start, offsets[row + 1], key, hashes)
             if length & (length - u64(1)):
                 for index in range(count):

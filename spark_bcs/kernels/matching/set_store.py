@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import mmap
 import tempfile
+import threading
 
 import numpy as np
 
@@ -32,9 +33,14 @@ class SetStore:
         self._used = 0
         self._file = tempfile.SpooledTemporaryFile(1)  # noqa: SIM115
         self._spilled = False
+        self._adding = threading.Lock()
 
     def add(self, sets: Ragged) -> np.ndarray:
-        """Returns where each set stands in `elements`."""
+        """Returns where each set stands in `elements`. Several threads may call it."""
+        with self._adding:
+            return self._add(sets)
+
+    def _add(self, sets: Ragged) -> np.ndarray:
         starts, end = self._used + sets.offsets[:-1], self._used + len(sets.values)
         if end > len(self._memory) and not self._spilled:
             self._file.rollover()

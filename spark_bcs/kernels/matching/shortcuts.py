@@ -15,6 +15,7 @@ Which elements count as common changes the cost, and never the result.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ from spark_bcs.kernels.matching.resolving import (
 )
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, runs
 from spark_bcs.kernels.text import sparing
+from spark_bcs.kernels.threads import in_order
 
 _LARGE_BUCKET = 64  # sets
 _SETS_FOR_EACH_SAMPLED = 16
@@ -73,7 +75,7 @@ class _Listed(NamedTuple):
         return self.meetings_in_lists + int(in_buckets + among_bare)
 
 
-def find(sets: Sets, elements: Elements, scoring: Scoring, components: np.ndarray) -> Shortcuts:
+def find(sets: Sets, elements: Elements, scoring: Scoring, components: np.ndarray, threads: int = 1) -> Shortcuts:
     """`components` has the offsets of the sets that belong together."""
     found = Shortcuts.none(len(sets.sizes))
     if not (scoring.field_mask or scoring.spared_width):  # then rows that share much are removed, and leave few to meet
@@ -81,10 +83,9 @@ def find(sets: Sets, elements: Elements, scoring: Scoring, components: np.ndarra
     counts, lists = np.zeros(len(sets.sizes), np.int64), [found.lists]
     first_list = int(sets.buckets.max(initial=-1)) + 1
     for members in _with_large_buckets(sets, components):
-        common = _common_elements(sets, elements, scoring, members)
-        if common is None:
+        listed = _Component(sets, elements, scoring, members, threads).with_short_lists()
+        if listed is None:
             continue
-        listed = _with_short_lists(sets, elements, scoring, members, common)
         found.search[members], found.is_bare[members] = listed.search, listed.is_bare
         counts[members] = listed.lists.lengths
         lists.append(listed.lists.values + first_list)
@@ -100,48 +101,59 @@ def _with_large_buckets(sets: Sets, components: np.ndarray) -> list[np.ndarray]:
     return [np.arange(components[one], components[one + 1]) for one in np.flatnonzero(has_large & ~has_estimates)]
 
 
-def _common_elements(sets: Sets, elements: Elements, scoring: Scoring, members: np.ndarray) -> np.ndarray | None:
-    """None if the sample shows that lists would not pay: few sets could use them, or most elements would be in them."""
-    count = np.clip(len(members) // _SETS_FOR_EACH_SAMPLED, _FEWEST_SAMPLED, _MOST_SAMPLED)
-    sample = members[np.arange(count) * len(members) // count]
-    sample = sample[: max(np.searchsorted(np.cumsum(sets.sizes[sample]), _MOST_SAMPLED_ELEMENTS), _COMMON_COUNT)]
-    distinct, numbers = graph.numbered(elements()[ranges(sets.starts[sample], sets.sizes[sample])])
-    common = distinct[np.bincount(numbers) >= max(_COMMON_COUNT, _COMMON_SHARE * len(sample))]
-    tried = _described(sets, elements(), scoring, sample, common)
-    if (tried.search == IN_BUCKETS).all() or 2 * len(tried.elements.values) > len(numbers):
-        return None
-    return common
+@dataclass(frozen=True)
+class _Component:
+    sets: Sets
+    elements: Elements
+    scoring: Scoring
+    members: np.ndarray
+    threads: int
 
-
-def _with_short_lists(
-    sets: Sets, elements: Elements, scoring: Scoring, members: np.ndarray, common: np.ndarray
-) -> _Listed:
-    first = _listed(sets, elements, scoring, members, common)
-    if first.meetings_in_lists <= _FEW_MEETINGS * len(members):
+    def with_short_lists(self) -> _Listed | None:
+        """None if lists would not pay."""
+        common = self._common_elements()
+        if common is None:
+            return None
+        first = self._listed(common)
+        if first.meetings_in_lists <= _FEW_MEETINGS * len(self.members):
+            return first
+        for longest in _LONGEST_LISTS:
+            crowded = first.elements[first.list_sizes > longest]
+            if not len(crowded):
+                break
+            shorter = self._listed(np.concatenate([common, crowded]))
+            if shorter.meetings < first.meetings:
+                return shorter
         return first
-    for longest in _LONGEST_LISTS:
-        crowded = first.elements[first.list_sizes > longest]
-        if not len(crowded):
-            break
-        shorter = _listed(sets, elements, scoring, members, np.concatenate([common, crowded]))
-        if shorter.meetings < first.meetings:
-            return shorter
-    return first
 
+    def _common_elements(self) -> np.ndarray | None:
+        """None if the sample shows that few sets could use lists, or that most elements would be in them."""
+        sets, members = self.sets, self.members
+        count = np.clip(len(members) // _SETS_FOR_EACH_SAMPLED, _FEWEST_SAMPLED, _MOST_SAMPLED)
+        sample = members[np.arange(count) * len(members) // count]
+        sample = sample[: max(np.searchsorted(np.cumsum(sets.sizes[sample]), _MOST_SAMPLED_ELEMENTS), _COMMON_COUNT)]
+        distinct, numbers = graph.numbered(self.elements()[ranges(sets.starts[sample], sets.sizes[sample])])
+        common = distinct[np.bincount(numbers) >= max(_COMMON_COUNT, _COMMON_SHARE * len(sample))]
+        tried = _described(sets, self.elements(), self.scoring, sample, common)
+        if (tried.search == IN_BUCKETS).all() or 2 * len(tried.elements.values) > len(numbers):
+            return None
+        return common
 
-def _listed(sets: Sets, elements: Elements, scoring: Scoring, members: np.ndarray, common: np.ndarray) -> _Listed:
-    """A rare element that only one set has needs no list."""
-    parts = [
-        _described(sets, elements(), scoring, members[start:stop], common)
-        for start, stop in chunks(sets.sequence_lengths[members])
-    ]
-    rare, search = Ragged.joined([one.elements for one in parts]), np.concatenate([one.search for one in parts])
-    del parts
-    shared = backend().repeated_entries(hashing.mix(rare.values).view(np.int64), 0)
-    offsets = np.searchsorted(shared, rare.offsets)
-    listed, numbers = graph.numbered(rare.values[shared])
-    lists = Ragged.of(np.diff(offsets) + 1, np.insert(numbers + 1, offsets[:-1], 0))
-    return _Listed(lists, listed, search, rare.lengths < sparing.REPLACED_SHINGLES)
+    def _listed(self, common: np.ndarray) -> _Listed:
+        """A rare element that only one set has needs no list."""
+
+        def described(chosen: np.ndarray) -> _Rare:
+            return _described(self.sets, self.elements(), self.scoring, chosen, common)
+
+        spans = chunks(self.sets.sequence_lengths[self.members])
+        parts = list(in_order(described, (self.members[start:stop] for start, stop in spans), self.threads))
+        rare, search = Ragged.joined([one.elements for one in parts]), np.concatenate([one.search for one in parts])
+        del parts
+        shared = backend().repeated_entries(hashing.mix(rare.values).view(np.int64), 0)
+        offsets = np.searchsorted(shared, rare.offsets)
+        listed, numbers = graph.numbered(rare.values[shared])
+        lists = Ragged.of(np.diff(offsets) + 1, np.insert(numbers + 1, offsets[:-1], 0))
+        return _Listed(lists, listed, search, rare.lengths < sparing.REPLACED_SHINGLES)
 
 
 def _described(sets: Sets, elements: np.ndarray, scoring: Scoring, chosen: np.ndarray, common: np.ndarray) -> _Rare:

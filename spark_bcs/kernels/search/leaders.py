@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from spark_bcs.kernels.ragged import Ragged, runs
 from spark_bcs.kernels.search.searching import Scored
 
-_PAIRS_A_STRETCH = 1 << 22
+_PAIRS_A_BLOCK = 1 << 22
 
 # Scores the documents from a start to a stop, given each query's floor.
 Score = Callable[[int, int, np.ndarray], Scored]
@@ -30,8 +30,8 @@ class Leaders:
         """Without k, the matches come back at once, as query, id, jaccard."""
         start, queries = 0, max(len(self._floors), 1)
         while start < len(ids):
-            # Stretches grow as the floors rise, but so that their pairs stay within a budget.
-            affordable = int(_PAIRS_A_STRETCH / queries / max(self._yield, 1 / 16))
+            # Blocks grow as the floors rise, but so that their pairs stay within a budget.
+            affordable = int(_PAIRS_A_BLOCK / queries / max(self._yield, 1 / 16))
             stop = min(start + max(1, min(affordable, max(self._seen, 4 * (self._k or affordable)))), len(ids))
             found = score(start, stop, self._floors)
             table = pa.table({"query": found.query, "id": ids.take(found.document + start), "jaccard": found.score})

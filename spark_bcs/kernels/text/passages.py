@@ -18,7 +18,7 @@ _UNSPACED = r"\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u2e80-\u9fff"
 _PIECES = re.compile(rf"\s*(?:[{_UNSPACED}]|[^\s{_UNSPACED}]{{1,80}})|\s+")
 _WHOLE_PIECES = re.compile(rf"\s*(?:[{_UNSPACED}]|[^\s{_UNSPACED}]+)|\s+")  # these cut no token in two
 _CONTEXT_PIECES = 20
-_STRETCH = 1 << 20  # characters
+_WINDOW = 1 << 20  # characters
 _MOST_CHARACTERS = 3000
 _LETTERS_A_WORD = 5
 
@@ -28,9 +28,9 @@ def marked(text: str, item: str, shingle: Shingle) -> list[list[Any]]:
     if shingle.unit == "char":  # marked by whole words
         shingle = Shingle("word", max(round(shingle.width / _LETTERS_A_WORD), 1))
     wanted = next(sets.text_sets(pa.array([item]), shingle)).values
-    starts = range(0, max(len(text), 1), _STRETCH)
-    best = max(starts, key=lambda at: _shared(text[at : at + _STRETCH + 2 * len(item)], wanted, shingle))
-    pieces = _PIECES.findall(text[best : best + _STRETCH + 2 * len(item)])
+    starts = range(0, max(len(text), 1), _WINDOW)
+    best = max(starts, key=lambda at: _shared(text[at : at + _WINDOW + 2 * len(item)], wanted, shingle))
+    pieces = _PIECES.findall(text[best : best + _WINDOW + 2 * len(item)])
     tokens = sets.token_hashes(Ragged.from_binary(pa.array(pieces, pa.string())), shingle.unit)
     found = sets.windows(Ragged(tokens.offsets[[0, -1]], tokens.values), shingle.width).values
     hits, owners = np.flatnonzero(np.isin(found, wanted)), tokens.owners()

@@ -7,7 +7,7 @@ import numpy as np
 from spark_bcs.kernels.compiled.jit import helper, kernel
 from spark_bcs.kernels.compiled.machine import BLOCK, bytes_among, trailing_zeros, u64
 from spark_bcs.kernels.compiled.text.folding import decode
-from spark_bcs.kernels.compiled.text.tokens import ONES, STRETCH, append_places, hash_tokens
+from spark_bcs.kernels.compiled.text.tokens import CHUNK, ONES, append_places, hash_tokens
 from spark_bcs.kernels.text import unicode
 
 
@@ -41,15 +41,15 @@ def code_hashes(offsets: np.ndarray, data: np.ndarray, kinds: np.ndarray) -> tup
     for index in range(len(data)):
         padded[index] = data[index]
     token_offsets, hashes = np.zeros(len(offsets), np.int64), np.empty(len(data), np.uint64)
-    starts, stops = np.empty(STRETCH, np.int64), np.empty(STRETCH, np.int64)
-    edges, scratch = np.empty(2 * STRETCH, np.int64), np.empty(2 * STRETCH, np.int64)
+    starts, stops = np.empty(CHUNK, np.int64), np.empty(CHUNK, np.int64)
+    edges, scratch = np.empty(2 * CHUNK, np.int64), np.empty(2 * CHUNK, np.int64)
     total = 0
     for row in range(len(offsets) - 1):
         at, end = offsets[row], offsets[row + 1]
         started, in_word, in_token = 0, u64(0), u64(0)
         while at < end:
             stopped = 0
-            while at < end and started < STRETCH // 2:
+            while at < end and started < CHUNK // 2:
                 word, inside, lone, count = _classified(padded, at, end, kinds)
                 within = ONES >> u64(BLOCK - count)
                 first = lone | word & ~(word << u64(1) | in_word)

@@ -18,7 +18,7 @@ from spark_bcs.kernels.compiled.machine import (
 from spark_bcs.kernels.hashing import GOLDEN
 from spark_bcs.kernels.text.unicode import BREAK, IN_TOKEN
 
-STRETCH = 1024  # values at a time, so that scratch arrays stay in the fastest cache
+CHUNK = 1024  # values at a time, so that scratch arrays stay in the fastest cache
 ONES = np.uint64(2**64 - 1)
 # For each byte, the places of its set bits, one in each byte of a word.
 _SET_BITS = np.array(
@@ -96,7 +96,7 @@ def append_places(mask: np.uint64, first: int, places: np.ndarray, found: int) -
 def _find_edges(folded: np.ndarray, at: int, end: int, edges: np.ndarray, found: int) -> tuple[int, int]:
     """Append where tokens start and stop, in turn, until `end` or until `edges` is full."""
     inside = u64(found & 1)
-    while at < end and found < STRETCH:
+    while at < end and found < CHUNK:
         mask = token_mask(folded, at, min(BLOCK, end - at))
         changes = mask ^ (mask << u64(1) | inside)
         inside = mask >> u64(BLOCK - 1)
@@ -117,19 +117,19 @@ def hash_tokens(folded: np.ndarray, edges: np.ndarray, count: int, out: np.ndarr
     for token in range(count):
         start = edges[u64(2 * token)]
         length = edges[u64(2 * token + 1)] - start
-        out[u64(token)], scratch[u64(STRETCH + token)] = load_word(folded, start), length
+        out[u64(token)], scratch[u64(CHUNK + token)] = load_word(folded, start), length
     longer = 0
-    scratch[STRETCH + count : STRETCH + count + 8] = 0
+    scratch[CHUNK + count : CHUNK + count + 8] = 0
     for first in range(0, count, 8):
-        for step, length in enumerate(eight(scratch, STRETCH + first)):
+        for step, length in enumerate(eight(scratch, CHUNK + first)):
             scratch[u64(longer)] = first + step
             longer += length > 8
     for token in range(count):
-        length = scratch[u64(STRETCH + token)]
+        length = scratch[u64(CHUNK + token)]
         out[u64(token)] = u64(length) * GOLDEN + mix(_cut(out[u64(token)], length) + GOLDEN)
     for index in range(longer):
         token = scratch[u64(index)]
-        start, length = edges[u64(2 * token)], scratch[u64(STRETCH + token)]
+        start, length = edges[u64(2 * token)], scratch[u64(CHUNK + token)]
         out[u64(token)] += mix(_cut(load_word(folded, start + 8), length - 8) + GOLDEN + GOLDEN)
         if length > 16:
             out[u64(token)] += _hash_words(folded, start, start + length, 2)
@@ -139,7 +139,7 @@ def hash_tokens(folded: np.ndarray, edges: np.ndarray, count: int, out: np.ndarr
 def word_hashes(offsets: np.ndarray, folded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     token_offsets = np.zeros(len(offsets), np.int64)
     hashes = np.empty(len(folded) // 2 + len(offsets), np.uint64)
-    edges, scratch = np.empty(STRETCH + 2 * BLOCK, np.int64), np.empty(2 * STRETCH, np.int64)
+    edges, scratch = np.empty(CHUNK + 2 * BLOCK, np.int64), np.empty(2 * CHUNK, np.int64)
     count = 0
     for row in range(len(offsets) - 1):
         at, found = offsets[row], 0
@@ -183,14 +183,14 @@ def window_hashes(offsets: np.ndarray, tokens: np.ndarray, factors: np.ndarray) 
     """A hash for each `len(factors)` tokens in a row. A shorter row is one window."""
     window_offsets = np.zeros(len(offsets), np.int64)
     hashes = np.empty(len(tokens), np.uint64)
-    sums = np.empty(STRETCH, np.uint64)
+    sums = np.empty(CHUNK, np.uint64)
     for row in range(len(offsets) - 1):
         length = offsets[row + 1] - offsets[row]
         width = min(len(factors), length)
         windows = length - width + 1 if length else 0
         window_offsets[row + 1] = window_offsets[row] + windows
-        for done in range(0, windows, STRETCH):
-            read, count = offsets[row] + done, min(STRETCH, windows - done)
+        for done in range(0, windows, CHUNK):
+            read, count = offsets[row] + done, min(CHUNK, windows - done)
             # Running on into the next row is harmless, and spares the loops their scalar remainder.
             padded = min((count + 31) & ~31, len(tokens) - read - width + 1)
             for index in range(padded):
