@@ -1,55 +1,69 @@
-"""The caller's own rows, less those that a table lists, or marked from it. The others are never shuffled."""
+"""The caller's own rows, less those that a table lists, or marked from it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.dedup.source import INPUT_CHANGED, Source
-from spark_bcs.engine import lookup
+from spark_bcs.engine import bloom, lookup
 from spark_bcs.engine.base import Stage
+from spark_bcs.engine.bloom import Bloom
+from spark_bcs.engine.flow import Flow
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.lookup import Lookup
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError
 from spark_bcs.values import columns
 
-_LARGEST_LOOKUP = 8  # times the limit, which is about all that Spark will broadcast
-
 
 @dataclass(frozen=True)
 class Rows:
-    """Past what Spark can broadcast, the lookup `suspected` finds the removed rows, and a few false positives."""
+    """Past what Spark can broadcast, the lookup `suspected` finds the removed rows, and a few false positives.
+
+    Past what a lookup may hold, the rows that pass the filter `sifter` are shuffled; with no filter, all rows.
+    """
 
     source: Source
     removals: Table
     suspected: Lookup | None = None
     false_positives: Table | None = None
-    lookup_stage: Stage | None = None
+    sifter: Bloom | None = None
+    table_stage: Stage | None = None  # of the lookup or the filter
 
     @classmethod
     def of(cls, store: Store, source: Source, removals: Table) -> Rows:
-        too_many = removals.rows * lookup.BYTES_A_ROW > _LARGEST_LOOKUP * store.limits.lookup_bytes
-        if removals.fits or too_many:
+        if removals.fits:
             return cls(source, removals)
         ids = removals.stored.select("id")
-        built = lookup.of_hashes(store, ids.select(_hashed(F.col("id"))), removals.rows)
+        hashes = lookup.hashes_in(store, ids.select(_hashed(F.col("id"))))
+        if not lookup.fits(store, removals.rows):
+            return cls._with_filter(store, source, removals, hashes)
+        built = lookup.build(hashes, removals.rows)
         stored = store.stage("list removed", lambda: built.table)
-        suspected = Lookup(store.engine, stored.stored, built.blocks)
+        suspected = replace(built, table=stored.stored)
 
         def mistakes() -> DataFrame:
             found = suspected.matching(source.frame.select(source.id.alias("id")), _hashed(F.col("id")))
             return found.join(ids.hint("merge"), "id", "left_anti")
 
-        return cls(source, removals, suspected, store.stage("list removed", mistakes), stored.stage)
+        return cls(source, removals, suspected, store.stage("list removed", mistakes), table_stage=stored.stage)
+
+    @classmethod
+    def _with_filter(cls, store: Store, source: Source, removals: Table, hashes: Flow) -> Rows:
+        built = bloom.build(hashes, removals.rows)
+        if built is None:
+            return cls(source, removals)
+        stored = store.stage("list removed", lambda: built.table)
+        return cls(source, removals, sifter=replace(built, table=stored.stored), table_stage=stored.stage)
 
     @property
     def needs(self) -> list[Stage]:
         """The stages that `kept` and `marked` read."""
         mistakes = None if self.false_positives is None else self.false_positives.stage
-        stages = (self.source.snapshot, self.removals.stage, self.lookup_stage, mistakes)
+        stages = (self.source.snapshot, self.removals.stage, self.table_stage, mistakes)
         return [stage for stage in stages if stage is not None]
 
     def kept(self) -> DataFrame:
@@ -96,7 +110,11 @@ class Rows:
         return rows.where((F.col(found).isNotNull() & F.col(cleared).isNull()) == removed).drop(found, cleared)
 
     def _joined(self, rows: DataFrame, removals: DataFrame, how: str) -> DataFrame:
-        return self.removals.store.engine.join(rows, [self.source.id], removals, how, fits=self.removals.fits)
+        engine, row_id = self.removals.store.engine, self.source.id
+        if self.sifter is None:
+            return engine.join(rows, [row_id], removals, how, fits=self.removals.fits)
+        joined = engine.join(self.sifter.matching(rows, _hashed(row_id)), [row_id], removals, how, fits=False)
+        return engine.union_by_name(joined, self.sifter.others(rows, _hashed(row_id)))
 
 
 def _hashed(row_id: Column) -> Column:

@@ -13,7 +13,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.engine import flow
+from spark_bcs.engine import bloom, flow
 from spark_bcs.engine.base import Engine
 from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.store import Store
@@ -75,8 +75,14 @@ def build(wanted: Flow, rows: int) -> Lookup:
     )
 
 
+def fits(store: Store, rows: int) -> bool:
+    return rows * BYTES_A_ROW <= store.limits.lookup_bytes
+
+
 def addressed(df: DataFrame, hashed: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
     """Spark's way to take `Engine.route`."""
+    if not fits(routes.store, rows):
+        return _addressed_by_join(df, hashed, routes, rows, parts)
 
     def in_one_value(messages: Messages) -> Messages:
         for table in flow.tables(messages):
@@ -89,13 +95,28 @@ def addressed(df: DataFrame, hashed: Column, routes: Flow, rows: int, parts: int
     return found.withColumn("to", F.explode(F.expr(to))).drop("route")
 
 
-def of_hashes(store: Store, hashes: DataFrame, rows: int) -> Lookup:
-    return build(flow.of_rows(store, "wanted", hashes.toDF("hash").withColumn("value", F.lit(0).cast("long"))), rows)
+def _addressed_by_join(df: DataFrame, hashed: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
+    """A hash join streams `df`, where a merge join would sort it."""
+    suspected = bloom.build(routes, rows)
+    if suspected is not None:
+        df = suspected.matching(df, hashed)
+    key, tasks = columns.helper_name("key"), max(parts, routes.store.parts(64 * rows))
+    listed = routes.rows(flow.tables, "hash long, first long, count long")
+    listed = listed.selectExpr(f"hash as {key}", "explode(sequence(first, first + count - 1)) as `to`")
+    listed = listed.repartition(tasks, key).hint("shuffle_hash")
+    return df.withColumn(key, hashed).repartition(tasks, key).join(listed, key).drop(key)
+
+
+def hashes_in(store: Store, hashes: DataFrame) -> Flow:
+    """For a table that only tells whether it has a hash."""
+    return flow.of_rows(store, "wanted", hashes.toDF("hash").withColumn("value", F.lit(0).cast("long")))
 
 
 def inner_join(store: Store, df: DataFrame, hashed: Column, wanted: DataFrame, rows: int) -> DataFrame:
-    """On `hashed` and `wanted`'s first column. Past what Spark can broadcast, only the rows that match are shuffled."""
-    key, fits = wanted.columns[0], store.fits(64 * rows)
-    if not fits and rows * BYTES_A_ROW <= store.limits.lookup_bytes:
-        df = of_hashes(store, wanted.select(key), rows).matching(df, hashed)
-    return store.engine.join(df, [hashed], wanted, "inner", fits=fits)
+    """On `hashed` and `wanted`'s first column. Past what Spark can broadcast, few rows but the matches are shuffled."""
+    is_small = store.fits(64 * rows)
+    if not is_small:
+        hashes = hashes_in(store, wanted.select(wanted.columns[0]))
+        suspected = build(hashes, rows) if fits(store, rows) else bloom.build(hashes, rows)
+        df = df if suspected is None else suspected.matching(df, hashed)
+    return store.engine.join(df, [hashed], wanted, "inner", fits=is_small)

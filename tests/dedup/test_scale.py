@@ -16,7 +16,7 @@ from spark_bcs.dedup.run import Goal, Run
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.stages.copies import find_copies
 from spark_bcs.dedup.stages.sketch import sketch
-from spark_bcs.engine import components, flow, lookup
+from spark_bcs.engine import bloom, components, flow, lookup
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.spark import partitioning
@@ -77,6 +77,10 @@ def test_the_size_of_buckets_changes_no_result(spark):
     template = set(range(1000, 1200))
     sets = {row: one for row, one in brute.tangled_sets(8, families=30).items() if len(one) > 20}
     sets |= {10**6 + row: set(range(10**6 + 30 * row, 10**6 + 30 * row + 30)) for row in range(400)}  # like no other
+    for row in range(80):  # pairs that have little in common but the template, and so meet in large buckets alone
+        sets[10**7 + row] = {(10**7 + row // 2) * 100 + at for at in range(4)} | {
+            -10 * row - at - 1 for at in range(10)
+        }
     df = baskets(spark, {row: one | template for row, one in sets.items()})
     found, stages = run(find_removals, df, CROWDED, threshold=0.9, recall=0.5)
     assert found == run(find_removals, df, Limits(), threshold=0.9, recall=0.5)[0]
@@ -120,6 +124,34 @@ def test_kept_rows_are_not_shuffled_at_any_scale(spark, monkeypatch):
     assert rows(found.marked().select("id", "duplicate_of")) == {
         (row, row // 3 * 3 if row % 3 else None) for row in range(90)
     }
+
+
+@pytest.mark.spark
+@pytest.mark.parametrize("count", [900, 15_000], ids=["behind a filter", "too many for one"])
+def test_past_a_lookups_limit_the_values_are_still_read_twice(spark, monkeypatch, count):
+    reads, documents = [], Run.documents
+    monkeypatch.setattr(Run, "documents", lambda *given: reads.append(1) or documents(*given))
+    items = F.concat(F.sequence(F.expr("id div 3 * 20"), F.expr("id div 3 * 20 + 17")), F.array(-F.col("id") - 1))
+    df = spark.range(0, count, 1, 2).select("id", items.alias("items"), F.lit("x").alias("a.b"))
+    request = Request(df, "items", "id", Settings(recall=1.0), limits=Limits(broadcast_bytes=0, lookup_bytes=500))
+    found = find_removals(request, with_rows=True).rows
+    assert len(reads) == 1 and (found.sifter is not None) == (count == 900)
+    assert sorted(found.kept().drop("items").collect()) == [(row, "x") for row in range(0, count, 3)]
+    assert sorted(found.marked().select("id", "duplicate_of").collect()) == [
+        (row, row // 3 * 3 if row % 3 else None) for row in range(count)
+    ]
+
+
+@pytest.mark.spark
+@pytest.mark.parametrize(("count", "most_strangers"), [(4000, 0.04), (16_000, 0.45)])
+def test_a_bloom_filter_passes_all_of_its_rows_and_few_others(spark, count, most_strangers):
+    store = Store(engine_of(spark), Limits(lookup_bytes=4096, one_task_bytes=1000), lambda name: None)
+    hashed = F.xxhash64("id")
+    built = bloom.build(lookup.hashes_in(store, spark.range(count).select(hashed)), count)
+    asked = spark.range(count + 10_000)
+    passed, others = ({row["id"] for row in side(asked, hashed).collect()} for side in (built.matching, built.others))
+    assert passed >= set(range(count)) and len(passed) < count + 10_000 * most_strangers
+    assert others == set(range(count + 10_000)) - passed
 
 
 @pytest.mark.spark

@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs.engine import flow
 from spark_bcs.engine.base import MessageSource, task_number
+from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import Store
 from spark_bcs.io.formats.csv import writing as csv_writing
@@ -98,10 +99,12 @@ def test_a_shuffle_brings_each_part_together(spark, store, parts):
     ]
 
 
-def test_a_routed_row_reaches_each_part_that_wants_it(spark, engine, store):
+@pytest.mark.parametrize("said", [4, 1000, 100_000], ids=["a lookup", "a filter", "too many for either"])
+def test_a_routed_row_reaches_each_part_that_wants_it(spark, engine, store, said):
+    store.limits = Limits(lookup_bytes=1000)
     wanted = spark.createDataFrame([(3, 0, 1), (4, 1, 2), (5, 2, 1), (99, 0, 3)], "id long, first long, count long")
     routes = flow.of_rows(store, "routes", wanted.select(F.xxhash64("id").alias("hash"), "first", "count"))
-    sent = engine.route(spark.range(0, 20, 1, 2), F.xxhash64("id"), routes, 4, 3)
+    sent = engine.route(spark.range(0, 20, 1, 2), F.xxhash64("id"), routes, said, 3)
     assert groups(store.shuffle(sent, 3, listed, "ids array<long>")) == [[3], [4], [4, 5]]
 
 

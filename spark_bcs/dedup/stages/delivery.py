@@ -1,15 +1,9 @@
-"""The second half of `gather`: one shuffle brings each task its components' rows, sketches, and values.
-
-The values are picked out of a second read by a broadcast table. Where that table would be too large, the
-components are dealt into several *passes*, each with a read of its own.
-"""
+"""The second half of `gather`: one shuffle brings each task its components' rows, sketches, and values."""
 
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +12,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs.dedup.run import Run
 from spark_bcs.dedup.stages.sketch import page_address
-from spark_bcs.engine import flow, lookup
+from spark_bcs.engine import flow
 from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.store import Table
 from spark_bcs.kernels import graph, hashing
@@ -26,42 +20,30 @@ from spark_bcs.kernels.ragged import ranges
 from spark_bcs.values.columns import for_python
 
 
-@dataclass(frozen=True)
-class Pass:
-    number: int
-    passes: int
-    parts: int
-
-    def own(self, table: pa.Table) -> pa.Table:
-        return table if self.passes == 1 else table.filter(numbers(table, "home") % self.passes == self.number)
-
-    def targets(self, table: pa.Table) -> tuple[np.ndarray, np.ndarray]:
-        """For each row, the first part that it goes to, and to how many in a row."""
-        slices, active = np.minimum(numbers(table, "slices"), self.parts), numbers(table, "active")
-        first = numbers(table, "home") // self.passes + ~active * hashing.spread(numbers(table, "set") + 1, slices)
-        return first % self.parts, np.where(active, slices, 1)
-
-
-def passes_for(run: Run, placed: Table) -> list[Pass]:
-    most = max(run.store.cores, placed.stats["read"] >> 20)  # a tiny limit must not cost a read for each row
-    passes = min(math.ceil(placed.stats["read"] * lookup.BYTES_A_ROW / run.store.limits.lookup_bytes) or 1, most)
-    return [Pass(number, passes, run.store.shares(placed.stats["set bytes"] / passes)) for number in range(passes)]
-
-
-def deliver(run: Run, candidates: Table, placed: Table, one: Pass) -> DataFrame:
+def deliver(run: Run, candidates: Table, placed: Table, parts: int) -> DataFrame:
     """Each with its `to`: messages of "placed" rows and "sets", and rows with id_hash and a value or stored set."""
-    parts = run.store.parts(candidates.stats["sets bytes"], 2)
-    wanted = flow.read(placed, "wanted").map(functools.partial(_to_pages, one))
-    with_sketches = flow.exchange(parts, functools.partial(_with_sketches, one), wanted, flow.read(candidates, "sets"))
-    rows = flow.read(placed, "placed").map(functools.partial(_to_slices, one))
-    sent = with_sketches.messages(one.parts).union(rows.messages(one.parts))
+    with_sketches = flow.exchange(
+        run.store.parts(candidates.stats["sets bytes"], 2),
+        functools.partial(_with_sketches, parts),
+        flow.read(placed, "wanted").map(_to_pages),
+        flow.read(candidates, "sets"),
+    )
+    rows = flow.read(placed, "placed").map(functools.partial(_to_slices, parts))
+    sent = with_sketches.messages(parts).union(rows.messages(parts))
     if placed.stats["read"]:
-        sent = for_python(run.store.engine.union_by_name(sent, _values(run, placed, one)))
+        sent = for_python(run.store.engine.union_by_name(sent, _values(run, placed, parts)))
     return sent
 
 
-def _to_pages(one: Pass, messages: Messages) -> Messages:
-    for table in map(one.own, flow.tables(messages)):
+def _targets(table: pa.Table, parts: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the first part that it goes to, and to how many in a row."""
+    slices, active = np.minimum(numbers(table, "slices"), parts), numbers(table, "active")
+    own_slice = np.where(active, 0, hashing.spread(numbers(table, "set") + 1, slices))
+    return (numbers(table, "home") + own_slice) % parts, np.where(active, slices, 1)
+
+
+def _to_pages(messages: Messages) -> Messages:
+    for table in flow.tables(messages):
         yield Message("wanted", table, page_address(numbers(table, "set")))
 
 
@@ -69,34 +51,35 @@ def _fanned_out(table: pa.Table, first: np.ndarray, counts: np.ndarray) -> tuple
     return table.take(np.repeat(np.arange(len(table)), counts)) if (counts > 1).any() else table, ranges(first, counts)
 
 
-def _with_sketches(one: Pass, inbox: Inbox) -> Messages:
+def _with_sketches(parts: int, inbox: Inbox) -> Messages:
     if "wanted" in inbox:
         wanted = inbox["wanted"]
         sets = inbox["sets"].take(graph.places(numbers(inbox["sets"], "row"), numbers(wanted, "set")))
-        yield Message("sets", *_fanned_out(sets.append_column("read", wanted["read"]), *one.targets(wanted)))
+        yield Message("sets", *_fanned_out(sets.append_column("read", wanted["read"]), *_targets(wanted, parts)))
 
 
-def _to_slices(one: Pass, messages: Messages) -> Messages:
+def _to_slices(parts: int, messages: Messages) -> Messages:
     """Only one slice reports on an active row."""
-    for table in map(one.own, flow.tables(messages)):
-        first, counts = one.targets(table)
-        sliced = np.minimum(numbers(table, "slices"), one.parts) > 1
+    for table in flow.tables(messages):
+        first, counts = _targets(table, parts)
+        sliced = np.minimum(numbers(table, "slices"), parts) > 1
         active = pa.array(numbers(table, "active") | ~sliced)
         table = table.drop(["home", "slices", "active"]).append_column("active", active)
         rows, to = _fanned_out(table.append_column("sliced", pa.array(sliced)), first, counts)
         yield Message("placed", rows.append_column("reports", pa.array(to == np.repeat(first, counts))), to)
 
 
-def _values(run: Run, placed: Table, one: Pass) -> DataFrame:
+def _values(run: Run, placed: Table, parts: int) -> DataFrame:
+    """They are picked out of a second read."""
+
     def routes(messages: Messages) -> Messages:
-        for table in map(one.own, flow.tables(messages)):
+        for table in flow.tables(messages):
             table = table.filter(table["read"])
-            first, counts = one.targets(table)
+            first, counts = _targets(table, parts)
             yield Message("routes", table_of(hash=table["id_hash"], first=first, count=counts))
 
     documents, wanted = run.documents(_places(run, placed)), flow.read(placed, "wanted").map(routes)
-    count = placed.stats["read"] // one.passes
-    return run.store.engine.route(documents, F.col("id_hash"), wanted, count, one.parts)
+    return run.store.engine.route(documents, F.col("id_hash"), wanted, placed.stats["read"], parts)
 
 
 def _places(run: Run, placed: Table) -> np.ndarray | None:

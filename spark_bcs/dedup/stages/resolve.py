@@ -56,17 +56,15 @@ def resolve(run: Run, components: Components, placed: Placed | None) -> Table:
         nothing = store.spark.range(0).select(*(value.alias(name) for name, value in zip(_MATCHES, values)))
         return store.stage("resolve", lambda: nothing, spared=_SPARED)
     _announce_many_pairs(run, placed.table.stats["largest"])
-    tables = _in_passes(run, components.candidates, placed.table)
-    if len(tables) == 1 and not tables[0].stats["survivors"]:
-        return tables[0]
-    found = _union(run, tables)
-    if any(table.stats["survivors"] for table in tables):
-        survivors = found.where("jaccard is null").select("component", "row")
-        again = place(run, components.candidates, placed, survivors)
-        settled = run.store.engine.join(
-            found, [F.col("component")], survivors.select("component").distinct(), "left_anti"
-        )
-        found = run.store.engine.union([settled, _union(run, _in_passes(run, components.candidates, again.table))])
+    first = _resolved(run, components.candidates, placed.table)
+    if not first.stats["survivors"]:
+        return first
+    survivors = first.stored.where("jaccard is null").select("component", "row")
+    again = _resolved(run, components.candidates, place(run, components.candidates, placed, survivors).table)
+    unsettled = survivors.select("component").distinct()
+    found = store.engine.union(
+        [store.engine.join(first.stored, [F.col("component")], unsettled, "left_anti"), again.stored]
+    )
     return store.stage("matches", lambda: found.select(_MATCHES), spared=_SPARED)
 
 
@@ -80,17 +78,13 @@ def _announce_many_pairs(run: Run, largest: int) -> None:
         )
 
 
-def _union(run: Run, tables: list[Table]) -> DataFrame:
-    return run.store.engine.union(table.stored for table in tables)
-
-
 def _threads(run: Run, placed: Table) -> int:
     """A component that is several cores' share of the work gets those cores, where a task may take them."""
     share = placed.stats["heaviest"] / placed.stats["set bytes"]
     return max(min(round(share * run.store.cores), run.store.engine.cores_of_a_task, _MOST_THREADS), 1)
 
 
-def _in_passes(run: Run, candidates: Table, placed: Table) -> list[Table]:
+def _resolved(run: Run, candidates: Table, placed: Table) -> Table:
     """Besides _MATCHES, a row of a sliced component has `component` and `row`. A *survivor* has no match."""
     task = _Task(
         goal=run.goal,
@@ -104,16 +98,14 @@ def _in_passes(run: Run, candidates: Table, placed: Table) -> list[Table]:
     schema = f"id {kind}, duplicate_of {kind}, jaccard double, in_reference boolean, "
     schema += "passage_start long, passage_length long, component long, row long"
 
-    def build(one: delivery.Pass) -> DataFrame:
-        found = run.store.shuffle(delivery.deliver(run, candidates, placed, one), one.parts, task.run, schema)
+    def build() -> DataFrame:
+        parts = run.store.shares(placed.stats["set bytes"])
+        found = run.store.shuffle(delivery.deliver(run, candidates, placed, parts), parts, task.run, schema)
         if run.source.id_type.simpleString() in (kind, "bigint"):
             return found
         return found.withColumns({name: F.col(name).cast(run.source.id_type) for name in _MATCHES[:2]})
 
-    return [
-        run.store.stage("resolve", functools.partial(build, one), survivors="count_if(jaccard is null)", spared=_SPARED)
-        for one in delivery.passes_for(run, placed)
-    ]
+    return run.store.stage("resolve", build, survivors="count_if(jaccard is null)", spared=_SPARED)
 
 
 class _Arrived(NamedTuple):
