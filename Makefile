@@ -111,7 +111,7 @@ dist: $(VENV)/.installed
 	$(BIN)/python tools/make_hosted_wheel.py dist/hosted
 	$(BIN)/python tools/make_zip.py dist/spark_bcs.zip
 
-PEERS = sail daft datatrove decon curator datasketch kernels spark35 lake
+PEERS = sail fastsketch daft datatrove decon curator datasketch kernels spark35 lake
 
 bench: $(SPARK_VENV)/.installed $(PEERS:%=.venv-peers/%/.installed)
 	$(SPARK_VENV)/bin/python -m benchmarks $(ONLY)

@@ -30,7 +30,9 @@ CORPORA: dict[str, Callable[[], Path]] = {
     "linux": debian.linux,
 }
 OURS = {"spark-bcs on Sail": "Sail", "spark-bcs on Spark": "Spark"}
+_FASTEST_PEER = "Polars and FastSketchLSH"
 PEERS = {
+    _FASTEST_PEER: ("fastsketch", "peers.with_fastsketch"),
     "Daft": ("daft", "peers.with_daft"),
     "Daft, normalising": ("daft", "peers.with_daft"),
     "distributed-curator": ("curator", "peers.with_curator"),
@@ -89,7 +91,7 @@ class Truth(NamedTuple):
 
 def _compare(name: str, scratch: Path) -> None:
     folder = CORPORA[name]()
-    tools = [*OURS, *(tool for tool in PEERS if name == "everyone" or tool.startswith("Daft"))]
+    tools = [*OURS, *(tool for tool in PEERS if name == "everyone" or tool not in _ON_AN_EIGHTH)]
     runs = {
         tool: Run(tool, corpus(rows=STANDARD_ROWS // 8) if tool in _ON_AN_EIGHTH else folder, scratch / str(number))
         for number, tool in enumerate(tools)
@@ -104,11 +106,11 @@ def _compare(name: str, scratch: Path) -> None:
     for tool, run in runs.items():
         truth, removed = truths[run.folder], run.removed()
         quality[tool] = truth.judge(removed)
-        speed = [truth.text_bytes // 10**6, times[tool], rates[tool], rates["Daft"] / rates[tool]]
+        speed = [truth.text_bytes // 10**6, times[tool], rates[tool], rates[_FASTEST_PEER] / rates[tool]]
         costs = [run.peak_bytes / 1e9]
         table.append([tool, *speed, *costs, len(removed), *(f"{share:.2%}" for share in quality[tool])])
     spark.stop()
-    header = [name, "MB", "Seconds", "MB/s", "Times Daft", "Memory, GB", "Removed", "Precision"]
+    header = [name, "MB", "Seconds", "MB/s", "Times the script", "Memory, GB", "Removed", "Precision"]
     harness.print_table([*header, "Recall"], table)
     if name == "everyone":
         chart.draw(rates, quality, DATA / "tools.png")

@@ -108,6 +108,14 @@ def test_a_routed_row_reaches_each_part_that_wants_it(spark, engine, store, said
     assert groups(store.shuffle(sent, 3, listed, "ids array<long>")) == [[3], [4], [4, 5]]
 
 
+def test_rows_whose_keys_are_nearly_equal_still_reach_their_parts(spark, engine, store):
+    keys = {5 << 32 | 1: 1, 5 << 32 | 2: 2}
+    wanted = spark.createDataFrame([(key, part, 1) for key, part in keys.items()], "hash long, first long, count long")
+    df = spark.createDataFrame([(key,) for key in keys], "id long")
+    sent = engine.route(df, F.col("id"), flow.of_rows(store, "routes", wanted), 2, 3)
+    assert rows(sent.select("id", "to")) >= set(keys.items())
+
+
 @pytest.mark.parametrize("fits", [True, False])
 @pytest.mark.parametrize(
     ("how", "expected"),

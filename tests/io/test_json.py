@@ -56,6 +56,14 @@ def test_no_json_value_is_rounded_to_fit_a_type():
     assert rows[1][0] == {"a": 1.0, "b": "9007199254740993", "c": "1", "d": [], "e": 2**70}
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("usual", "last"), [(0.5, 2), (2, 0.5)])
+def test_a_long_number_among_many_even_records_is_not_rounded(usual, last, sign):
+    values = [*[usual] * 300, sign * (2**53 + 1), *[usual] * 300, last]
+    _, rows, _ = json_rows(lines({"a": value} for value in values), 500)
+    assert [json.loads(fields["a"]) for fields, _ in rows.values()] == values
+
+
 @pytest.mark.parametrize("content", [JSON_LINES.encode("utf-16"), json.dumps(OBJECTS, indent=1)])
 def test_some_files_cannot_be_read_in_splits(content):
     assert parse(content, "json", whole=False)[0]["needs_whole_file"]
