@@ -212,7 +212,7 @@ class Job:
         self.report.update(outcome.described(request), against=against[0] if against and len(against) == 1 else against)
         self.store.seconds.update(outcome.store.seconds)
         self.stores.append(outcome.store)
-        if "numpy" in outcome.about.get("kernels", []) and not kernels.is_told_not_to_compile():
+        if "numpy" in outcome.about.get("kernels", []) and not kernels.may_skip_compiling():
             self.progress.say(
                 "warning: executors without numba used the slower NumPy kernels; `pip install numba` there"
             )

@@ -39,7 +39,6 @@ _OUT_OF_MEMORY = (
     "Spark ran out of memory; raise --conf spark.driver.memory, or for long documents lower "
     "spark.sql.parquet.columnarReaderBatchSize and spark.sql.execution.arrow.maxRecordsPerBatch"
 )
-_TOO_SMALL_TO_COMPILE = 8 << 20  # NumPy's kernels are done with this before numba has loaded
 _COMMIT_PROTOCOL = "spark.sql.sources.commitProtocolClass"
 # Tasks upload to the final names, and the driver only completes those uploads.
 _MAGIC_COMMITTER = {
@@ -67,8 +66,8 @@ def started_job(options: Options, progress: Progress) -> Iterator[Job]:
         where = replace(where, conf={"spark.sql.warehouse.dir": Path(tempfile.gettempdir()).as_uri(), **where.conf})
     progress.stage("start Sail" if where.on_sail else "start Spark")
     with contextlib.ExitStack() as ending:
-        if size is not None and size < _TOO_SMALL_TO_COMPILE and not where.submitted:
-            ending.enter_context(kernels.without_compiling())
+        if size is not None and size < kernels.WORTH_COMPILING and not where.submitted:
+            ending.enter_context(kernels.compiling_late())
         if where.on_sail and machine.usable_cores() > 1:
             ending.enter_context(ahead.allowed())
         while True:

@@ -17,27 +17,42 @@ import numpy as np
 from spark_bcs import environment
 
 _CHOICE = "SPARK_BCS_KERNELS"
+_UNTIL_IT_PAYS = "numpy at first"  # a choice that the command makes for itself, and hands to its workers
+WORTH_COMPILING = 8 << 20  # bytes of text, or pairs of rows. NumPy's kernels are done with less before numba has loaded
 _loading = threading.RLock()
+_work_announced = 0
 
 
-def without_compiling() -> contextlib.AbstractContextManager[None]:
-    return environment.variables({_CHOICE: os.environ.get(_CHOICE, "numpy")})
+def compiling_late() -> contextlib.AbstractContextManager[None]:
+    """For an input that looks small. Each process takes NumPy's kernels until it has announced enough work."""
+    return environment.variables({_CHOICE: os.environ.get(_CHOICE, _UNTIL_IT_PAYS)})
 
 
-def is_told_not_to_compile() -> bool:
-    return os.environ.get(_CHOICE) == "numpy"
+def announce(work: int) -> None:
+    """So many bytes of text, or pairs of rows, are about to go through the kernels. A small file can hold many."""
+    global _work_announced
+    _work_announced += work
+
+
+def may_skip_compiling() -> bool:
+    return os.environ.get(_CHOICE) in ("numpy", _UNTIL_IT_PAYS)
+
+
+def _takes_numpy() -> bool:
+    choice = os.environ.get(_CHOICE)
+    return choice == "numpy" or (choice == _UNTIL_IT_PAYS and _work_announced < WORTH_COMPILING)
 
 
 def load_meanwhile() -> None:
     """Where the tasks run in this process: numba loads while the input is read, which needs no GIL."""
-    if not is_told_not_to_compile() and "numba" not in sys.modules:
+    if not _takes_numpy() and "numba" not in sys.modules:
         threading.Thread(target=lambda: backend().first_seen(np.zeros(1, np.uint64))).start()
 
 
 def backend() -> ModuleType:
     """The inner loops. Imported on first use, so that a driver never pays for loading numba."""
     with _loading:  # Sail's tasks are threads
-        return _loaded(is_told_not_to_compile())
+        return _loaded(_takes_numpy())
 
 
 @functools.cache

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spark_bcs.errors import InputError
-from spark_bcs.kernels import backend, hashing
+from spark_bcs.kernels import announce, backend, hashing
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, within_budget
 from spark_bcs.kernels.text import fields, unicode
 
@@ -73,6 +73,7 @@ def set_chunks(column: pa.Array, shingle: Shingle) -> Iterator[Ragged]:
 
 def bag_chunks(column: pa.Array, shingle: Shingle) -> Iterator[Ragged]:
     """The same, with the repeats, and a text's shingles in their order."""
+    announce(column.nbytes)
     if fields.has_fields(column.type):
         return _tagged_chunks(fields.Fields.of(column), shingle)
     if not is_text(column.type):

@@ -65,3 +65,31 @@ def test_a_numba_without_a_private_name_gives_the_numpy_kernels(name):
     program = f"import {name.rpartition('.')[0]}; del {name}\n{COUNT}"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stdout == "numpy [3] False\n" and "numba cannot be used" in done.stderr
+
+
+@pytest.mark.parametrize(("choice", "expected"), [(None, "numpy numba"), ("numpy", "numpy numpy")])
+@pytest.mark.parametrize(
+    "work",
+    [
+        "list(sets.set_chunks(pa.array(['a few words ' * 800_000]), sets.Shingle('word', 5)))",
+        "rows, words = np.arange(5000), np.random.default_rng(0).integers(1 << 63, size=(5000, 1), dtype=np.uint64)\n"
+        "    Forest(Ragged.of_matrix(words), np.full(5000, 30), 0.9).add(rows, np.full(5000, 3), 9999, False, True)",
+    ],
+    ids=["much text", "many pairs"],
+)
+def test_an_input_that_only_looks_small_gets_the_compiled_kernels(work, choice, expected, monkeypatch):
+    program = f"""
+import numpy as np, pyarrow as pa
+from spark_bcs.kernels import backend, compiling_late, sets
+from spark_bcs.kernels.matching.forest import Forest
+from spark_bcs.kernels.ragged import Ragged
+with compiling_late():
+    list(sets.set_chunks(pa.array(['a few words']), sets.Shingle('word', 5)))
+    first = backend().NAME
+    {work}
+    print(first, backend().NAME)
+"""
+    monkeypatch.delenv("SPARK_BCS_KERNELS", raising=False)
+    if choice:
+        monkeypatch.setenv("SPARK_BCS_KERNELS", choice)
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == expected

@@ -100,6 +100,11 @@ def test_all_matches_and_enough_to_link_the_same_sets(kernels, seed, scored):
     assert found.tolist() == [*map(case.score, left, right)]
 
 
+def one_component(distinct, references):
+    is_reference = np.arange(distinct.rows) < references
+    return shortcuts.Candidates(sets.fingerprints(distinct)[0], is_reference, np.array([0, distinct.rows]))
+
+
 class Pages:
     """Texts, or pairs of them as two fields, in a few large buckets, so that some similar rows share none."""
 
@@ -125,7 +130,7 @@ class Pages:
         )
         self.scoring = Scoring(0.7, 0, 0, field_mask=fields.TAG_MASK if columns > 1 else 0, spared_width=width)
         self.given = self.sets, lambda: elements, self.scoring
-        self.shortcuts = shortcuts.find(*self.given, np.array([0, len(self.rows)]))
+        self.shortcuts = shortcuts.find(*self.given, one_component(distinct, 20))
         self._numbers = {id(row): number for number, row in enumerate(self.rows)}
 
     def match(self, one, other):
@@ -166,12 +171,36 @@ def test_a_common_first_word_after_a_passage_makes_no_long_list_unless_rows_need
     starts, bits = found.offsets[:-1], sketches.fitted_bits(found.lengths)
     known = Sets(found.lengths, *sketches.by_hash(found, bits, 0), *one_bucket, starts, starts, found.lengths)
     given = known, lambda: found.values, Scoring(0.8, 0, 0, spared_width=5)
-    lists = shortcuts.find(*given, np.array([0, count]))
+    lists = shortcuts.find(*given, one_component(found, 0))
     assert np.bincount(lists.lists)[2:].max(initial=1) == longest_list
 
     verdicts = kernels.best_kept(*given, lists, np.arange(count), np.full(count, ACTIVE))
     stays = (verdicts.matched < 0) | (verdicts.passage_lengths > 0)
     assert np.count_nonzero(stays) == (count if own_words == 13 else 199)
+
+
+@pytest.mark.parametrize(("spared_width", "field_mask"), [(0, 0), (3, 0), (3, 1)])
+def test_near_copies_on_both_sides_meet_few_rows_of_each_variant(kernels, spared_width, field_mask):
+    """Each row has other words in one of a few places. Some are shared with another row, and some make a passage."""
+    chance, count, references = random.Random(spared_width + field_mask), 700, 400
+    rows = []
+    for _ in range(count):
+        start, length, words = chance.choice([5, 30, 70]), chance.choice([2, 3, 12]), chance.randrange(1, 400)
+        row = list(range(100))
+        row[start : start + 10 * (length == 12) + 2] = range(1000 * words, 1000 * words + length)
+        rows.append([2 * value + (field_mask and place >= 50) for place, value in enumerate(row)])
+    found, buckets = ragged(rows), Ragged.of_matrix(np.array([chance.sample(range(4), 2) for _ in rows]))
+    starts, bits = found.offsets[:-1], sketches.fitted_bits(found.lengths)
+    known = Sets(found.lengths, *sketches.by_hash(found, bits, 0), *buckets, starts, starts, found.lengths)
+    given = known, lambda: found.values, Scoring(0.6, 0, 0, field_mask, spared_width)
+    lists = shortcuts.find(*given, one_component(found, references))
+    assert lists.variants.min() == 0 and lists.variants.max() < count / 4
+
+    numbers = np.arange(count)
+    roles = np.where(numbers < references, REFERENCE, ACTIVE)
+    expected = kernels.best_kept(*given, Shortcuts.none(count), numbers, roles)
+    assert all(map(np.array_equal, kernels.best_kept(*given, lists, numbers, roles), expected))
+    assert expected.matched.max() > references / 2
 
 
 def test_matches_by_fields_with_shortcuts(kernels):

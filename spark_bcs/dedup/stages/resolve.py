@@ -25,7 +25,7 @@ from spark_bcs.engine import flow
 from spark_bcs.engine.flow import Inbox, Message, numbers, table_of
 from spark_bcs.engine.store import Table
 from spark_bcs.errors import InputError, ManyPairsWarning, warn
-from spark_bcs.kernels import backend, graph, hashing, sets
+from spark_bcs.kernels import announce, backend, graph, hashing, sets
 from spark_bcs.kernels.matching import buckets, resolving, shortcuts
 from spark_bcs.kernels.matching.resolving import (
     ACTIVE,
@@ -44,6 +44,7 @@ from spark_bcs.kernels.threads import in_order
 # A spared row has its passage's place among its shingles, and the passage's length. For other rows both are 0.
 _MATCHES = ["id", "duplicate_of", "jaccard", "in_reference", "passage_start", "passage_length"]
 _SPARED = "count_if(passage_length > 0)"
+_PAIRS_FOR_A_ROW = 500  # NumPy takes about as long to resolve one row as to compare so many sketches
 _MOST_THREADS = 8  # of a task; by then it mostly waits for its steps in keep order
 
 
@@ -174,7 +175,9 @@ class _Task:
         described = described.take(graph.places(numbers(described, "row"), originals))
         components, reference = numbers(rows, "component")[first_rows], numbers(rows, "reference")
         known = _sets(described, components, arrived)
-        lists = shortcuts.find(known, elements, self.scoring, runs(components), self.threads)
+        announce(len(rows) * _PAIRS_FOR_A_ROW)
+        candidates = shortcuts.Candidates(numbers(described, "fingerprint"), reference[first_rows], runs(components))
+        lists = shortcuts.find(known, elements, self.scoring, candidates, self.threads)
         given = known, elements, self.scoring, lists
         # In a slice of a cluster, a row may be linked to the first through any other.
         active = self.within & (numbers(rows, "active") | (self.goal is Goal.CLUSTERS))

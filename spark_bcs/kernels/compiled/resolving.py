@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spark_bcs.kernels import graph
 from spark_bcs.kernels.compiled.graph import root_of
 from spark_bcs.kernels.compiled.jit import frozen, helper, kernel, viewing_helper
 from spark_bcs.kernels.compiled.machine import u64
@@ -39,6 +40,8 @@ class _Lists(NamedTuple):
     starts: np.ndarray
     ends: np.ndarray
     marks: np.ndarray  # for each bucket, the set that last marked it as its own
+    shares: np.ndarray  # for each of `Sets.buckets`, a number for that bucket's rows of the set's variant; or -1
+    filled: np.ndarray  # for each such number, the rows entered
 
 
 class _Rows(NamedTuple):
@@ -54,7 +57,11 @@ def _empty_lists(sets: Sets, shortcuts: Shortcuts) -> _Lists:
     in_buckets = np.bincount(sets.buckets)
     starts = offsets_of(np.concatenate([in_buckets, np.bincount(shortcuts.lists)[len(in_buckets) :]]))
     items, marks = np.empty(starts[-1], np.int32), np.full(len(in_buckets), -1)
-    return _Lists(Shortcuts(*map(frozen, shortcuts)), items, starts, starts.copy(), marks)
+    shares = np.repeat(shortcuts.variants, np.diff(sets.bucket_offsets))
+    has_variant = shares >= 0
+    distinct, shares[has_variant] = graph.numbered(shares[has_variant] * len(in_buckets) + sets.buckets[has_variant])
+    filled = np.zeros(len(distinct), np.int8)
+    return _Lists(Shortcuts(*map(frozen, shortcuts)), items, starts, starts.copy(), marks, shares, filled)
 
 
 @viewing_helper
@@ -69,31 +76,53 @@ def _short_lists(shortcuts: Shortcuts, one: int, with_bare: bool) -> np.ndarray:
 
 
 @viewing_helper
-def _where_matches_are(sets: Sets, shortcuts: Shortcuts, one: int) -> np.ndarray:
-    return _short_lists(shortcuts, one, False) if shortcuts.search[one] == IN_RARE_LISTS else _buckets(sets, one)
+def _buckets_if(sets: Sets, one: int, are_searched: bool) -> np.ndarray:
+    own = _buckets(sets, one)
+    return own if are_searched else own[:0]
 
 
 @viewing_helper
-def _where_keepers_are(sets: Sets, shortcuts: Shortcuts, one: int) -> np.ndarray:
-    if shortcuts.search[one] == KEEPERS_IN_RARE_LISTS:
-        return _short_lists(shortcuts, one, True)
-    return _where_matches_are(sets, shortcuts, one)
+def _where_matches_are(sets: Sets, shortcuts: Shortcuts, one: int) -> tuple[np.ndarray, np.ndarray]:
+    return _buckets_if(sets, one, shortcuts.search[one] != IN_RARE_LISTS), _short_lists(shortcuts, one, False)
+
+
+@viewing_helper
+def _where_keepers_are(sets: Sets, shortcuts: Shortcuts, one: int) -> tuple[np.ndarray, np.ndarray]:
+    search = shortcuts.search[one]
+    return _buckets_if(sets, one, search == IN_BUCKETS), _short_lists(shortcuts, one, search == KEEPERS_IN_RARE_LISTS)
+
+
+@helper
+def _number_at(both: tuple[np.ndarray, np.ndarray], at: int) -> int:
+    """As if the two arrays were one."""
+    return both[0][at] if at < len(both[0]) else both[1][at - len(both[0])]
+
+
+@helper
+def _append(lists: _Lists, number: int, item: int) -> None:
+    lists.items[lists.ends[number]] = item
+    lists.ends[number] += 1
 
 
 @helper
 def _enter(sets: Sets, lists: _Lists, one: int, item: int) -> None:
-    """Puts `item` at the end of each list that the set `one` belongs in."""
-    for numbers in (_buckets(sets, one), _short_lists(lists.shortcuts, one, lists.shortcuts.is_bare[one])):
-        for number in numbers:
-            lists.items[lists.ends[number]] = item
-            lists.ends[number] += 1
+    """Puts `item` at the end of each list that the set `one` belongs in, but for buckets with enough of its variant."""
+    for at in range(sets.bucket_offsets[one], sets.bucket_offsets[one + 1]):
+        share = lists.shares[at]
+        if share >= 0:
+            if lists.filled[share] == SIMILAR_ROWS_TRIED:
+                continue
+            lists.filled[share] += 1
+        _append(lists, sets.buckets[at], item)
+    for number in _short_lists(lists.shortcuts, one, lists.shortcuts.is_bare[one]):
+        _append(lists, number, item)
 
 
 @helper
 def _score_of_match(scorer: Scorer, lists: _Lists, elements: np.ndarray, pair: tuple[int, int], least: float) -> float:
     """As `score`, for two sets that one list has. It is 0 if they met by a shortcut, and share no bucket."""
     own, other = pair
-    if lists.shortcuts.search[own] != IN_BUCKETS:
+    if len(_short_lists(lists.shortcuts, own, True)):
         for bucket in _buckets(scorer.sets, own):
             lists.marks[bucket] = own
         share_one = False
@@ -122,7 +151,9 @@ def _best_keeper(
     sets, own = scorer.sets, rows.set_of[row]
     looked_up_to, keeper, best = known
     count = top = 0
-    for number in _where_keepers_are(sets, lists.shortcuts, own):
+    searched = _where_keepers_are(sets, lists.shortcuts, own)
+    for step in range(len(searched[0]) + len(searched[1])):
+        number = _number_at(searched, step)
         for place in range(lists.ends[number] - 1, lists.starts[number] - 1, -1):
             other = lists.items[u64(place)]
             if other <= looked_up_to:
@@ -156,7 +187,9 @@ def _most_similar(scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Ro
     """The best of the first SIMILAR_ROWS_TRIED kept rows that match, or -1; and its score."""
     own, threshold = rows.set_of[row], scorer.scoring.threshold
     matched, scores, count = rows.candidates, rows.bounds, 0  # in keep order
-    for number in _where_matches_are(scorer.sets, lists.shortcuts, own):
+    searched = _where_matches_are(scorer.sets, lists.shortcuts, own)
+    for step in range(len(searched[0]) + len(searched[1])):
+        number = _number_at(searched, step)
         for other in lists.items[lists.starts[number] : lists.ends[number]]:
             if count == SIMILAR_ROWS_TRIED and other >= matched[count - 1]:
                 break
@@ -242,8 +275,9 @@ def _match(
     for own in range(start, stop):
         if count >= _MATCHES_A_CALL:
             return own, count
-        numbers = _where_matches_are(sets, lists.shortcuts, own)
-        for number in numbers[:0] if roles[own] == REFERENCE else numbers:
+        searched = _where_matches_are(sets, lists.shortcuts, own)
+        for step in range(0 if roles[own] == REFERENCE else len(searched[0]) + len(searched[1])):
+            number = _number_at(searched, step)
             place = lists.ends[number] - 1
             while place >= lists.starts[number]:
                 other = np.int64(items[place])
@@ -277,7 +311,7 @@ def matches(
     sets: Sets, elements: Elements, scoring: Scoring, shortcuts: Shortcuts, roles: np.ndarray, spanning: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The earlier set, the later one and the score, of every match; with `spanning`, of enough to link the sets."""
-    scorer, lists, count = scorer_of(sets, scoring), _empty_lists(sets, shortcuts), len(roles)
+    scorer, lists, count = scorer_of(sets, scoring), _empty_lists(sets, shortcuts.with_whole_buckets()), len(roles)
     state = frozen(roles), np.full(count, -1), np.arange(count), np.arange(len(lists.items)) - 1
     found = tuple(np.empty(_MATCHES_A_CALL + count, kind) for kind in (np.int64, np.int64, np.float64))
     for start, stop in chunks(sets.sizes):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels import backend, graph
+from spark_bcs.kernels import announce, backend, graph
 from spark_bcs.kernels.matching import buckets
 from spark_bcs.kernels.ragged import Ragged, offsets_of, within_budget
 
@@ -79,6 +79,7 @@ class Forest:
             jobs = np.stack([starts, starts + served, ends], axis=1)[served > 0]
             costs = offsets_of((jobs[:, 1] - jobs[:, 0]) * (jobs[:, 2] - jobs[:, 0]))
             for low, high in within_budget(costs, _PAIRS_A_CALL):
+                announce(int(costs[high] - costs[low]))
                 pairs = self._plausible(members.values, self.roots, jobs[low:high])
                 self._join(members.values[pairs >> 32], members.values[pairs & 0xFFFFFFFF])
             unfinished = served < active

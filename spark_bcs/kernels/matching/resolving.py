@@ -19,9 +19,9 @@ ACTIVE = 1  # compared with earlier rows, and later ones with it
 PASSIVE = 2  # compared with earlier rows only
 
 # Where a set has to search. See kernels.matching.shortcuts.
-IN_BUCKETS = 0
+IN_BUCKETS = 0  # and in its rare lists, if it has any
 IN_RARE_LISTS = 1
-KEEPERS_IN_RARE_LISTS = 2  # or among the bare sets; its other matches are in its buckets
+KEEPERS_IN_RARE_LISTS = 2  # or among the bare sets; its other matches are as for IN_BUCKETS
 
 _ELEMENTS_A_CALL = 1 << 22
 _ELEMENTS_A_ROW = 2048  # the system maps the pages around those that are read
@@ -62,11 +62,21 @@ class Shortcuts(NamedTuple):
     lists: np.ndarray
     search: np.ndarray
     is_bare: np.ndarray
+    variants: np.ndarray  # numbered from 0; or -1, and then no bucket leaves the set out
 
     @classmethod
     def none(cls, sets: int) -> Shortcuts:
-        search = np.full(sets, IN_BUCKETS, np.int8)
-        return cls(np.zeros(sets + 1, np.int64), np.empty(0, np.int64), search, np.zeros(sets, bool))
+        return cls(
+            offsets=np.zeros(sets + 1, np.int64),
+            lists=np.empty(0, np.int64),
+            search=np.full(sets, IN_BUCKETS, np.int8),
+            is_bare=np.zeros(sets, bool),
+            variants=np.full(sets, -1),
+        )
+
+    def with_whole_buckets(self) -> Shortcuts:
+        """For a search that wants every match, and not just the best."""
+        return self._replace(variants=np.full(len(self.variants), -1))
 
 
 class Verdicts(NamedTuple):

@@ -1,4 +1,4 @@
-"""Short lists to search in place of large buckets, where many rows share a passage and yet are kept.
+"""Short lists to search in place of large buckets, where many rows have much in common and yet are kept.
 
 In a component with a large bucket, a sample tells the *common* elements from the *rare* ones. Each rare element gets a
 list of the sets that have it. Many sets then find in those lists all that they could find in their buckets:
@@ -6,6 +6,10 @@ list of the sets that have it. Many sets then find in those lists all that they 
 - a set that is too unlike any other by its common elements alone, in one of its fields, has every match there;
 - a set with a passage of rare shingles is spared against any set that shares none of them, unless that set is *bare*:
   it has too few rare shingles for the passage to have taken their place. The bare sets have one more list.
+
+Sets with the same common elements, and as many rare ones in each field, are of one *variant*. To a set that shares no
+rare element with them they are all alike, and the earliest wins. So a bucket holds only the first few kept rows of each
+variant, and the others are found in the lists. That bounds the search among a reference's near-copies.
 
 A sample cannot tell a list of ten sets from one of a thousand, such as that of the passage's end followed by "the". So
 once the lists are known, the elements of the long ones become common too, if that leaves fewer pairs to meet.
@@ -32,6 +36,7 @@ from spark_bcs.kernels.matching.resolving import (
     chunks,
 )
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, runs
+from spark_bcs.kernels.sets import fingerprints
 from spark_bcs.kernels.text import sparing
 from spark_bcs.kernels.threads import in_order
 
@@ -50,6 +55,14 @@ class _Rare(NamedTuple):
     search: np.ndarray
 
 
+class Candidates(NamedTuple):
+    """For each set: its first fingerprint, and whether it is a reference's. `components` has their offsets."""
+
+    fingerprints: np.ndarray
+    is_reference: np.ndarray
+    components: np.ndarray
+
+
 class _Listed(NamedTuple):
     """A component's shortcuts. List 0 is that of the bare sets, and each further one belongs to one of `elements`."""
 
@@ -57,6 +70,7 @@ class _Listed(NamedTuple):
     elements: np.ndarray
     search: np.ndarray
     is_bare: np.ndarray
+    variants: np.ndarray
 
     @property
     def list_sizes(self) -> np.ndarray:
@@ -70,24 +84,24 @@ class _Listed(NamedTuple):
     @property
     def meetings(self) -> int:
         """About how many pairs of sets the searches go through, if all rows are kept."""
-        in_buckets = np.count_nonzero(self.search == IN_BUCKETS) * len(self.search)
+        in_a_bucket = np.minimum(np.bincount(self.variants), sparing.SIMILAR_ROWS_TRIED).sum()
+        in_buckets = np.count_nonzero(self.search == IN_BUCKETS) * in_a_bucket
         among_bare = np.count_nonzero(self.search == KEEPERS_IN_RARE_LISTS) * np.count_nonzero(self.is_bare)
         return self.meetings_in_lists + int(in_buckets + among_bare)
 
 
-def find(sets: Sets, elements: Elements, scoring: Scoring, components: np.ndarray, threads: int = 1) -> Shortcuts:
-    """`components` has the offsets of the sets that belong together."""
+def find(sets: Sets, elements: Elements, scoring: Scoring, candidates: Candidates, threads: int = 1) -> Shortcuts:
     found = Shortcuts.none(len(sets.sizes))
-    if not (scoring.field_mask or scoring.spared_width):  # then rows that share much are removed, and leave few to meet
-        return found
+    if not (scoring.field_mask or scoring.spared_width or candidates.is_reference.any()):
+        return found  # rows that share much are removed, and leave few to meet
     counts, lists = np.zeros(len(sets.sizes), np.int64), [found.lists]
     first_list = int(sets.buckets.max(initial=-1)) + 1
-    for members in _with_large_buckets(sets, components):
-        listed = _Component(sets, elements, scoring, members, threads).with_short_lists()
+    for members in _with_large_buckets(sets, candidates.components):
+        listed = _Component(sets, elements, scoring, candidates, members, threads).with_short_lists()
         if listed is None:
             continue
         found.search[members], found.is_bare[members] = listed.search, listed.is_bare
-        counts[members] = listed.lists.lengths
+        found.variants[members], counts[members] = listed.variants, listed.lists.lengths
         lists.append(listed.lists.values + first_list)
         first_list += len(listed.elements) + 1
     return found._replace(offsets=offsets_of(counts), lists=np.concatenate(lists))
@@ -106,6 +120,7 @@ class _Component:
     sets: Sets
     elements: Elements
     scoring: Scoring
+    candidates: Candidates
     members: np.ndarray
     threads: int
 
@@ -127,7 +142,7 @@ class _Component:
         return first
 
     def _common_elements(self) -> np.ndarray | None:
-        """None if the sample shows that few sets could use lists, or that most elements would be in them."""
+        """None if the sample shows that few rows are kept, or that most elements would be in lists."""
         sets, members = self.sets, self.members
         count = np.clip(len(members) // _SETS_FOR_EACH_SAMPLED, _FEWEST_SAMPLED, _MOST_SAMPLED)
         sample = members[np.arange(count) * len(members) // count]
@@ -135,7 +150,10 @@ class _Component:
         distinct, numbers = graph.numbered(self.elements()[ranges(sets.starts[sample], sets.sizes[sample])])
         common = distinct[np.bincount(numbers) >= max(_COMMON_COUNT, _COMMON_SHARE * len(sample))]
         tried = _described(sets, self.elements(), self.scoring, sample, common)
-        if (tried.search == IN_BUCKETS).all() or 2 * len(tried.elements.values) > len(numbers):
+        references = np.count_nonzero(self.candidates.is_reference[members])
+        both_sides_are_large = min(references, len(members) - references) >= _LARGE_BUCKET
+        many_are_kept = both_sides_are_large or (tried.search != IN_BUCKETS).any()
+        if not many_are_kept or 2 * len(tried.elements.values) > len(numbers):
             return None
         return common
 
@@ -153,7 +171,13 @@ class _Component:
         offsets = np.searchsorted(shared, rare.offsets)
         listed, numbers = graph.numbered(rare.values[shared])
         lists = Ragged.of(np.diff(offsets) + 1, np.insert(numbers + 1, offsets[:-1], 0))
-        return _Listed(lists, listed, search, rare.lengths < sparing.REPLACED_SHINGLES)
+        return _Listed(lists, listed, search, rare.lengths < sparing.REPLACED_SHINGLES, self._variants(rare))
+
+    def _variants(self, rare: Ragged) -> np.ndarray:
+        """By the fingerprint, a sum over the elements, that a set would have with each rare one cut down to its tag."""
+        tags = Ragged(rare.offsets, rare.values & np.uint64(self.scoring.field_mask))
+        of_tags, of_rare = (fingerprints(one)[0] for one in (tags, rare))
+        return graph.numbered(self.candidates.fingerprints[self.members] - of_rare + of_tags)[1]
 
 
 def _described(sets: Sets, elements: np.ndarray, scoring: Scoring, chosen: np.ndarray, common: np.ndarray) -> _Rare:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import bisect
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from spark_bcs.kernels.matching.resolving import (
-    IN_BUCKETS,
     IN_RARE_LISTS,
     KEEPERS_IN_RARE_LISTS,
     PASSIVE,
@@ -42,10 +41,12 @@ class _Lists:
         return own if with_bare else own[1:]
 
     def entered(self, one: int) -> list[int]:
-        return self.buckets(one) + self.short(one, with_bare=self.shortcuts.is_bare[one])
+        """Of the lists alone."""
+        return self.short(one, with_bare=self.shortcuts.is_bare[one])
 
     def of_matches(self, one: int) -> list[int]:
-        return self.short(one, with_bare=False) if self.shortcuts.search[one] == IN_RARE_LISTS else self.buckets(one)
+        buckets = [] if self.shortcuts.search[one] == IN_RARE_LISTS else self.buckets(one)
+        return buckets + self.short(one, with_bare=False)
 
     def of_keepers(self, one: int) -> list[int]:
         if self.shortcuts.search[one] == KEEPERS_IN_RARE_LISTS:
@@ -53,8 +54,9 @@ class _Lists:
         return self.of_matches(one)
 
     def share_a_bucket(self, own: int, other: int) -> bool:
-        """For two sets that one list has."""
-        return self.shortcuts.search[own] == IN_BUCKETS or not set(self.buckets(own)).isdisjoint(self.buckets(other))
+        """For two sets that one bucket or list has."""
+        has_lists = self.shortcuts.offsets[own] < self.shortcuts.offsets[own + 1]
+        return not has_lists or not set(self.buckets(own)).isdisjoint(self.buckets(other))
 
 
 def _in_turn(sizes: np.ndarray, elements: Elements) -> Iterator[tuple[int, np.ndarray]]:
@@ -69,9 +71,15 @@ class _Kept:
         self._sets, self._scoring, self._set_of = sets, scoring, set_of
         self._lists = _Lists(sets, shortcuts)
         self._rows: dict[int, list[int]] = defaultdict(list)
+        self._offered: Counter[tuple[int, int]] = Counter()  # rows, by bucket and variant
 
     def add(self, row: int) -> None:
-        for number in self._lists.entered(self._set_of[row]):
+        own = self._set_of[row]
+        buckets, variant = self._lists.buckets(own), int(self._lists.shortcuts.variants[own])
+        if variant >= 0:
+            self._offered.update((bucket, variant) for bucket in buckets)
+            buckets = [bucket for bucket in buckets if self._offered[bucket, variant] <= SIMILAR_ROWS_TRIED]
+        for number in buckets + self._lists.entered(own):
             self._rows[number].append(row)
 
     def best_keeper(self, values: np.ndarray, own: int, known: tuple[int, int, float]) -> tuple[int, float, bool]:
@@ -113,13 +121,9 @@ class _Kept:
             looked_up_to, wanted = others[-1], 2 * wanted
             others = others[bounds(sets, scoring, own, self._set_of[others]) >= scoring.threshold]
             for other, score in zip(others.tolist(), scores(sets, values, scoring, own, self._set_of[others])):
-                if score >= scoring.threshold and self._shares_a_bucket(own, other):
+                if score >= scoring.threshold and self._lists.share_a_bucket(own, self._set_of[other]):
                     found.append((other, score))
         return max(found[:SIMILAR_ROWS_TRIED], key=lambda one: one[1], default=(-1, 0.0))
-
-    def _shares_a_bucket(self, own: int, row: int) -> bool:
-        was_met_in_one = self._lists.shortcuts.search[own] != IN_RARE_LISTS
-        return was_met_in_one or self._lists.share_a_bucket(own, self._set_of[row])
 
 
 def best_kept(
@@ -182,7 +186,7 @@ def matches(
                         low, high = sorted([root_of(other), root_of(own)])
                         parents[high] = low
         if roles[own] != PASSIVE:
-            for number in lists.entered(own):
+            for number in lists.buckets(own) + lists.entered(own):
                 earlier[number].setdefault(root_of(own) if spanning else -1, []).append(own)
         if found and (len(found) >= 1 << 16 or own == len(roles) - 1):
             first, second, found_scores = map(np.array, zip(*found))
