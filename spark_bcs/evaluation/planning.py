@@ -6,7 +6,7 @@ import numpy as np
 
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.engine.limits import Limits
-from spark_bcs.kernels import backend, graph, keys, sets, sketches
+from spark_bcs.kernels import graph, keys, sets, sketches
 from spark_bcs.kernels.ragged import Ragged
 
 _MB = 1e6
@@ -69,8 +69,8 @@ def _describe_keys(settings: Settings, row_keys: Ragged) -> list[str]:
 
 def _hot_buckets(sample: Ragged, row_keys: Ragged, scale: float) -> list[str]:
     """Copies cost one row, so they are left out. A count below 4 could be chance."""
-    first = backend().first_seen(sets.fingerprints(sample)[0].view(np.uint64))
-    counts = np.diff(graph.groups(row_keys.take(np.flatnonzero(first == np.arange(sample.rows))).values)[1])
+    originals = np.flatnonzero(graph.is_first(sets.fingerprints(sample)[0]))
+    counts = np.diff(graph.groups(row_keys.take(originals).values)[1])
     hot = counts[(counts >= 4) & (counts * scale > 1000)] * scale
     if not len(hot):
         return [f"hot buckets   none seen above {max(1000, round(4 * scale)):,} rows"]

@@ -46,7 +46,7 @@ def _takes_numpy() -> bool:
 def load_meanwhile() -> None:
     """Where the tasks run in this process: numba loads while the input is read, which needs no GIL."""
     if not _takes_numpy() and "numba" not in sys.modules:
-        threading.Thread(target=lambda: backend().first_seen(np.zeros(1, np.uint64))).start()
+        threading.Thread(target=lambda: backend().numbered(np.zeros(1, np.uint64))).start()
 
 
 def backend() -> ModuleType:
@@ -74,6 +74,6 @@ def _loaded(plain: bool) -> ModuleType:
         kernels = importlib.import_module(f"{__name__}.plain")
     if os.environ.get("SPARK_REUSE_WORKER"):
         # Such a worker collects garbage after every task, and walking numba's objects takes a tenth of a second.
-        kernels.first_seen(np.zeros(1, np.uint64))  # numba loads more of itself on the first call
+        kernels.numbered(np.zeros(1, np.uint64))  # numba loads more of itself on the first call
         gc.freeze()
     return kernels

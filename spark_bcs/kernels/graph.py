@@ -8,19 +8,20 @@ from spark_bcs.kernels import backend
 
 
 def places(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Where each of `wanted` first stands in `known`; `len(known)` or more if it does not."""
-    return backend().first_seen(np.concatenate([known, wanted]).view(np.uint64))[len(known) :]
+    """Where each of `wanted` first stands in `known`; `len(known)` if it does not."""
+    return backend().places(known.view(np.uint64), wanted.view(np.uint64))
 
 
 def is_first(values: np.ndarray) -> np.ndarray:
-    return backend().first_seen(values.view(np.uint64)) == np.arange(len(values))
+    found = np.zeros(len(values), bool)
+    found[backend().numbered(values.view(np.uint64))[0]] = True
+    return found
 
 
 def numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values in order of appearance, and each value's place among them."""
-    first = backend().first_seen(values.view(np.uint64))
-    new = first == np.arange(len(values))
-    return values[new], (np.cumsum(new) - 1)[first]
+    firsts, numbers = backend().numbered(values.view(np.uint64))
+    return values[firsts], numbers
 
 
 def groups(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,7 +35,7 @@ def groups(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def stars(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Edges from each component's smallest node to all its others."""
     ends = np.concatenate([left, right])
-    nodes = np.sort(ends[is_first(ends)])
+    nodes = np.sort(numbered(ends)[0])
     numbers = places(nodes, ends)
     roots = nodes[backend().component_roots(len(nodes), numbers[: len(left)], numbers[len(left) :])]
     return roots[roots != nodes], nodes[roots != nodes]

@@ -134,7 +134,7 @@ def to_arrow(df: DataFrame) -> pa.Table:
     """Collects the rows. Where the values are large, this is three times as fast as `collect`."""
     if hasattr(type(df), "toArrow"):
         return df.toArrow()
-    old: Any = df  # Spark 3.5 has only private methods: one under Connect, and one without
-    if hasattr(type(df), "_to_table"):
-        return old._to_table()[0]
+    if not hasattr(type(df), "_collect_as_arrow"):  # Spark 3.5 has only this private method, and not under Connect
+        return pa.Table.from_pylist([row.asDict(recursive=True) for row in df.collect()], arrow_schema(df.schema))
+    old: Any = df
     return pa.Table.from_batches(old._collect_as_arrow() or [pa.record_batch([[]] * len(df.columns), df.columns)])

@@ -1,3 +1,4 @@
+import importlib
 import itertools
 import random
 
@@ -128,3 +129,20 @@ def test_components_of_random_graphs(seed):
     edges = [chance.sample(range(0, 900, 3), 2) for _ in range(200)]
     roots = brute.components(set(itertools.chain(*edges)), edges)
     assert set(zip(*graph.stars(*np.array(edges).T))) == {(root, node) for node, root in roots.items() if root != node}
+
+
+@pytest.mark.parametrize("name", ["compiled", "plain"])
+@pytest.mark.parametrize(("count", "different"), [(0, 1), (1, 1), (500, 7), (300_000, 1 << 62), (600_000, 200_000)])
+def test_numbering_and_finding_values(name, count, different):
+    if name == "compiled":
+        pytest.importorskip("numba")
+    kernels = importlib.import_module(f"spark_bcs.kernels.{name}")
+    values = np.random.default_rng(count).integers(different, size=count, dtype=np.uint64)
+    first = {}
+    for place, value in enumerate(values.tolist()):
+        first.setdefault(value, place)
+    firsts, numbers = kernels.numbered(values)
+    assert firsts.tolist() == list(first.values())
+    assert firsts[numbers].tolist() == [first[value] for value in values.tolist()]
+    half = count // 2
+    assert kernels.places(values[:half], values).tolist() == [min(first[value], half) for value in values.tolist()]

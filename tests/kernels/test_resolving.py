@@ -154,7 +154,7 @@ def test_sparing_and_fields_with_and_without_shortcuts(kernels, seed, width, col
     roles = np.where(numbers < 20, REFERENCE, ACTIVE)
     expected = plain.best_kept(*pages.given, Shortcuts.none(len(numbers)), numbers, roles)
     for lists in (Shortcuts.none(len(numbers)), pages.shortcuts):
-        found = kernels.best_kept(*pages.given, lists, numbers, roles)
+        found = kernels.best_kept(*pages.given, lists, numbers, roles, threads=1 + seed % 3)
         listed = [(row, found.matched[row], found.scores[row]) for row in np.flatnonzero(found.matched >= 0)]
         assert {one for one in listed if not found.passage_lengths[one[0]]} == removed
         assert {one for one in listed if found.passage_lengths[one[0]]} == spared

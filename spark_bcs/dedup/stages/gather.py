@@ -156,7 +156,7 @@ def _with_components(inbox: Inbox) -> Messages:
     priorities = np.zeros(len(members), np.int64)
     if "priorities" in inbox:
         ordered = numbers(inbox["priorities"], "row")
-        places = np.minimum(graph.places(ordered, numbers(members, "row")), len(ordered))
+        places = graph.places(ordered, numbers(members, "row"))
         priorities = np.append(numbers(inbox["priorities"], "priority"), 0)[places]
     members = members.append_column("component", pa.array(roots)).append_column("priority", pa.array(priorities))
     yield Message("members", members, _component_address(roots))

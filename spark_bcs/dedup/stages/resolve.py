@@ -188,7 +188,7 @@ class _Task:
                 yield _matches(rows, later, earlier, scores)
             return
         if self.goal is Goal.REMOVALS:
-            verdicts = backend().best_kept(*given, set_of, roles)
+            verdicts = backend().best_kept(*given, set_of, roles, self.threads)
             stays = (verdicts.matched < 0) | (verdicts.passage_lengths > 0)
             survives = stays & (roles == PASSIVE) & self.within
         else:

@@ -10,6 +10,7 @@ from spark_bcs.kernels.hashing import GOLDEN
 
 EMPTY = -1
 _MOST_LANE_BITS = 8
+_FIRST_ROOM, _GROWTH = 1 << 17, 8  # a table grows with the distinct values, so that with few it stays in the cache
 
 
 @helper
@@ -50,18 +51,61 @@ def distinct(offsets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nd
     return kept_offsets, kept[:count]
 
 
+def _empty_table(count: int) -> np.ndarray:
+    """Unlike numba, NumPy asks Linux for huge pages. A large table is then much cheaper to fill and to probe."""
+    return np.full(1 << table_bits.py_func(count), EMPTY, np.int32)  # type: ignore[attr-defined]
+
+
+@helper
+def _fill(table: np.ndarray, bits: int, values: np.ndarray) -> None:
+    """Of equal values, the first stays."""
+    for index in range(len(values) - 1, -1, -1):
+        table[probe(table, bits, values, 0, values[index])] = index
+
+
 @kernel
-def first_seen(values: np.ndarray) -> np.ndarray:
-    """For each value, the index of its first appearance."""
-    bits = table_bits(len(values))
-    table = np.full(1 << bits, EMPTY, np.int32)
-    first = np.empty(len(values), np.int64)
-    for index in range(len(values)):
-        slot = probe(table, bits, values, 0, values[index])
+def _number(values: np.ndarray, room: int, out: tuple[np.ndarray, ...], done: tuple[int, int]) -> tuple[int, int]:
+    """Goes on from `done` values and distinct values, until there are `room` of the latter. Returns both counts."""
+    table, distinct, firsts, numbers = out
+    (start, count), bits = done, table_bits(room)
+    _fill(table, bits, distinct[:count])
+    for index in range(start, len(values)):
+        slot = probe(table, bits, distinct, 0, values[index])
         if table[slot] == EMPTY:
-            table[slot] = index
-        first[index] = table[slot]
-    return first
+            if count == room:
+                return index, count
+            table[slot], distinct[count], firsts[count] = count, values[index], index
+            count += 1
+        numbers[index] = table[slot]
+    return len(values), count
+
+
+def numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct value first stands; and each value's number, in that order of appearance."""
+    distinct, firsts, numbers = (np.empty(len(values), kind) for kind in (np.uint64, np.int64, np.int64))
+    done = count = 0
+    room = min(len(values), _FIRST_ROOM)
+    while done < len(values):
+        done, count = _number(values, room, (_empty_table(room), distinct, firsts, numbers), (done, count))
+        room = min(len(values), room * _GROWTH)
+    return firsts[:count], numbers
+
+
+@kernel
+def _look_up(known: np.ndarray, wanted: np.ndarray, out: tuple[np.ndarray, np.ndarray]) -> None:
+    table, found = out
+    bits = table_bits(len(known))
+    _fill(table, bits, known)
+    for index in range(len(wanted)):
+        place = table[probe(table, bits, known, 0, wanted[index])]
+        found[index] = len(known) if place == EMPTY else place
+
+
+def places(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each of `wanted` first stands in `known`; `len(known)` if it does not."""
+    found = np.empty(len(wanted), np.int64)
+    _look_up(known, wanted, (_empty_table(len(known)), found))
+    return found
 
 
 @kernel
@@ -71,17 +115,16 @@ def others_than(
     """Of some ranges of `values`, laid end to end: the places of those that are not `known`, and those values."""
     bits = table_bits(len(known))
     table = np.full(1 << bits, EMPTY, np.int32)
-    for index in range(len(known)):
-        table[probe(table, bits, known, 0, known[index])] = index
-    places, others = np.empty(lengths.sum(), np.int64), np.empty(lengths.sum(), np.uint64)
+    _fill(table, bits, known)
+    unknown, others = np.empty(lengths.sum(), np.int64), np.empty(lengths.sum(), np.uint64)
     place = count = 0
     for row in range(len(starts)):
         for value in values[starts[row] : starts[row] + lengths[row]]:
             if table[probe(table, bits, known, 0, value)] == EMPTY:
-                places[count], others[count] = place, value
+                unknown[count], others[count] = place, value
                 count += 1
             place += 1
-    return places[:count], others[:count]
+    return unknown[:count], others[:count]
 
 
 @kernel

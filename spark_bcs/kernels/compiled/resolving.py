@@ -27,6 +27,7 @@ from spark_bcs.kernels.matching.resolving import (
 )
 from spark_bcs.kernels.ragged import offsets_of
 from spark_bcs.kernels.text.sparing import SIMILAR_ROWS_TRIED
+from spark_bcs.kernels.threads import in_order
 
 Arrays = tuple[np.ndarray, ...]
 _MATCHES_A_CALL = 1 << 20
@@ -48,6 +49,7 @@ class _Rows(NamedTuple):
     set_of: np.ndarray
     roles: np.ndarray
     last_row: np.ndarray  # for each set
+    may_be_spared: np.ndarray
     seen: np.ndarray  # for each row, the last search that met it
     candidates: np.ndarray
     bounds: np.ndarray  # or scores, of the candidates
@@ -184,14 +186,14 @@ def _best_keeper(
 
 @helper
 def _most_similar(scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Rows, row: int) -> tuple[int, float]:
-    """The best of the first SIMILAR_ROWS_TRIED kept rows that match, or -1; and its score."""
+    """The best of the first SIMILAR_ROWS_TRIED earlier kept rows that match, or -1; and its score."""
     own, threshold = rows.set_of[row], scorer.scoring.threshold
     matched, scores, count = rows.candidates, rows.bounds, 0  # in keep order
     searched = _where_matches_are(scorer.sets, lists.shortcuts, own)
     for step in range(len(searched[0]) + len(searched[1])):
         number = _number_at(searched, step)
         for other in lists.items[lists.starts[number] : lists.ends[number]]:
-            if count == SIMILAR_ROWS_TRIED and other >= matched[count - 1]:
+            if other >= (matched[count - 1] if count == SIMILAR_ROWS_TRIED else row):
                 break
             if rows.seen[u64(other)] == ~row:
                 continue
@@ -222,7 +224,7 @@ def _keep(
         # A copy starts from what was found for its set before, and meets only the rows kept since.
         before, rows.last_row[own] = rows.last_row[own], row
         keeper, best, was_spared = -1, scorer.scoring.threshold, False
-        if before >= 0 and verdicts.matched[before] >= 0 and not verdicts.passage_lengths[before]:
+        if before >= 0 and verdicts.matched[before] >= 0:
             keeper, best = verdicts.matched[before], verdicts.scores[before]
         elif before >= 0 and rows.roles[before] != PASSIVE:
             keeper, best = before, 1.0
@@ -232,27 +234,42 @@ def _keep(
             verdicts.matched[row], verdicts.scores[row] = keeper, best
             continue
         may_have_missed = before >= 0 or lists.shortcuts.search[own] == KEEPERS_IN_RARE_LISTS
-        if role != REFERENCE and scorer.scoring.spared_width and (was_spared or may_have_missed):
-            similar, best = _most_similar(scorer, lists, elements, rows, row)
-            if similar >= 0:
-                score(scorer, elements, own, rows.set_of[similar], 0.0)
-                start, length = passage(scorer, elements, own, rows.set_of[similar])
-                verdicts.matched[row], verdicts.scores[row] = similar, best
-                verdicts.passage_starts[row], verdicts.passage_lengths[row] = start, length
+        rows.may_be_spared[row] = role != REFERENCE and (was_spared or may_have_missed)
         if role != PASSIVE:
             _enter(scorer.sets, lists, own, row)
 
 
+@kernel
+def _name_similar(
+    scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, kept: np.ndarray
+) -> None:
+    """Gives each of these rows that is spared its similar row and its passage."""
+    for row in kept:
+        similar, best = _most_similar(scorer, lists, elements, rows, row)
+        if similar >= 0:
+            own, other = rows.set_of[row], rows.set_of[similar]
+            score(scorer, elements, own, other, 0.0)
+            verdicts.matched[row], verdicts.scores[row] = similar, best
+            verdicts.passage_starts[row], verdicts.passage_lengths[row] = passage(scorer, elements, own, other)
+
+
 def best_kept(
-    sets: Sets, elements: Elements, scoring: Scoring, shortcuts: Shortcuts, set_of: np.ndarray, roles: np.ndarray
+    sets: Sets,
+    elements: Elements,
+    scoring: Scoring,
+    shortcuts: Shortcuts,
+    set_of: np.ndarray,
+    roles: np.ndarray,
+    threads: int = 1,
 ) -> Verdicts:
-    """Direct linkage: what becomes of each row."""
+    """Direct linkage: what becomes of each row. Only the choice of the kept rows has to go in order."""
     scorer, lists, count = scorer_of(sets, scoring), _empty_lists(sets, shortcuts), len(set_of)
     verdicts = Verdicts.all_kept(count)
     rows = _Rows(
         set_of=frozen(set_of),
         roles=frozen(roles),
         last_row=np.full(len(sets.sizes), -1),
+        may_be_spared=np.zeros(count, bool),
         seen=np.full(count, count, np.int32),
         candidates=np.empty(count, np.int64),
         bounds=np.zeros(count),
@@ -260,6 +277,15 @@ def best_kept(
     for span in chunks(sets.sizes[set_of]):
         _keep(scorer, lists, elements(), rows, verdicts, span)
     verdicts.matched[roles == REFERENCE], verdicts.scores[roles == REFERENCE] = -1, 0
+
+    def name_similar(kept: np.ndarray) -> None:
+        own_scorer, own_lists = scorer_of(sets, scoring), lists._replace(marks=lists.marks.copy())
+        own_rows = rows._replace(seen=rows.seen.copy(), candidates=np.empty(count, np.int64), bounds=np.zeros(count))
+        for start, stop in chunks(sets.sizes[set_of[kept]]):
+            _name_similar(own_scorer, own_lists, elements(), own_rows, verdicts, kept[start:stop])
+
+    if scoring.spared_width:
+        list(in_order(name_similar, np.array_split(np.flatnonzero(rows.may_be_spared), threads), threads))
     return verdicts
 
 

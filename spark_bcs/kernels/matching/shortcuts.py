@@ -75,7 +75,12 @@ class _Listed(NamedTuple):
     @property
     def list_sizes(self) -> np.ndarray:
         """For each of `elements`."""
-        return np.bincount(self.lists.values)[1:]
+        return np.bincount(self.lists.values, minlength=len(self.elements) + 1)[1:]
+
+    def lists_without(self, is_dropped: np.ndarray) -> Ragged:
+        """`is_dropped` is for each of `elements`."""
+        stays = np.append(True, ~is_dropped)[self.lists.values]
+        return Ragged(offsets_of(stays)[self.lists.offsets], self.lists.values[stays])
 
     @property
     def meetings_in_lists(self) -> int:
@@ -133,10 +138,11 @@ class _Component:
         if first.meetings_in_lists <= _FEW_MEETINGS * len(self.members):
             return first
         for longest in _LONGEST_LISTS:
-            crowded = first.elements[first.list_sizes > longest]
-            if not len(crowded):
+            is_crowded = first.list_sizes > longest
+            if not is_crowded.any():
                 break
-            shorter = self._listed(np.concatenate([common, crowded]))
+            rare = self._rare(np.concatenate([common, first.elements[is_crowded]]))
+            shorter = self._with_lists(rare, first.lists_without(is_crowded), first.elements)
             if shorter.meetings < first.meetings:
                 return shorter
         return first
@@ -157,21 +163,25 @@ class _Component:
             return None
         return common
 
-    def _listed(self, common: np.ndarray) -> _Listed:
-        """A rare element that only one set has needs no list."""
-
+    def _rare(self, common: np.ndarray) -> _Rare:
         def described(chosen: np.ndarray) -> _Rare:
             return _described(self.sets, self.elements(), self.scoring, chosen, common)
 
         spans = chunks(self.sets.sequence_lengths[self.members])
         parts = list(in_order(described, (self.members[start:stop] for start, stop in spans), self.threads))
-        rare, search = Ragged.joined([one.elements for one in parts]), np.concatenate([one.search for one in parts])
-        del parts
-        shared = backend().repeated_entries(hashing.mix(rare.values).view(np.int64), 0)
-        offsets = np.searchsorted(shared, rare.offsets)
-        listed, numbers = graph.numbered(rare.values[shared])
-        lists = Ragged.of(np.diff(offsets) + 1, np.insert(numbers + 1, offsets[:-1], 0))
-        return _Listed(lists, listed, search, rare.lengths < sparing.REPLACED_SHINGLES, self._variants(rare))
+        return _Rare(Ragged.joined([one.elements for one in parts]), np.concatenate([one.search for one in parts]))
+
+    def _listed(self, common: np.ndarray) -> _Listed:
+        """A rare element that only one set has needs no list."""
+        rare = self._rare(common)
+        shared = backend().repeated_entries(hashing.mix(rare.elements.values).view(np.int64), 0)
+        offsets = np.searchsorted(shared, rare.elements.offsets)
+        listed, numbers = graph.numbered(rare.elements.values[shared])
+        return self._with_lists(rare, Ragged.of(np.diff(offsets) + 1, np.insert(numbers + 1, offsets[:-1], 0)), listed)
+
+    def _with_lists(self, rare: _Rare, lists: Ragged, listed: np.ndarray) -> _Listed:
+        is_bare = rare.elements.lengths < sparing.REPLACED_SHINGLES
+        return _Listed(lists, listed, rare.search, is_bare, self._variants(rare.elements))
 
     def _variants(self, rare: Ragged) -> np.ndarray:
         """By the fingerprint, a sum over the elements, that a set would have with each rare one cut down to its tag."""

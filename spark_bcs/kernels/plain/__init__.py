@@ -2,7 +2,7 @@
 
 from spark_bcs.kernels.plain.filtering import add_keys, passing
 from spark_bcs.kernels.plain.graph import component_roots
-from spark_bcs.kernels.plain.grouping import distinct, first_seen, order_by_part, others_than, repeated_entries
+from spark_bcs.kernels.plain.grouping import distinct, numbered, order_by_part, others_than, places, repeated_entries
 from spark_bcs.kernels.plain.keys import band_keys, prefix_keys
 from spark_bcs.kernels.plain.minhash import minimum_hashes, pack_values
 from spark_bcs.kernels.plain.popcount import differing_bits, plausible_pairs, set_bits
@@ -27,16 +27,17 @@ __all__ = [
     "differing_bits",
     "distinct",
     "fingerprints",
-    "first_seen",
     "fold_text",
     "hash_strings",
     "matches",
     "minimum_hashes",
+    "numbered",
     "order_by_part",
     "others_than",
     "pack_values",
     "pair_scores",
     "passing",
+    "places",
     "plausible_pairs",
     "prefix_keys",
     "repeated_entries",

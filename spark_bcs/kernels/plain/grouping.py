@@ -42,11 +42,21 @@ def distinct(offsets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nd
     return offsets - np.searchsorted(repeated, offsets), np.delete(values, repeated)
 
 
-def first_seen(values: np.ndarray) -> np.ndarray:
+def _first_seen(values: np.ndarray) -> np.ndarray:
     first = np.arange(len(values))
     repeated, earliest = _repeats(values)
     first[repeated] = earliest
     return first
+
+
+def numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    first = _first_seen(values)
+    is_new = first == np.arange(len(values))
+    return np.flatnonzero(is_new), (np.cumsum(is_new) - 1)[first]
+
+
+def places(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return np.minimum(_first_seen(np.concatenate([known, wanted]))[len(known) :], len(known))
 
 
 def repeated_entries(entries: np.ndarray, shift: int) -> np.ndarray:

@@ -127,8 +127,15 @@ class _Kept:
 
 
 def best_kept(
-    sets: Sets, elements: Elements, scoring: Scoring, shortcuts: Shortcuts, set_of: np.ndarray, roles: np.ndarray
+    sets: Sets,
+    elements: Elements,
+    scoring: Scoring,
+    shortcuts: Shortcuts,
+    set_of: np.ndarray,
+    roles: np.ndarray,
+    threads: int = 1,
 ) -> Verdicts:
+    """Python's loop holds the GIL, so `threads` would not help."""
     verdicts, kept = Verdicts.all_kept(len(set_of)), _Kept(sets, scoring, shortcuts, set_of)
     known: dict[int, tuple[int, int, float]] = {}  # for a set: its last row, and what a copy would match then
     for row, values in _in_turn(sets.sizes[set_of], elements):
