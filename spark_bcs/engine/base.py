@@ -117,9 +117,6 @@ class Engine(abc.ABC):
         """The finished tasks and all tasks of what is running. Zeros if the engine does not tell."""
         return 0, 0
 
-    def prepare_kernels(self) -> None:  # noqa: B027
-        """Starts to load the compiled kernels, if the tasks are going to run them in this process."""
-
     @abc.abstractmethod
     def hold(self, df: DataFrame) -> Stage:
         """Keeps the rows on the executors, apart from whatever they were computed from."""
@@ -201,10 +198,6 @@ class Engine(abc.ABC):
 
         `pick` gets rows and their `key`, and adds the number for `row` as the last column.
         """
-
-    def tapped(self, df: DataFrame, chosen: Column, values: Sequence[Column], seen: list[tuple[Any, ...]]) -> DataFrame:
-        """The same rows. As they are read, an engine may add the `values` of those `chosen` to `seen`."""
-        return df
 
     @abc.abstractmethod
     def read_parquet(

@@ -43,12 +43,6 @@ def _takes_numpy() -> bool:
     return choice == "numpy" or (choice == _UNTIL_IT_PAYS and _work_announced < WORTH_COMPILING)
 
 
-def load_meanwhile() -> None:
-    """Where the tasks run in this process: numba loads while the input is read, which needs no GIL."""
-    if not _takes_numpy() and "numba" not in sys.modules:
-        threading.Thread(target=lambda: backend().numbered(np.zeros(1, np.uint64))).start()
-
-
 def backend() -> ModuleType:
     """The inner loops. Imported on first use, so that a driver never pays for loading numba."""
     with _loading:  # Sail's tasks are threads

@@ -62,7 +62,7 @@ def explain(duplicates: DataFrame, *, excerpts: bool = True) -> Report:
     if not isinstance(details, Spared):
         return Report({**described, **contamination.describe(details, excerpts=excerpts)})
     source = request.source()
-    found = findings.Findings(duplicates, details, request, source, excerpts=excerpts, reads=excerpts).described()
+    found = findings.describe(duplicates, details, request, source, excerpts=excerpts, reads=excerpts)
     if excerpts and described["removed"]:
         used = [one for one in (*listed(request.column), request.id_col) if isinstance(one, str)]
         found["differing_columns"] = other_columns.count_differences(

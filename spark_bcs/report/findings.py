@@ -27,55 +27,31 @@ _MOST_SHINGLES_BEFORE = 100_000  # a passage that is shown, since only a row's b
 _WORDS = re.compile(r"[\u0e00-\u0eff\u2e80-\u9fff]|[^\s\u0e00-\u0eff\u2e80-\u9fff]+\s*|\s+")
 
 
-class Findings:
+def describe(
+    removals: DataFrame, spared: Spared, request: Request, source: Source, *, excerpts: bool, reads: bool = True
+) -> dict[str, Any]:
     """If it `reads` a few of the texts again, it can give `excerpts`, and "notes" on what the shingles ignored."""
-
-    def __init__(
-        self,
-        removals: DataFrame,
-        spared: Spared,
-        request: Request,
-        source: Source,
-        *,
-        excerpts: bool,
-        reads: bool = True,
-    ) -> None:
-        self._found, self._shingle, self._excerpts = (
-            _summary(source.engine, removals, spared),
-            request.settings.shingling,
-            excerpts,
-        )
-        sampled = self._found.pop("sampled")
-        ignores_signs = source.value_kind == "texts" and self._shingle.unit in ("word", "char")
-        self._sampled = sampled if reads and ignores_signs else []
-        pairs = list(self._sampled)
-        if reads and excerpts:
-            pairs += (
-                row for name in ("largest_clusters", "closest_removals", "spared_rows") for row in self._found[name]
+    found, shingle, notes = _summary(source.engine, removals, spared), request.settings.shingling, []
+    sampled = found.pop("sampled")
+    if source.value_kind != "texts" or shingle.unit not in ("word", "char"):  # the others ignore no sign
+        sampled = []
+    quoted = [*found["largest_clusters"], *found["closest_removals"], *found["spared_rows"]] if excerpts else []
+    if reads and (sampled or quoted):
+        texts = Texts(source, request.reference(), [*sampled, *quoted])
+        if excerpts:
+            _add_excerpts(found, texts, shingle)
+        differing = [one for one in sampled if symbols.differ(texts.kept(one) or "", texts.own(one))]
+        if differing:
+            found["differing_in_symbols"] = {"sampled": len(sampled), "removals": differing}
+            notes.append(
+                f"{len(differing)} of {len(sampled)} sampled removals differ from their kept row in symbols, "
+                f"which {shingle} ignores, such as {differing[0]['id']} from {differing[0]['duplicate_of']}; "
+                "the shingle text:5 keeps them, and code:5 is for code or maths"
             )
-        self._texts = Texts(source, request.reference(), pairs) if pairs else None
-
-    def tapping(self, source: Source) -> Source:
-        """The same source. If its rows are read before `described`, that may need no read of its own."""
-        return source if self._texts is None else self._texts.tapping(source)
-
-    def described(self) -> dict[str, Any]:
-        found, texts, notes = self._found, self._texts, []
-        if texts is not None:
-            if self._excerpts:
-                _add_excerpts(found, texts, self._shingle)
-            differing = [one for one in self._sampled if symbols.differ(texts.kept(one) or "", texts.own(one))]
-            if differing:
-                found["differing_in_symbols"] = {"sampled": len(self._sampled), "removals": differing}
-                notes.append(
-                    f"{len(differing)} of {len(self._sampled)} sampled removals differ from their kept row in symbols, "
-                    f"which {self._shingle} ignores, such as {differing[0]['id']} from {differing[0]['duplicate_of']}; "
-                    "the shingle text:5 keeps them, and code:5 is for code or maths"
-                )
-        for row in found["spared_rows"]:
-            row["similar_to"] = row.pop("duplicate_of")
-            del row["passage_start"], row["passage_length"]
-        return {**found, "notes": notes}
+    for row in found["spared_rows"]:
+        row["similar_to"] = row.pop("duplicate_of")
+        del row["passage_start"], row["passage_length"]
+    return {**found, "notes": notes}
 
 
 def _with_shown_ids(matches: DataFrame) -> DataFrame:

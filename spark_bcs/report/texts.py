@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import json
 from collections.abc import Collection
@@ -29,16 +28,10 @@ class Texts:
         self._own = source, wanted[False] | {row["id"] for row in pairs if "id" in row}
         self._theirs = reference, wanted[True] - {None}
         self._spared = {row["id"] for row in pairs if "passage_start" in row}
-        self._seen: list[tuple[Any, ...]] = []
-
-    def tapping(self, source: Source) -> Source:
-        tapped = copy.copy(source)
-        tapped.frame = source.engine.tapped(source.frame, *_selected(source, self._own[1], self._spared), self._seen)
-        return tapped
 
     @functools.cached_property
     def _found(self) -> dict[bool, dict[str, list[Field]]]:
-        return {False: _beginnings(*self._own, self._spared, self._seen), True: _beginnings(*self._theirs, (), [])}
+        return {False: _beginnings(*self._own, self._spared), True: _beginnings(*self._theirs, ())}
 
     def kept(self, row: dict[str, Any]) -> str | None:
         found = self._found[row["in_reference"]].get(str(row["duplicate_of"]))
@@ -71,16 +64,11 @@ def _selected(source: Source, wanted: Collection[Any], spared: Collection[Any]) 
     return row_id.isin(list(map(as_given, wanted))), [row_id, shown.cast("binary")]
 
 
-def _beginnings(
-    source: Source | None, wanted: set[Any], spared: Collection[Any], seen: list[tuple[Any, ...]]
-) -> dict[str, list[Field]]:
-    if source is None:
+def _beginnings(source: Source | None, wanted: set[Any], spared: Collection[Any]) -> dict[str, list[Field]]:
+    if source is None or not wanted:
         return {}
-    rows, known = list(seen), {str(row[0]) for row in seen}
-    missing = {one for one in wanted if str(one) not in known}
-    if missing:
-        chosen, values = _selected(source, missing, spared)
-        rows += source.frame.where(chosen).select(*values).collect()
+    chosen, values = _selected(source, wanted, spared)
+    rows = source.frame.where(chosen).select(*values).collect()
     texts = {str(row[0]): bytes(row[1] or b"").decode(errors="replace") for row in rows}
     return {
         name: fields.of_row(json.loads(text))

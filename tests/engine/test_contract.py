@@ -173,12 +173,6 @@ def test_picked_rows_are_ranked_in_the_order_given(spark, engine, parts):
     assert [row["row"] // 2 for row in sorted(ranked, key=lambda row: row["priority"])] == expected
 
 
-def test_tapped_rows_pass_unchanged(spark, engine):
-    seen = []
-    assert rows(engine.tapped(spark.range(4), F.col("id") == 2, [F.col("id") * 2], seen)) == rows(spark.range(4))
-    assert seen in ([], [(4,)])
-
-
 def test_parquet_is_replaced_and_read_back(spark, engine, tmp_path):
     folder, schema = f"{tmp_path}/a [1]", "place long, text string"
     engine.write_parquet(spark.range(9).selectExpr("id as place", "'old' as text"), folder)

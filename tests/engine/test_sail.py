@@ -7,12 +7,10 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.dedup.source import Source
 from spark_bcs.engine import machine, settings
 from spark_bcs.engine.limits import SCALE, Limits
 from spark_bcs.engine.local import joining, scratch
 from spark_bcs.engine.sessions import engine_of
-from spark_bcs.report.texts import Texts
 from tests.conftest import SAIL
 from tests.helpers import rows, texts
 
@@ -134,25 +132,3 @@ def test_a_shuffle_keeps_no_column_alive_that_was_left_out(spark):
     before = pa.total_allocated_bytes()
     [(count, during)] = by_part(sent, 2, allocated, "rows long, bytes long")
     assert count == 200_000 and during - before < 30_000_000
-
-
-@pytest.mark.parametrize("ids", [[7, 8, 9], ["a", "b", "c"]])
-def test_a_report_takes_its_texts_from_rows_that_passed_and_reads_the_others(spark, ids):
-    def counted(batches):
-        for batch in batches:
-            reads.value.append(len(batch))
-            yield batch
-
-    def quoted(passing):
-        found = Texts(source, None, [pair])
-        passing(found.tapping(source).frame)
-        reads.value.clear()
-        return found.kept(pair), found.own(pair), sum(reads.value)
-
-    reads, given = engine_of(spark).share([]), list(zip(ids, ["é one", "two", "three"]))
-    df = spark.createDataFrame(given, ["id", "text"])
-    source = Source(df.mapInArrow(counted, df.schema), "text", "id")
-    pair = {"id": ids[2], "duplicate_of": ids[0], "in_reference": False}
-    assert rows(Texts(source, None, [pair]).tapping(source).frame) == set(given)
-    assert quoted(rows) == ("é one", "three", 0)
-    assert quoted(lambda frame: None) == ("é one", "three", 3)

@@ -97,14 +97,11 @@ def run(job: Job, options: DedupOptions) -> list[str]:
     job.record(request, outcome)
     rows, spared = outcome.rows, outcome.details
     assert rows is not None
-    with job.store.step("summarise"):
-        summary = findings.Findings(rows.removals.df, spared, request, rows.source, excerpts=not options.no_excerpts)
     if not options.in_place:
-        read = dataclasses.replace(rows, source=summary.tapping(rows.source))
         if options.count_col is not None:
-            df = counted(job.store, read, options.count_col, marked=options.mark)[1]
+            df = counted(job.store, rows, options.count_col, marked=options.mark)[1]
         else:
-            df = read.marked() if options.mark else read.kept()
+            df = rows.marked() if options.mark else rows.kept()
         if options.mark:
             passthrough.write(job, corpus, df, outcome.counts["rows"], "marked", ["duplicate_of"])
         else:
@@ -119,7 +116,7 @@ def run(job: Job, options: DedupOptions) -> list[str]:
         with job.store.step("audit"):
             job.report["audit"] = audit.audit(request, rows, spared.listed, options.audit)
     with job.store.step("report"):
-        found = summary.described()
+        found = findings.describe(rows.removals.df, spared, request, rows.source, excerpts=not options.no_excerpts)
         differing = _differing_columns(corpus, rows)
     job.note(found.pop("notes"))
     job.report.update(found, differing_columns=differing, keep=options.keep)

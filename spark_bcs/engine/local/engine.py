@@ -16,13 +16,12 @@ from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 from pyspark.sql.types import LongType, StringType, StructField, StructType
 
-from spark_bcs import kernels
 from spark_bcs.batching import Batches
 from spark_bcs.engine import flow
 from spark_bcs.engine.base import Engine, MessageSource, Shared, Stage, Work
 from spark_bcs.engine.flow import Flow, Messages, numbers, table_of
 from spark_bcs.engine.limits import Limits
-from spark_bcs.engine.local import files, joining, lifetimes, stages, tapping
+from spark_bcs.engine.local import files, joining, lifetimes, stages
 from spark_bcs.engine.local.chains import Chain
 from spark_bcs.errors import InputError
 from spark_bcs.io.formats.encoding import Encoder
@@ -65,9 +64,6 @@ class LocalEngine(Engine):
     def can_broadcast(self, size: float, limits: Limits) -> bool:
         """All tasks read one copy of the small side."""
         return True
-
-    def prepare_kernels(self) -> None:
-        kernels.load_meanwhile()
 
     def hold(self, df: DataFrame) -> Stage:
         lifetimes.free_unread(self.spark)
@@ -157,9 +153,6 @@ class LocalEngine(Engine):
         priority = F.row_number().over(Window.partitionBy(F.lit(0)).orderBy(*order)).cast("long")
         ranked = df.select(key.alias("key"), priority.alias("priority"))
         return pick(ranked, F.col("key")).toDF("key", "priority", "row").drop("key")
-
-    def tapped(self, df: DataFrame, chosen: Column, values: Sequence[Column], seen: list[tuple[Any, ...]]) -> DataFrame:
-        return tapping.tapped(df, chosen, values, seen)
 
     def read_parquet(
         self,

@@ -50,7 +50,6 @@ def batch_of(name: str, columns: list[pa.Array]) -> pa.RecordBatch:
 
 
 def held(store: Store, records: DataFrame) -> Stage:
-    store.engine.prepare_kernels()
     stage = store.hold(records)
     stage.compute()
     return stage
