@@ -7,7 +7,6 @@ import functools
 import gc
 import importlib
 import os
-import sys
 import threading
 import warnings
 from types import ModuleType
