@@ -86,12 +86,16 @@ test-version-%: .venv-matrix/%/.installed
 
 # Spark Connect 3.5 wants NumPy 1.x, which later pyarrows refuse.
 .venv-matrix/3.5/.installed: PINS = "pyarrow<26"
+# Delta's Python package, which some tests make their tables with. Left to itself, it would choose the version of PySpark.
+DELTA = 4.4
+.venv-matrix/3.5/.installed: DELTA = 3.3
 
 .PRECIOUS: .venv-matrix/%/.installed
 .venv-matrix/%/.installed: pyproject.toml
 	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --upgrade pip
 	$(@D)/bin/python -m pip install --quiet --editable ".[test,test-lake]" "pyspark[connect]==$*.*" $(PINS)
+	$(@D)/bin/python -m pip install --quiet --no-deps "delta-spark==$(DELTA).*" importlib_metadata zipp
 	touch $@
 
 $(SPARK_VENV)/.installed: pyproject.toml
