@@ -10,6 +10,7 @@ import pyarrow as pa
 
 Batches = Iterator[pa.RecordBatch]
 FILE_BYTES = 256 << 20  # of the rows that go to one written file
+_LEAST_BATCH_BYTES = 1 << 20
 
 
 def bytes_in(rows: pa.RecordBatch) -> int:
@@ -53,3 +54,12 @@ def joined_up(
 ) -> Batches:
     """Small batches, copied into larger ones."""
     return (one for table in gathered(batches, limit, size) for one in table.combine_chunks().to_batches())
+
+
+def enlarged(batches: Batches) -> Batches:
+    """Joins the small batches, and leaves the others. A batch costs more in every later step than a copy does."""
+    for is_large, some in itertools.groupby(batches, lambda batch: batch.nbytes >= _LEAST_BATCH_BYTES):
+        if is_large:
+            yield from some
+        else:
+            yield from joined_up(some, _LEAST_BATCH_BYTES)

@@ -1,6 +1,7 @@
+import pyarrow as pa
 import pytest
 
-from spark_bcs.batching import slices
+from spark_bcs.batching import enlarged, slices
 
 
 @pytest.mark.parametrize(
@@ -19,3 +20,11 @@ def test_rows_are_cut_evenly_and_none_is_lost(rows, size, lengths):
     pieces = [range(rows)[one] for one in slices(rows, size, 100)]
     assert [len(piece) for piece in pieces] == lengths
     assert [row for piece in pieces for row in piece] == list(range(rows))
+
+
+def test_small_batches_are_joined_and_large_ones_are_not_copied():
+    large = pa.record_batch([pa.array(range(200_000))], ["id"])
+    small = [large.slice(at, 5) for at in range(0, 500, 5)]
+    found = list(enlarged(iter([*small, large, *small[:2]])))
+    assert [len(batch) for batch in found] == [500, 200_000, 10] and found[1] is large
+    assert found[0].column(0).to_pylist() == list(range(500))

@@ -104,3 +104,17 @@ def test_its_thread_imports_nothing_while_the_command_does(path):
         "print(len(read_ahead._unpacked), set(sys.modules) - before, {'pandas', 'pyspark'} & before)"
     )
     assert subprocess.check_output([sys.executable, "-c", program, str(path)], text=True) == "1 set() set()\n"
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_long_value_that_is_stored_once_does_not_swell_a_batch(tmp_path, monkeypatch, nested):
+    monkeypatch.setattr(row_groups, "BATCH_BYTES", 1 << 20)
+    values = [letter * 10_000 for letter in "abc"] * 1000
+    table = pa.table({"context": [[one] for one in values] if nested else values})
+    pq.write_table(table, tmp_path / "a.parquet")
+    found = list(row_groups.batches(row_groups.opened(tmp_path / "a.parquet"), [0]))
+    assert pa.Table.from_batches(found).to_pydict() == table.to_pydict()
+    assert max(batch.nbytes for batch in found) < 1.1 * (1 << 20) and len(found) < 40
+    with read_ahead.of(str(tmp_path), 4 << 20):
+        wait()
+        assert waiting_rows() == 0

@@ -16,6 +16,7 @@ from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 from pyspark.sql.types import LongType, StringType, StructField, StructType
 
+from spark_bcs import batching
 from spark_bcs.batching import Batches
 from spark_bcs.engine import flow
 from spark_bcs.engine.base import Engine, MessageSource, Shared, Stage, Work
@@ -216,7 +217,7 @@ class LocalEngine(Engine):
 
         def of_group(number: int) -> Batches:
             name, pieces = groups[number]
-            return work(name, stages.enlarged(stages.read(pieces, names)))
+            return work(name, batching.enlarged(stages.read(pieces, names)))
 
         costs = [sum(piece.bytes for piece in pieces) for _, pieces in groups]
         return stages.SpilledStage(self._frame(Chain.shared_out(self.cores, of_group, costs), schema), spilled)

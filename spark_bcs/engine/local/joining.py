@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -27,6 +28,49 @@ def _with_key(df: DataFrame, keys: list[Column]) -> DataFrame:
     return df.select("*", *keys, F.xxhash64(*keys)).toDF(*names)
 
 
+def _collected(df: DataFrame) -> pa.Table:
+    """The tasks hand their batches over in this process. Through Spark Connect they would be copied several times."""
+    found = InProcess([])
+
+    def keep(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        found.value.extend(batches)
+        return iter(())
+
+    df.mapInArrow(keep, "unused long").collect()
+    schema = None if found.value else columns.arrow_schema(df.schema)
+    return pa.Table.from_batches(found.value, schema).combine_chunks()
+
+
+class _Small(NamedTuple):
+    """The small table's `hashes` in order, and for each its row and how often it stands there."""
+
+    table: pa.Table
+    rows: np.ndarray
+    hashes: np.ndarray
+    repeats: np.ndarray
+
+    @classmethod
+    def of(cls, table: pa.Table) -> _Small:
+        """A last hash, which stands no times, ends every search."""
+        rows = np.argsort(table["hash"].to_numpy(), kind="stable")
+        hashes = table["hash"].to_numpy()[rows]
+        lengths = np.diff(runs(hashes))
+        return cls(table, rows, np.append(hashes, np.iinfo(np.int64).max), np.append(np.repeat(lengths, lengths), 0))
+
+    def matches(self, batch: pa.RecordBatch, keys: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the batch, in order, and those of the table that have the same keys."""
+        own = batch.column("hash").to_numpy()
+        order = np.argsort(own)  # a search is several times faster in order
+        starts = np.empty(len(own), np.int64)
+        starts[order] = np.searchsorted(self.hashes, own[order])
+        lengths = np.where(self.hashes[starts] == own, self.repeats[starts], 0)
+        rows, found = np.repeat(np.arange(len(own)), lengths), self.rows[ranges(starts, lengths)]
+        for name in (f"k{at}" for at in range(keys) if len(rows)):
+            equal = pc.equal(batch.column(name).take(rows), self.table[name].take(found)).fill_null(False).to_numpy()
+            rows, found = rows[equal], found[equal]
+        return rows, found
+
+
 def join(large: DataFrame, keys: list[Column], small: DataFrame, how: str) -> DataFrame:
     """See `Engine.join`. The small table is computed now.
 
@@ -34,20 +78,19 @@ def join(large: DataFrame, keys: list[Column], small: DataFrame, how: str) -> Da
     """
     count, width, adds = len(keys), len(large.columns), how in ("left", "routed", "inner")
     small_keys = list(map(columns.quoted, small.columns[:count]))
-    table = columns.to_arrow(_with_key(small, small_keys)).sort_by("hash").combine_chunks()
-    shared = InProcess((table, *_with_repeats(table["hash"].to_numpy())))
+    table = _collected(_with_key(small, small_keys).drop(*columns.neutral_names(count)))
+    shared = InProcess(_Small.of(table))
     added = range(count, len(small.columns) if adds else count)
     fields = [*large.schema.fields, *(small.schema.fields[at] for at in added)]
     schema = StructType([StructField(f"c{at}", field.dataType) for at, field in enumerate(fields)])
 
     def extended(own: pa.RecordBatch, places: pa.Array) -> pa.RecordBatch:
-        more = [shared.value[0][f"c{at}"].take(places).combine_chunks() for at in added]
+        more = [shared.value.table[f"c{at}"].take(places).combine_chunks() for at in added]
         return pa.RecordBatch.from_arrays([*own.columns, *more], schema.names)
 
     def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        known, hashes, repeats = shared.value
         for batch in batches:
-            rows, found = _pairs(batch, known, hashes, repeats, count)
+            rows, found = shared.value.matches(batch, count)
             own = batch.select(range(width))
             if not adds:
                 matched = np.zeros(len(batch), bool)
@@ -71,24 +114,3 @@ def _filtered(batch: pa.RecordBatch, chosen: np.ndarray) -> Iterator[pa.RecordBa
     """In small batches, since Sail lets many wait for a slower step, such as a writer."""
     size = batch.nbytes * chosen.sum() / max(len(batch), 1)
     return (batch[rows].filter(chosen[rows]) for rows in batching.slices(len(batch), size, _BATCH_BYTES))
-
-
-def _with_repeats(hashes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How often each of the sorted hashes stands there. A last one, which stands no times, ends every search."""
-    lengths = np.diff(runs(hashes))
-    return np.append(hashes, np.iinfo(np.int64).max), np.append(np.repeat(lengths, lengths), 0)
-
-
-def _pairs(
-    batch: pa.RecordBatch, known: pa.Table, hashes: np.ndarray, repeats: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    own = batch.column("hash").to_numpy()
-    order = np.argsort(own)  # a search is several times faster in order
-    starts = np.empty(len(own), np.int64)
-    starts[order] = np.searchsorted(hashes, own[order])
-    lengths = np.where(hashes[starts] == own, repeats[starts], 0)
-    rows, found = np.repeat(np.arange(len(own)), lengths), ranges(starts, lengths)
-    for name in (f"k{at}" for at in range(count) if len(rows)):
-        equal = pc.equal(batch.column(name).take(rows), known[name].take(found)).fill_null(False).to_numpy()
-        rows, found = rows[equal], found[equal]
-    return rows, found

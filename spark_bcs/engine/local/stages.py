@@ -25,7 +25,6 @@ from spark_bcs.values import columns
 Key = Callable[[pa.Table], pa.Array]
 _FILE_BYTES = 16 << 20
 _WORTH_GIVING_BACK = 64 << 20
-_LEAST_BATCH_BYTES = 1 << 20
 _LEAST_SELECTION_BYTES = 32 << 10
 _PIECES = "task long, key string, file string, first long, count long, bytes long"
 
@@ -130,15 +129,6 @@ def _grouped(table: pa.Table, keys: pa.DictionaryArray) -> dict[str, list[Select
 def read(pieces: Sequence[Piece], names: list[str]) -> Batches:
     for piece in pieces:
         yield from renamed(scratch.batches_of(piece.file, range(piece.first, piece.first + piece.batches)), names)
-
-
-def enlarged(batches: Batches) -> Batches:
-    """Joins small batches. With many parts there are many, and a batch costs more in Python than a copy does."""
-    for is_large, some in itertools.groupby(batches, lambda batch: batch.nbytes >= _LEAST_BATCH_BYTES):
-        if is_large:
-            yield from some
-        else:
-            yield from batching.joined_up(some, _LEAST_BATCH_BYTES)
 
 
 def renamed(batches: Batches, names: list[str]) -> Batches:

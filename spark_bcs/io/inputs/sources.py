@@ -21,7 +21,7 @@ import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.batching import Batches
+from spark_bcs.batching import Batches, enlarged
 from spark_bcs.engine import settings
 from spark_bcs.engine.files import local_path
 from spark_bcs.engine.store import Store
@@ -116,7 +116,7 @@ class Sources:
 
         found = self.listing.load(self.store.spark, "binaryFile").where(chosen)
         name = self.listing.relative_name(F.col("_metadata.file_path"))
-        return found.select(name.alias("name"), "content").mapInArrow(run, schema)
+        return found.select(name.alias("name"), "content").mapInArrow(lambda batches: enlarged(run(batches)), schema)
 
     def _lines(self, work: TextWork, schema: Any, paths: list[str], chosen: Column) -> DataFrame:
         is_whole = self.listing.format == "files"
@@ -142,12 +142,13 @@ class Sources:
         planned = self._tasks({name: size for name, size in sizes.items() if size or with_empty})
         tasks = self.store.engine.share(planned)
 
-        def work(number: int) -> Batches:
+        def of_task(number: int) -> Batches:
             for piece in tasks.value[number]:
                 with _opened(os.path.join(root, piece.name)) as file:
                     yield from on_file(piece, file)
 
-        return self.store.engine.tasks(work, [sum(piece.cost for piece in pieces) for pieces in planned], schema)
+        costs = [sum(piece.cost for piece in pieces) for pieces in planned]
+        return self.store.engine.tasks(lambda number: enlarged(of_task(number)), costs, schema)
 
     def _tasks(self, sizes: dict[str, int]) -> list[list[_Piece]]:
         """In the files' order, of about one size, and in whole waves of the cores."""

@@ -75,11 +75,16 @@ def _unpack(path: str, most_bytes: int) -> None:
         # In this order, however few are done, they spare each core about as much.
         for at in sorted(range(len(found)), key=lambda at: at * _GOLDEN_RATIO % 1):
             name, identity, groups, size = found[at]
-            most_bytes -= size
-            if _stopping.is_set() or most_bytes < 0:
+            if _stopping.is_set() or size > most_bytes:
                 return
             with pa.OSFile(name) as file:
-                batches = list(row_groups.batches(row_groups.opened(file), groups))
+                batches, size = [], 0
+                for batch in row_groups.batches(row_groups.opened(file), groups):
+                    batches.append(batch)
+                    size += batch.nbytes
+                    if size > min(most_bytes, 2 * _LARGEST_RANGE):  # a footer may tell far too little
+                        return
+                most_bytes -= size
                 if _identity(file) == identity:
                     _unpacked.setdefault(identity, []).append(Unpacked(groups, batches))
 
