@@ -41,7 +41,7 @@ def read(store: Store, listing: Listing, dialect: Dialect, *, set_aside_bad: boo
     engine, held = store.engine, stage.df
     records = _with_file_lines(engine, held.where(F.col("summary").isNull()), blocks)
     bad = records.where(F.col("problem").isNotNull())
-    bad = bad.select(F.col("name").alias("file"), "line", "problem", F.col("cells")[0].alias("record"))
+    bad = bad.select(F.col("name").alias("file"), "line", "problem", _cell(0).alias("record"))
     if bad_count and (not set_aside_bad or (kind == "json" and bad_count > _MOST_SET_ASIDE)):
         _refuse_bad_records(
             bad, bad_count, "--bad-records sets them aside" if not set_aside_bad else "too many to set aside"
@@ -110,19 +110,23 @@ def _with_empty_files(engine: Engine, records: DataFrame, names: list[str]) -> D
     return engine.union_by_name(records, empty)
 
 
+def _cell(index: int) -> Column:
+    """Null for a summary or a malformed record. Sail may evaluate it before the filter that drops those."""
+    return F.get("cells", index)
+
+
 def _columns(kind: str, blocks: list[Block]) -> dict[str, Column]:
-    cells = F.col("cells")
 
     def spaced(index: int, element: str) -> Column:
-        return F.array_remove(F.split(cells[index], " "), "").cast(f"array<{element}>")
+        return F.array_remove(F.split(_cell(index), " "), "").cast(f"array<{element}>")
 
     if kind == "wet":
-        return {name: cells[index] for index, name in enumerate(wet.COLUMNS)}
+        return {name: _cell(index) for index, name in enumerate(wet.COLUMNS)}
     if kind == "uci":
-        return {"id": cells[0].cast("long"), "items": spaced(1, "long"), "counts": spaced(2, "long")}
+        return {"id": _cell(0).cast("long"), "items": spaced(1, "long"), "counts": spaced(2, "long")}
     if kind == "libsvm":
-        return {"label": cells[0], "qid": cells[1], "items": spaced(2, "long"), "values": spaced(3, "double")}
-    return _cells_by_name(blocks) if kind in ("csv", "tsv") else {"text": cells[0]}
+        return {"label": _cell(0), "qid": _cell(1), "items": spaced(2, "long"), "values": spaced(3, "double")}
+    return _cells_by_name(blocks) if kind in ("csv", "tsv") else {"text": _cell(0)}
 
 
 def _cells_by_name(blocks: list[Block]) -> dict[str, Column]:
@@ -131,7 +135,7 @@ def _cells_by_name(blocks: list[Block]) -> dict[str, Column]:
     sources: dict[str, list[Column]] = {}
     for header in dict.fromkeys(tuple(block.header) for block in blocks):
         for index, name in enumerate(header):
-            cell = F.when(F.col("layout") == layout_key(list(header)), F.col("cells")[index])
+            cell = F.when(F.col("layout") == layout_key(list(header)), _cell(index))
             sources.setdefault(spellings.setdefault(plain_name(name), name), []).append(cell)
     return {name: F.coalesce(*cells) for name, cells in sources.items()}
 
