@@ -12,6 +12,7 @@ from spark_bcs.io.outputs import folder
 from spark_bcs.lake import catalog
 from tests.cli.test_inputs import write_table
 from tests.cli.test_overwriting import KEPT, OLD
+from tests.conftest import LAKE
 from tests.helpers import contents, meanwhile, rows
 from tests.lake.conftest import Table, read_elsewhere
 from tests.system.conftest import removed
@@ -119,9 +120,8 @@ def test_names_that_delta_takes_only_with_a_mapping(command, spark, tmp_path):
 
 def test_a_new_catalog_table(command, spark, kind):
     name, other = ("fresh", "ice.db.wrong") if kind == "delta" else ("ice.db.fresh", "wrong")
-    assert (
-        "cannot hold" in command(f"dedup @notes.jsonl @out --output-table {other} --output-format {kind}", status=2).err
-    )
+    said = command(f"dedup @notes.jsonl @out --output-table {other} --output-format {kind}", status=2).err
+    assert ("cannot hold" if "iceberg" in LAKE else "no jar for Iceberg") in said
     command(f"dedup @notes.jsonl @out --output-table {name} --output-format {kind} --partition-by shop")
     made = catalog.describe(spark, name)
     assert (made.provider, made.partitioning) == (kind, ("shop",))
