@@ -27,6 +27,7 @@ from spark_bcs.lake import jars
 
 _GIB = 1 << 30
 _SMALL_INPUT = 64 << 20
+_WORTH_OPTIMISING = _GIB  # a shorter run ends before Java's optimising compiler has paid for the cores that it takes
 _CLASS_PATH = "SPARK_DIST_CLASSPATH"  # it comes after Spark's own jars
 
 # What any session of the command gets. Users' names and values must pass through unchanged.
@@ -87,8 +88,8 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
     # The Python workers, one for each core, live outside the heap.
     heap = min(max(memory // 2 - cores * _GIB // 4, memory // 3, _GIB // 2), 4 * _GIB + 4 * size, 31 * _GIB)
     java = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
-    if size < _SMALL_INPUT:  # a short run ends before the optimising compiler has paid for the cores that it takes
-        java += " -XX:TieredStopAtLevel=1"
+    if size < _WORTH_OPTIMISING:
+        java += " -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
     # Few large writes in place of a file for each partition, which is then copied.
     shuffle = {"spark.shuffle.sort.bypassMergeThreshold": "0", "spark.shuffle.file.buffer": "1m"}
     return {

@@ -1,4 +1,4 @@
-"""The cores and memory that this process may use, which in a container are not the machine's; and who else runs."""
+"""What this process may use of the machine, which in a container is not all of it; and who else runs."""
 
 from __future__ import annotations
 
@@ -38,6 +38,11 @@ def cores() -> int:
 def usable_cores() -> int:
     """Each has a Python worker of up to 1 GB, and a third of the memory is left to the JVM."""
     return max(1, min(cores(), 2 * memory() // (3 * _GIB)))
+
+
+def cache_folder() -> Path:
+    """For what later runs on this machine can use again."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spark-bcs"
 
 
 def this_process() -> dict[str, Any]:

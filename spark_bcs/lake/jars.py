@@ -23,6 +23,7 @@ from typing import BinaryIO
 
 import pyspark
 
+from spark_bcs.engine import machine
 from spark_bcs.engine.spark.launching import spark_home
 from spark_bcs.errors import InputError
 from spark_bcs.lake.connectors import EXTENSIONS, SETTINGS, TITLES, MissingConnectorError, Platform
@@ -72,10 +73,6 @@ def jars_for(connector: str, conf: dict[str, str], say: Callable[[str], None]) -
         if connector != "s3":
             raise
         return fetch(packages[:1], conf, lambda: None)  # a mirror may lack the committer, which only saves time
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spark-bcs"
 
 
 def pins() -> dict[str, dict[str, str]]:
@@ -129,7 +126,9 @@ def _download(jar: str, digest: str, repositories: list[str]) -> None:
         target.parent.mkdir(parents=True, exist_ok=True)
         draft.touch()
     except OSError as error:
-        raise InputError(f"cannot keep jars in {cache_folder()} ({error.strerror}); set XDG_CACHE_HOME") from None
+        raise InputError(
+            f"cannot keep jars in {machine.cache_folder()} ({error.strerror}); set XDG_CACHE_HOME"
+        ) from None
     try:
         for repository in repositories:
             try:
@@ -153,7 +152,7 @@ def _path_of(jar: str) -> str:
 
 
 def _cached(jar: str) -> Path:
-    return cache_folder() / "jars" / _path_of(jar)
+    return machine.cache_folder() / "jars" / _path_of(jar)
 
 
 def _without_login(address: str) -> str:

@@ -66,6 +66,14 @@ def launch() -> None:
     SparkContext._ensure_initialized()
 
 
+def class_path() -> str:
+    """Of the JVM that `launch` has started."""
+    from pyspark import SparkContext
+
+    jvm: Any = SparkContext._jvm
+    return jvm.java.lang.System.getProperty("java.class.path")
+
+
 def end_jvm() -> None:
     """After its session has stopped, so that the next session gets a JVM with other jars."""
     from pyspark import SparkContext

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import os
 import re
 import secrets
@@ -15,6 +16,7 @@ from pyspark.sql import SparkSession
 from spark_bcs import environment
 from spark_bcs.engine import private
 from spark_bcs.engine.spark import jvm
+from spark_bcs.engine.spark.class_archive import ClassArchive
 from spark_bcs.errors import InputError
 
 _JAVA_OPTIONS = "spark.driver.extraJavaOptions"
@@ -49,18 +51,22 @@ def new_session(conf: dict[str, str]) -> SparkSession:
     if "spark.remote" in conf:  # PySpark makes a token for a local Connect server only if it launches the JVM itself
         token = conf.get("spark.connect.authenticate.token") or secrets.token_hex()
         os.environ.setdefault("SPARK_CONNECT_AUTHENTICATE_TOKEN", token)
+    archive, class_list = ClassArchive.of(spark_home()), Path(folders[0], "classes")
     # PySpark would put each setting on the JVM's command line, which every account can read.
     with tempfile.TemporaryDirectory(dir=folders[0]) as folder:
         properties = _written_properties(conf, Path(folder))
         others = os.environ.get("PYSPARK_SUBMIT_ARGS", "pyspark-shell")
         temporary = Path(private.folder_in(tempfile.gettempdir())).as_posix()
+        java = [f"-Djava.io.tmpdir={temporary}", *(archive.options(class_list) if archive else [])]
         variables = {
             "PYSPARK_SUBMIT_ARGS": f"--properties-file {shlex.quote(str(properties))} {others}",
             "SPARK_LOCAL_DIRS": ",".join(folders),
-            "SPARK_SUBMIT_OPTS": f'"-Djava.io.tmpdir={temporary}" {os.environ.get("SPARK_SUBMIT_OPTS", "")}',
+            "SPARK_SUBMIT_OPTS": " ".join([*(f'"{one}"' for one in java), os.environ.get("SPARK_SUBMIT_OPTS", "")]),
         }
         with environment.variables(variables):
             jvm.launch()
+    if archive is not None:
+        atexit.register(archive.make, class_list, jvm.class_path())
     return SparkSession.Builder().config(map=dict(conf)).getOrCreate()
 
 

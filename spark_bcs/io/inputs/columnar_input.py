@@ -108,11 +108,14 @@ def read(store: Store, listing: Listing, reading: Reading, found: list[Footer]) 
         with settings.configured(store.spark, sources.UNSPLIT):
             rows = parsed.held(store, rows).df
 
+    are_all = len(found) == len(listing.names)
+
     def files_lacking(column: str) -> list[str]:
-        return [] if column in added or len(listing.names) < 2 else _files_lacking(df, listing, column)
+        is_in_all = are_all and all(column in footer.stored.schema.names for footer in found)
+        return [] if is_in_all or column in added or len(listing.names) < 2 else _files_lacking(df, listing, column)
 
     corpus = Corpus(rows, [], id_col, True, folder_columns=added, files_lacking=files_lacking, made_ids=made_ids)
-    return replace(corpus, origin=_origin(df, found, are_all=len(found) == len(listing.names)))
+    return replace(corpus, origin=_origin(df, found, are_all=are_all))
 
 
 def _files_lacking(df: DataFrame, listing: Listing, column: str) -> list[str]:

@@ -1,0 +1,78 @@
+"""Java's class data sharing. A JVM that maps Spark's classes from an archive starts in half the time.
+
+The first JVM of an installation lists the classes that it loads. As Python exits, another JVM makes the archive from
+that list, in the background and once. Java itself passes over an archive that is unfinished, damaged or of other jars.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import itertools
+import os
+import shutil
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+from spark_bcs.engine import machine
+
+_MOST_INSTALLATIONS = 3  # each archive takes 200 MB
+_SIGN_OF_WORK = b"ArrowPythonRunner"  # a JVM that has not loaded this has seen little of what a run needs
+
+
+@dataclass(frozen=True)
+class ClassArchive:
+    """That of one Java and one Spark. Its `folder` exists once a process has set out to make it."""
+
+    java: Path
+    spark_home: Path
+    folder: Path
+
+    @classmethod
+    def of(cls, spark_home: Path) -> ClassArchive | None:
+        """None where there is no Java, no `nice` to run it with, or no home folder."""
+        java_home = os.environ.get("JAVA_HOME")
+        found = shutil.which("java", path=os.path.join(java_home, "bin") if java_home else None)
+        if found is None or shutil.which("nice") is None:
+            return None
+        try:
+            java = Path(found).resolve()
+            installed = [(str(path), path.stat().st_mtime_ns) for path in (java, spark_home / "jars")]
+            name = hashlib.sha256(repr(installed).encode()).hexdigest()[:16]
+            return cls(java, spark_home, machine.cache_folder() / "classes" / name)
+        except (OSError, RuntimeError):
+            return None
+
+    def options(self, class_list: Path) -> list[str]:
+        """For a JVM: to use the archive, or else to write `class_list`."""
+        if os.path.exists(self.folder / "archive"):
+            return [f"-XX:SharedArchiveFile={self.folder / 'archive'}", "-XX:+VerifySharedSpaces", "-Xlog:cds*=off"]
+        return [f"-XX:DumpLoadedClassList={class_list}"]
+
+    def make(self, class_list: Path, class_path: str) -> subprocess.Popen[bytes] | None:
+        """Starts the process that makes it, if one is due. The arguments are of the JVM that got `options`."""
+        with contextlib.suppress(OSError):  # no list, a cache that cannot be written, or another process was first
+            classes = class_list.read_bytes().rpartition(b"\n")[0]  # that JVM may still be writing
+            if _SIGN_OF_WORK in classes:
+                self.folder.mkdir(0o700, parents=True)
+                (self.folder / "classes").write_bytes(classes + b"\n")
+                self._delete_oldest()
+                return self._start_dump(class_path)
+        return None
+
+    def _start_dump(self, class_path: str) -> subprocess.Popen[bytes]:
+        """Of Spark's own jars alone. A later JVM may have others after those, such as Delta's."""
+        own = itertools.takewhile(
+            lambda entry: Path(entry).is_relative_to(self.spark_home), class_path.split(os.pathsep)
+        )
+        command = ["nice", "-n", "19", str(self.java), "-Xshare:dump", "-XX:+UseSerialGC", "-cp", os.pathsep.join(own)]
+        command += ["-XX:SharedClassListFile=classes", "-XX:SharedArchiveFile=archive"]
+        nothing = subprocess.DEVNULL
+        return subprocess.Popen(
+            command, cwd=self.folder, stdin=nothing, stdout=nothing, stderr=nothing, start_new_session=True
+        )
+
+    def _delete_oldest(self) -> None:
+        for folder in sorted(self.folder.parent.iterdir(), key=os.path.getmtime)[:-_MOST_INSTALLATIONS]:
+            shutil.rmtree(folder, ignore_errors=True)
