@@ -26,7 +26,7 @@ from spark_bcs.errors import InputError
 from spark_bcs.lake import jars
 
 _GIB = 1 << 30
-_SMALL_INPUT = 64 << 20
+_TINY_INPUT, _SMALL_INPUT = 1 << 20, 64 << 20
 _WORTH_OPTIMISING = _GIB  # a shorter run ends before Java's optimising compiler has paid for the cores that it takes
 _CLASS_PATH = "SPARK_DIST_CLASSPATH"  # it comes after Spark's own jars
 
@@ -94,6 +94,7 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
     shuffle = {"spark.shuffle.sort.bypassMergeThreshold": "0", "spark.shuffle.file.buffer": "1m"}
     return {
         **(shuffle if size >= _SMALL_INPUT else {}),
+        "spark.sql.codegen.wholeStage": str(size >= _TINY_INPUT).lower(),  # generating the code takes a second
         "spark.driver.memory": f"{heap >> 20}m",
         "spark.driver.defaultJavaOptions": java,
         # Spark's 0.6 all but fills this collector's old generation, where batches of long documents must fit too.

@@ -17,6 +17,7 @@ _LEAST_DESIGN_RECALL = 0.9
 # Keeps a product that should be whole, such as 0.28 * 25, from being rounded up past it.
 _ROUND_DOWN = 1 - 1e-12
 FREQUENCY_CELLS = 1 << 22
+_LEVELS_A_DOUBLING = 19  # so that the counts of a sample fit a byte
 
 
 class Banding(NamedTuple):
@@ -66,12 +67,16 @@ def frequency_cells(elements: np.ndarray, seed: int) -> np.ndarray:
 
 
 def frequency_levels(counts: np.ndarray) -> np.ndarray:
-    """Counts on a logarithmic scale. Cells are shared by chance, so what chance explains is level 0."""
+    """Counts on a logarithmic scale. Cells are shared by chance, so what chance explains is level 0.
+
+    The scale is fine, so that elements which always occur together, such as the shingles round one word of a template,
+    stand together in a prefix. Their buckets then have much the same rows, and are compared as one.
+    """
     typical = int(np.median(counts[:4096]))
     above_chance = np.maximum(counts - (typical + 4 * math.isqrt(typical) + 2), 0)
     raised = np.flatnonzero(above_chance)
     levels = np.zeros(len(counts), np.uint8)
-    levels[raised] = np.frexp(above_chance[raised].astype(np.float64) ** 2)[1]
+    levels[raised] = np.minimum(1 + _LEVELS_A_DOUBLING * np.log2(above_chance[raised]), 255)
     return levels
 
 

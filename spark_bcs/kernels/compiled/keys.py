@@ -98,10 +98,13 @@ def _shortlist(hashes: np.ndarray, levels: np.ndarray, ceiling: np.uint64, ranke
 def _sort_ranked(ranked: np.ndarray, share: float, starts: np.ndarray, place: np.ndarray, out: np.ndarray) -> None:
     """Within a level, hashes are uniform over `share` of their range, so each tells roughly where it belongs."""
     size, scale = len(ranked), 1 / (share * 2.0**56)
-    starts[:] = 0
+    highest = u64(0)
+    for value in ranked:
+        highest = max(highest, value >> LEVEL_SHIFT)
+    starts[: highest + u64(2)] = 0
     for value in ranked:
         starts[(value >> LEVEL_SHIFT) + u64(1)] += 1
-    for level in range(len(starts) - 1):
+    for level in range(np.int64(highest) + 1):
         starts[level + 1] += starts[level]
     place[: size + 1] = 0
     for placing in range(2):
@@ -131,7 +134,7 @@ def prefix_keys(
     keys = np.empty(lengths.sum(), np.uint64)
     longest = longest_row(offsets) + 1
     hashes, ranked = np.empty(longest, np.uint64), np.empty(longest, np.uint64)
-    place, starts = np.empty(longest, np.int32), np.empty(129, np.int32)
+    place, starts = np.empty(longest, np.int32), np.empty(257, np.int32)
     for row in range(len(lengths)):
         size, length = offsets[row + 1] - offsets[row], lengths[row]
         key_offsets[row + 1] = key_offsets[row] + length

@@ -21,6 +21,21 @@ def distance_share(threshold: float) -> float:
     return (1 - threshold) / (1 + threshold) + 1e-12
 
 
+def _merged(members: Ragged, leads: np.ndarray) -> tuple[Ragged, np.ndarray]:
+    """Large buckets with the same first and last row mostly have the same rows, and are cheaper to compare as one.
+
+    The shingles round one word of a template give such buckets.
+    """
+    is_large = members.lengths >= _WIDEST_WAVE
+    if not is_large.any():
+        return members, leads
+    first, last = (pick.reduceat(members.values, members.offsets[:-1]) for pick in (np.minimum, np.maximum))
+    names = np.where(is_large, first << 32 | last, ~np.arange(members.rows))
+    places, numbers = graph.numbered(np.repeat(graph.numbered(names)[1], members.lengths) << 32 | members.values)
+    order, offsets = graph.groups(places >> 32)
+    return Ragged(offsets, places[order] & 0xFFFFFFFF), (np.bincount(numbers, leads) > 0)[order]
+
+
 class Forest:
     """`roots` has the first row of each row's component."""
 
@@ -49,7 +64,7 @@ class Forest:
         compared[whole] = compared[large[crowded]] = False
         chosen = np.repeat(compared, members.lengths)
         leads = flags.values[chosen] & buckets.LEADS != 0
-        self._compare(Ragged.of(members.lengths[compared], members.values[chosen]), leads)
+        self._compare(*_merged(Ragged.of(members.lengths[compared], members.values[chosen]), leads))
         return members.take(large[crowded]).values
 
     def _share_of_strangers(self, members: Ragged, flags: Ragged) -> np.ndarray:
