@@ -217,7 +217,7 @@ def _batch(rows: list[_Row]) -> pa.RecordBatch:
 
 
 def _pieces(table: pa.Table) -> list[pa.Table]:
-    """Spark holds a row whole."""
+    """Spark holds a row whole, and a batch."""
     return [table[rows] for rows in batching.slices(len(table), table.nbytes, _MESSAGE_BYTES)]
 
 
@@ -256,5 +256,5 @@ def _taken(table: pa.Table, rows: np.ndarray) -> pa.Table:
 
 
 def in_batches(tables: Iterable[pa.Table]) -> Batches:
-    """Spark holds a batch whole, so a long result goes back in pieces."""
-    return (batch for table in tables for batch in table.to_batches(1 << 16))
+    """A long result goes back in pieces."""
+    return (batch for table in tables for piece in _pieces(table) for batch in piece.to_batches())

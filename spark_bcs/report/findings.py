@@ -64,11 +64,16 @@ def _with_shown_ids(matches: DataFrame) -> DataFrame:
 def _summary(engine: Engine, removals: DataFrame, spared: Spared) -> dict[str, Any]:
     """A cluster here is a kept row with the rows removed for it. Sizes are binned by powers of two."""
     removals = _with_shown_ids(removals)
-    clusters = removals.groupBy("duplicate_of", "in_reference").agg((F.count("id") + 1).alias("rows"))
+    # By hashes, since ids may be long. One removal then names each cluster.
+    clusters = removals.groupBy(F.xxhash64("duplicate_of", "in_reference")).agg(
+        F.min(F.xxhash64("id")).alias("removal"), (F.count("id") + 1).alias("rows")
+    )
+    named = engine.join(removals, [F.xxhash64("id")], clusters.select("removal", "rows"), "inner", fits=False)
+    named = named.select("duplicate_of", "in_reference", "rows")
     parts = {
         "similarity": removals.groupBy(F.expr("floor(jaccard * 100 + 1e-9)").alias("percent")).count(),
         "cluster_sizes": clusters.groupBy(F.expr("shiftleft(1L, length(bin(rows - 1)))").alias("up_to")).count(),
-        "largest_clusters": clusters.orderBy(F.desc("rows"), "duplicate_of").limit(LISTED),
+        "largest_clusters": named.orderBy(F.desc("rows"), "duplicate_of").limit(LISTED),
         "closest_removals": removals.orderBy("jaccard", "id").limit(LISTED),
         "sampled": removals.orderBy(F.xxhash64("id"), "id").limit(_SAMPLED),
     }

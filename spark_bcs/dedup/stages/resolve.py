@@ -45,6 +45,7 @@ from spark_bcs.kernels.threads import in_order
 _MATCHES = ["id", "duplicate_of", "jaccard", "in_reference", "passage_start", "passage_length"]
 _SPARED = "count_if(passage_length > 0)"
 _PAIRS_FOR_A_ROW = 500  # NumPy takes about as long to resolve one row as to compare so many sketches
+_WORKING_COPIES = 4  # of the rows' ids, in a task
 _MOST_THREADS = 8  # of a task; by then it mostly waits for its steps in keep order
 
 
@@ -100,7 +101,7 @@ def _resolved(run: Run, candidates: Table, placed: Table) -> Table:
     schema += "passage_start long, passage_length long, component long, row long"
 
     def build() -> DataFrame:
-        parts = run.store.shares(placed.stats["set bytes"])
+        parts = run.store.shares(placed.stats["set bytes"] + _WORKING_COPIES * placed.stats["placed bytes"])
         found = run.store.shuffle(delivery.deliver(run, candidates, placed, parts), parts, task.run, schema)
         if run.source.id_type.simpleString() in (kind, "bigint"):
             return found
