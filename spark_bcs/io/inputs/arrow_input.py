@@ -6,7 +6,7 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
-from spark_bcs.engine import flow, wire
+from spark_bcs.engine import wire
 from spark_bcs.engine.files import local_path
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError
@@ -17,6 +17,8 @@ from spark_bcs.io.inputs.parsed import Parsed
 from spark_bcs.io.inputs.schemas import Stored
 from spark_bcs.io.inputs.sources import Sources
 from spark_bcs.names import first_names, plain_name
+
+_SURVEYED = pa.schema({"name": pa.string(), "schema": pa.binary(), "categories": pa.binary()})
 
 
 def read(store: Store, listing: Listing) -> Parsed:
@@ -59,19 +61,22 @@ def _survey(sources: Sources) -> list[Stored]:
 
     def survey(name: str, file: pa.NativeFile, *_: object) -> Batches:
         schema, categories = arrow_files.surveyed(file, name, kind)
-        lists = pa.table(
-            {column: pa.ListArray.from_arrays([0, len(values)], values) for column, values in categories.items()}
-        )
-        yield flow.batch_of(
-            name=pa.array([name]),
-            schema=pa.array([schema.serialize().to_pybytes()]),
-            categories=pa.array([wire.serialized(lists).to_pybytes()]),
-        )
+        described = schema.serialize().to_pybytes(), _packed(categories)
+        yield pa.record_batch([[name], *([one] for one in described)], schema=_SURVEYED)
 
     surveyed = sources.files(survey, "name string, schema binary, categories binary")
-    found = []
-    for schema, packed, names in surveyed.groupBy("schema", "categories").agg(F.collect_list("name")).collect():
-        lists = wire.deserialized(bytes(packed))
-        categories = {column: lists[column][0].values for column in lists.column_names}
-        found.append(Stored(sorted(names), pa.ipc.read_schema(pa.py_buffer(bytes(schema))), categories))
+    found = [
+        Stored(sorted(names), pa.ipc.read_schema(pa.py_buffer(bytes(schema))), _unpacked(bytes(packed)))
+        for schema, packed, names in surveyed.groupBy("schema", "categories").agg(F.collect_list("name")).collect()
+    ]
     return sorted(found, key=lambda one: one.names[0])
+
+
+def _packed(categories: dict[str, pa.Array]) -> bytes:
+    lists = {column: pa.ListArray.from_arrays([0, len(values)], values) for column, values in categories.items()}
+    return wire.serialized(pa.table(lists)).to_pybytes() if lists else b""
+
+
+def _unpacked(packed: bytes) -> dict[str, pa.Array]:
+    lists = wire.deserialized(packed) if packed else pa.table({})
+    return {column: lists[column][0].values for column in lists.column_names}
