@@ -35,7 +35,8 @@ test-engines: $(VENV)/.installed-test
 
 CORE_TESTS = tests/engine/test_contract.py tests/dedup/test_cases.py tests/dedup/test_routes.py tests/search/test_containment.py \
 	tests/io/test_index.py tests/cli/test_commands.py tests/test_connect.py tests/test_serverless.py
-MORE_TESTS = tests/functions tests/dedup/test_groups.py tests/cli/test_training_data.py tests/cli/test_own_content.py \
+MORE_TESTS = tests/trimming tests/dedup/test_by_containment.py tests/cli/test_trim_and_containment.py \
+	tests/functions tests/dedup/test_groups.py tests/cli/test_training_data.py tests/cli/test_own_content.py \
 	tests/dedup/test_sparing.py tests/dedup/test_fields.py tests/io/test_released_indexes.py
 # Inputs, values and refusals, which the two engines reach by different routes.
 FILE_TESTS = tests/cli/test_every_byte.py tests/cli/test_same_values.py tests/cli/test_refusals.py
@@ -115,7 +116,7 @@ dist: $(VENV)/.installed
 	$(BIN)/python tools/make_hosted_wheel.py dist/hosted
 	$(BIN)/python tools/make_zip.py dist/spark_bcs.zip
 
-PEERS = sail fastsketch daft datatrove decon curator datasketch kernels spark35 lake
+PEERS = sail fastsketch daft datatrove decon dolma curator datasketch kernels spark35 lake
 
 bench: $(SPARK_VENV)/.installed $(PEERS:%=.venv-peers/%/.installed)
 	$(SPARK_VENV)/bin/python -m benchmarks $(ONLY)

@@ -22,6 +22,7 @@ NAMES = (
     "ranking",
     "shingles",
     "containment",
+    "trimming",
     "formats",
     "lake",
     "year",

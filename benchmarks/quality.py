@@ -14,7 +14,7 @@ from benchmarks import harness, peers
 from benchmarks.corpora import real_corpus
 
 CORPORA = ("web_extractors", "pdf_parsers", "stroke", "cytology_screening", "respiratory", "diabetes")
-FLAGS = ("", "--no-spare", "--shingle char:5 --threshold 0.6")
+FLAGS = ("", "--no-spare", "--measure containment", "--shingle char:5 --threshold 0.6")
 
 
 class Quality(NamedTuple):

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from spark_bcs.report.api import explain
     from spark_bcs.search.api import decontaminate, find_contained, rank
     from spark_bcs.theory import recommended_bits
+    from spark_bcs.trimming.api import find_repeats, trim
 
 __all__ = [
     "BucketMap",
@@ -60,6 +61,7 @@ __all__ = [
     "explain",
     "find_contained",
     "find_duplicates",
+    "find_repeats",
     "hamming",
     "inner_product",
     "jaccard",
@@ -74,6 +76,7 @@ __all__ = [
     "similar_pairs",
     "split",
     "theory",
+    "trim",
     "update_sketch",
 ]
 
@@ -89,6 +92,7 @@ _HOMES = {
     "functions.sql": ["register"],
     "dedup.api": ["cluster", "deduplicate", "find_duplicates", "similar_pairs", "split"],
     "search.api": ["decontaminate", "find_contained", "rank"],
+    "trimming.api": ["find_repeats", "trim"],
     "report.api": ["explain"],
     "index.api": ["SketchIndex"],
 }

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import random
+import re
 import unicodedata
 from operator import eq
 
@@ -181,6 +182,69 @@ def verdicts(rows, threshold=0.8, width=5, *, spare=True, reference=(), within=T
     return removed, spared
 
 
+def least_share(row, kept):
+    """The score by containment. It is Jaccard for a small set."""
+    if sum(len(set(sequence)) for sequence in row.values()) < 16:
+        return least_field(row, kept)
+    if any(row.get(name) != kept.get(name) for name in {*row, *kept} if str(name).startswith("=")):
+        return 0.0
+    return min(len(set(row[name]) & set(kept.get(name, ()))) / len(set(row[name])) for name in row)
+
+
+def largest_first(rows):
+    return {
+        name: rows[name] for name in sorted(rows, key=lambda one: (-sum(map(len, map(set, rows[one].values()))), one))
+    }
+
+
+# Trimming.
+
+_SENTENCE = re.compile(r".*?(?:(?:[\n\r。！？]|[.!?](?=\s))\s*|\Z)", re.DOTALL)
+
+
+def sentences(text):
+    return [one for one in _SENTENCE.findall(text or "") if one]
+
+
+def sentence_tokens(sentence, unit):
+    return tokens_of(sentence, unit) if unit == "code" or _TOKEN.search(fold(sentence)) else []
+
+
+def cuts(texts, setting="text:50"):
+    """{(id, start, end, copy_in)}, and the ids of the rows that lose every token. `texts` are in keep order."""
+    unit, width = setting.split(":")[0], int(setting.split(":")[1])
+    first_with, found, emptied = {}, set(), set()
+    for name, text in texts.items():
+        each = [(len(sentence), sentence_tokens(sentence, unit)) for sentence in sentences(text)]
+        tokens = [token for _, some in each for token in some]
+        copy_in = [None] * len(tokens)  # for a repeated token, the first row with the last run that covers it
+        for start in range(len(tokens) - width + 1):
+            first = first_with.setdefault(tuple(tokens[start : start + width]), name)
+            if first != name:
+                copy_in[start : start + width] = [(first,)] * width
+        own, is_cut, character, token = [], False, 0, 0
+        for length, some in each:
+            was_cut, is_cut = is_cut, all(copy_in[token : token + len(some)]) if some else is_cut
+            if is_cut and not was_cut:
+                own.append([name, character, None, copy_in[token][0]])
+            character, token = character + length, token + len(some)
+            if is_cut:
+                own[-1][2] = character
+        found.update(map(tuple, own))
+        if tokens and all(copy_in):
+            emptied.add(name)
+    return found, emptied
+
+
+def trimmed(texts, setting="text:50"):
+    found, emptied = cuts(texts, setting)
+    left = {name: text for name, text in texts.items() if name not in emptied}
+    for name, start, end, _ in sorted(found, key=lambda cut: -cut[1]):
+        if name in left:
+            left[name] = left[name][:start] + left[name][end:]
+    return left
+
+
 def components(nodes, edges):
     groups = {node: {node} for node in nodes}
     for a, b, *_ in edges:
@@ -271,3 +335,49 @@ def pages(seed, count, templates=3, lengths=(40, 150, 700)):
             page[at : at + chance.choice([0, 3, 4, 8, len(new)])] = new
         found.append(page)
     return [" ".join(page) for page in chance.sample(found, count)]
+
+
+def letters(seed, count, chinese=False):
+    """Texts that quote each other in whole and in part, with every kind of sentence end, and some that are blank."""
+    chance = random.Random(seed)
+    vocabulary = (
+        [chr(0x4E00 + at) for at in range(300)] if chinese else [*words(60, "w"), "É", "3.5", "+1", "e.g", "😀"]
+    )
+    ends = (
+        ["。", "！", "？”", "。\u3000", "，", "\n"]
+        if chinese
+        else [". ", "!\u00a0", "?  ", "\r\n", "\n\n", ", ", ".", ". --\n"]
+    )
+
+    def sentence():
+        return ("" if chinese else " ").join(
+            chance.choices(vocabulary, k=chance.choice([1, 3, 6, 12, 30]))
+        ) + chance.choice(ends)
+
+    found = [None, "", " \n", "***"]
+    while len(found) < count:
+        pieces = [chance.choice(["", "", "\n", "* * *\n"])]
+        for _ in range(chance.choice([1, 1, 2, 5])):
+            other = chance.choice([*found, "la " * 40]) or ""
+            start, end = sorted(chance.choice([0, len(other), chance.randint(0, len(other))]) for _ in range(2))
+            fresh = "".join(sentence() for _ in range(chance.randrange(6)))
+            pieces.append(chance.choice([fresh, other[start:end][:900], other[:900]]))
+        found.append("".join(pieces))
+    return dict(sorted(zip(chance.sample(range(-50, 5000), count), found)))
+
+
+def nested_pages(seed, count):
+    """Pages, edited parts of them, and pages that join such parts, of sizes on both sides of 16 shingles."""
+    chance = random.Random(seed)
+    found = [words(chance.choice([30, 120, 400]), f"n{number}") for number in range(max(count // 12, 2))]
+    while len(found) < count:
+        page = []
+        for _ in range(chance.choice([1, 1, 1, 2])):
+            other, length = chance.choice(found), chance.choice([6, 18, 19, 20, 21, 60, 150, 400])
+            start = chance.randrange(max(len(other) - length, 0) + 1)
+            page += other[start : start + length]
+        for _ in range(chance.choice([0, 0, 1, 2])):
+            at = chance.randrange(len(page))
+            page[at : at + 1] = words(chance.choice([1, 1, 8, 50]), f"e{chance.randrange(count)}")
+        found.append(page)
+    return {name: " ".join(page) for name, page in zip(chance.sample(range(5000), count), found)}

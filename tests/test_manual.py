@@ -58,6 +58,13 @@ def test_a_crawl():
     assert [(one["language"], one["text"], one["copies"]) for one in kept] == [(*pages[1], 2), (*pages[2], 1)]
 
 
+def test_a_crawl_trimmed():
+    pages = [f"{STORY}.", f"{STORY} more", f"{OTHER}. {STORY}."]
+    pq.write_table(pa.table({"id": [1, 2, 3], "text": pages}), "pages.parquet")
+    follow("A crawl, trimmed")
+    assert column("trimmed/kept", "text") == [pages[0], f"{OTHER}. "]
+
+
 def test_conversations():
     turns = ([{"role": "user", "content": STORY}, {"role": "assistant", "content": said}] for said in ("No", OTHER))
     Path("chats.jsonl").write_text(as_lines({"messages": some} for some in turns))

@@ -24,6 +24,7 @@ from spark_bcs.cli.commands import (
     rank,
     reproduce,
     split,
+    trim,
 )
 from spark_bcs.cli.commands.in_place import FinishedEarlier, UnsureCommitError
 from spark_bcs.cli.job import PartlyWrittenError
@@ -43,7 +44,7 @@ from spark_bcs.errors import (
 from spark_bcs.lake.table import TableChangedError
 from spark_bcs.version import __version__
 
-_MODULES = (dedup, decontaminate, split, pairs, cluster, rank, compress, index, plan, compare, reproduce)
+_MODULES = (dedup, trim, decontaminate, split, pairs, cluster, rank, compress, index, plan, compare, reproduce)
 _COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 _WARNINGS = (WipeOutWarning, EstimateWarning, TakenBatchWarning, ShortItemsWarning, SplitWarning)
 

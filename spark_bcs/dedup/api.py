@@ -27,6 +27,7 @@ def deduplicate(
     keep: Keep = None,
     linkage: str = "direct",
     spare: bool = True,
+    measure: str = "jaccard",
     count_col: str | None = None,
     shingle: str | None = None,
     roles: Sequence[str] | None = None,
@@ -69,6 +70,7 @@ def deduplicate(
         join_columns=join_columns,
         linkage=linkage,
         spare=spare,
+        measure=measure,
     )
     request = Request(
         df,
@@ -98,6 +100,7 @@ def find_duplicates(
     keep: Keep = None,
     linkage: str = "direct",
     spare: bool = True,
+    measure: str = "jaccard",
     shingle: str | None = None,
     roles: Sequence[str] | None = None,
     join_columns: bool = False,
@@ -124,6 +127,8 @@ def find_duplicates(
         keep: which row stays: the smallest id, "longest", or sort Columns such as `[F.desc("quality")]`.
         linkage: "direct" removes a row only for a similar kept row; "transitive" keeps one row a cluster.
         spare: whether a row stays if it has a passage that the similar kept row lacks.
+        measure: "containment" removes a row if a kept row has `threshold` of its shingles, however long that row is.
+            Rows are then taken largest first, unless `keep` is given, and the score's column is `containment`.
         shingle: "text:N", words with their signs; "word:N"; "char:N"; or "code:N", which keeps all but white space.
             By default "text:5", or that of the index in `against`.
         roles: the turns of a conversation that count, such as ["user"]; by default, all.
@@ -158,6 +163,7 @@ def find_duplicates(
         join_columns=join_columns,
         linkage=linkage,
         spare=spare,
+        measure=measure,
     )
     request = Request(
         df,

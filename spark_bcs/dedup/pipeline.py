@@ -29,7 +29,7 @@ _PASSAGE = ("passage_start", "passage_length")
 class Spared:
     """The rows that reach the threshold and stay. They are the `details` of an outcome of removals."""
 
-    listed: DataFrame  # id, similar_to and jaccard, and in_reference if there is one
+    listed: DataFrame  # id, similar_to and the score, and in_reference if there is one
     with_passages: DataFrame  # like the removals, with passage_start and passage_length
     rows: int
     bytes: int
@@ -79,7 +79,7 @@ def _removals(run: Run, with_rows: bool) -> Outcome:
     outcome = dataclasses.replace(_outcome(run, result, [matches.stage]), details=details)
     if not with_rows:
         return outcome
-    carried = removed.stored.select(result.columns)
+    carried = removed.stored.withColumnRenamed("score", run.settings.measure).select(result.columns)
     rows = Rows.of(run.store, run.source, dataclasses.replace(removed, stored=carried))
     return dataclasses.replace(outcome, needs=[*outcome.needs, *rows.needs], rows=rows)
 
@@ -129,7 +129,8 @@ def _public(run: Run, matches: DataFrame, own: str, other: str, *more: str) -> D
     if kind is not None:
         named.update({name: ids.from_text(named[name], kind) for name in restored})
     in_reference = [] if run.request.against is None else ["in_reference"]
-    return matches.select(*(column.alias(name) for name, column in named.items()), "jaccard", *in_reference, *more)
+    score = F.col("score").alias(run.settings.measure)
+    return matches.select(*(column.alias(name) for name, column in named.items()), score, *in_reference, *more)
 
 
 def _look_for_wipe_out(run: Run, matches: Table, fate: str) -> None:

@@ -115,7 +115,7 @@ class Outcome:
         """For the report."""
         settings = {**request.settings.as_dict(), "within": request.within, **request.on_groups}
         if "spared" in self.counts:
-            settings["spare"] = request.settings.spare
+            settings.update(spare=request.settings.spare, measure=request.settings.measure)
         return {
             "version": __version__,
             **self.counts,

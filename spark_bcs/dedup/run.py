@@ -16,6 +16,7 @@ from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.source import require_roles
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.store import Store
+from spark_bcs.errors import InputError
 from spark_bcs.kernels.matching.resolving import Scoring
 from spark_bcs.kernels.text import fields
 from spark_bcs.values import ids
@@ -26,6 +27,7 @@ class Goal(enum.Enum):
     REMOVALS = enum.auto()  # by direct linkage
     CLUSTERS = enum.auto()
     PAIRS = enum.auto()
+    CUTS = enum.auto()  # see trimming/
 
 
 def id_hash(row_id: Column, *, reference: bool) -> Column:
@@ -43,7 +45,9 @@ class Run:
         if self.reference is not None:
             source.align_with(self.reference, made_ids=request.made_ids or not self.reference.has_ids)
         if request.index is not None:
-            self.index = request.index._sketched(self.settings, by_bands=True)
+            self.index = request.index._sketched(self.settings, by_bands=not self.settings.by_containment)
+            if self.settings.by_containment and self.index.sets is None:
+                raise InputError("measure containment needs true sets, and the index has none; build one that has")
             self.settings, id_type = self.index.settings, self.index.rows.schema["id"].dataType
             if request.made_ids and StringType() in (id_type, source.id_type):
                 source.carry_ids_as_text(keeping_order=True)
@@ -84,7 +88,14 @@ class Run:
             num_hashes=recipe.num_hashes or 0,
             field_mask=fields.TAG_MASK if self.source.has_fields else 0,
             spared_width=recipe.shingle.width if self.spares else 0,
+            sample_key=0 if recipe.probing is None else int(recipe.probing.hash_key.view(np.int64)),
+            by_containment=self.settings.by_containment,
         )
+
+    @property
+    def largest_first(self) -> bool:
+        """Whether the sizes of the rows' sets give the keep order."""
+        return self.settings.by_containment and self.request.keep is None
 
     @property
     def id_of_index(self) -> Column:

@@ -7,12 +7,15 @@ from typing import Any
 
 from spark_bcs.errors import InputError, fraction, one_of, yes_or_no
 from spark_bcs.kernels import hashing, keys, minhash, sketches
+from spark_bcs.kernels.matching.containing import Probing
 from spark_bcs.kernels.rows import Recipe
 from spark_bcs.kernels.sets import Shingle
 from spark_bcs.kernels.text import chat
 
 # Where a missed match is the harm, and for shingles that people store.
 WITHOUT_SIGNS = "word:5"
+_ONLY_FOR_JACCARD = ("verify", "linkage", "method", "num_bits")
+_UNLISTED = ("stored_banding", "roles", "spare", "measure")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Settings:
     roles: Any = None  # a tuple of names, once checked
     join_columns: bool = False
     spare: bool = True
+    measure: str = "jaccard"
     stored_banding: keys.Banding | None = None  # an index's, in place of the one that would be chosen
 
     def __post_init__(self) -> None:
@@ -42,11 +46,17 @@ class Settings:
             "method": one_of("method", self.method, ["bcs", "minhash"]),
             "join_columns": yes_or_no("join_columns", self.join_columns),
             "spare": yes_or_no("spare", self.spare),
+            "measure": one_of("measure", self.measure, ["jaccard", "containment"]),
             "roles": chat.checked_roles(self.roles),
         }
         for name, value in checked.items():  # plain Python values, whatever NumPy types came in
             object.__setattr__(self, name, value)
 
+        for name in _ONLY_FOR_JACCARD if self.by_containment else ():
+            if vars(self)[name] != vars(Settings)[name]:
+                raise InputError(
+                    f"{name} is {vars(self)[name]!r}, which measure containment does not take; leave it out"
+                )
         if self.method == "minhash" and self.banding is None:
             raise InputError(
                 f"MinHash bands cannot give recall {self.recall} at threshold {self.threshold}; use method bcs"
@@ -62,21 +72,34 @@ class Settings:
         return self.verify == "exact"
 
     @property
+    def by_containment(self) -> bool:
+        return self.measure == "containment"
+
+    @property
     def shingling(self) -> Shingle:
         return Shingle.parse(self.shingle)
 
     @property
     def banding(self) -> keys.Banding | None:
-        """None where the keys are prefixes."""
+        """None where the keys are prefixes or probes."""
+        if self.by_containment:
+            return None
         return self.stored_banding or keys.choose_banding(self.threshold, self.recall)
 
     @property
     def recipe(self) -> Recipe:
         num_hashes = self.num_hashes if self.method == "minhash" else None
         return Recipe(
-            self.shingling, self.seed, self.threshold, self.banding, self.num_bits, num_hashes, not self.exact
+            shingle=self.shingling,
+            seed=self.seed,
+            threshold=self.threshold,
+            banding=self.banding,
+            num_bits=self.num_bits,
+            num_hashes=num_hashes,
+            estimates=not self.exact,
+            probing=Probing(self.threshold, self.recall, self.seed) if self.by_containment else None,
         )
 
     def as_dict(self) -> dict[str, Any]:
-        own = {name: value for name, value in asdict(self).items() if name not in ("stored_banding", "roles", "spare")}
+        own = {name: value for name, value in asdict(self).items() if name not in _UNLISTED}
         return {**own, "roles": list(self.roles)} if self.roles else own

@@ -112,7 +112,7 @@ class Source:
     def sortable(self) -> DataFrame:
         """Under Spark Connect, a sort column such as df["quality"] resolves on the caller's DataFrame only."""
         try:
-            _ = self.frame.orderBy(*self.order).select(F.lit(0)).schema
+            _ = self.frame.orderBy(*self.order, self.id).select(F.lit(0)).schema
         except AnalysisException:
             return self._unfrozen
         return self.frame

@@ -8,6 +8,7 @@ from spark_bcs.dedup.settings import Settings
 from spark_bcs.engine.limits import Limits
 from spark_bcs.kernels import graph, keys, sets, sketches
 from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels.rows import Rarity
 
 _MB = 1e6
 _ROW_BYTES = 80  # the numbers stored beside a sketch
@@ -46,11 +47,11 @@ def _shuffle_bytes(
 
 
 def _keys(sample: Ragged, settings: Settings) -> Ragged:
-    levels = None
+    rarity = None
     if settings.banding is None:
         cells = keys.frequency_cells(sample.values, settings.seed).view(np.int64)
-        levels = keys.frequency_levels(np.bincount(cells, minlength=keys.FREQUENCY_CELLS))
-    return Ragged.from_binary(settings.recipe.describe(sample.to_list(), levels)["keys"], np.uint64)
+        rarity = Rarity(keys.frequency_levels(np.bincount(cells, minlength=keys.FREQUENCY_CELLS)))
+    return Ragged.from_binary(settings.recipe.describe(sample.to_list(), rarity)["keys"], np.uint64)
 
 
 def _describe_keys(settings: Settings, row_keys: Ragged) -> list[str]:

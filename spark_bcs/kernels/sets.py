@@ -57,13 +57,14 @@ def lengths_of_texts(column: pa.Array) -> np.ndarray | None:
     return pc.utf8_length(column).fill_null(0).to_numpy() if is_text(column.type) else None
 
 
-def _chunks(rows: Ragged) -> Iterator[Ragged]:
+def chunks(rows: Ragged) -> Iterator[Ragged]:
+    """A few rows at a time."""
     cost = rows.offsets * rows.values.itemsize + np.arange(rows.rows + 1) * _ROW_BYTES
     return (rows.cut(start, stop) for start, stop in within_budget(cost, CHUNK_BYTES))
 
 
 def text_sets(texts: pa.Array, shingle: Shingle) -> Iterator[Ragged]:
-    return (distinct(_shingles(chunk, shingle)[0]) for chunk in _chunks(Ragged.from_binary(texts)))
+    return (distinct(_shingles(chunk, shingle)[0]) for chunk in chunks(Ragged.from_binary(texts)))
 
 
 def set_chunks(column: pa.Array, shingle: Shingle) -> Iterator[Ragged]:
@@ -77,8 +78,8 @@ def bag_chunks(column: pa.Array, shingle: Shingle) -> Iterator[Ragged]:
     if fields.has_fields(column.type):
         return _tagged_chunks(fields.Fields.of(column), shingle)
     if not is_text(column.type):
-        return _chunks(elements(column))
-    return (_shingles(chunk, shingle)[0] for chunk in _chunks(Ragged.from_binary(column)))
+        return chunks(elements(column))
+    return (_shingles(chunk, shingle)[0] for chunk in chunks(Ragged.from_binary(column)))
 
 
 def _tagged_chunks(rows: fields.Fields, shingle: Shingle) -> Iterator[Ragged]:
@@ -115,7 +116,7 @@ def bags_with_tokens(column: pa.Array, shingle: Shingle) -> Iterator[tuple[Ragge
     if not is_text(column.type):
         yield from ((chunk, chunk.lengths) for chunk in set_chunks(column, shingle))
         return
-    for texts in _chunks(Ragged.from_binary(column)):
+    for texts in chunks(Ragged.from_binary(column)):
         found, counts = _shingles(texts, shingle)
         yield found, token_hashes(texts, "word").lengths if shingle.unit == "char" else counts
 

@@ -111,11 +111,11 @@ def _changed(what: str) -> TableChangedError:
     return TableChangedError(f"{what} during the run, so nothing was deleted; run again")
 
 
-def refuse_own_reflection(removals: DataFrame, against: list[str]) -> None:
+def refuse_own_reflection(removals: DataFrame, score: str, against: list[str]) -> None:
     """An index of the table itself would justify deleting every row that it has."""
     own, other = F.col("id").cast("string"), F.col("duplicate_of").cast("string")
     same_id = other.isin(own, *(F.concat(F.lit(f"{path}:"), own) for path in against))
-    if (row := removals.where("in_reference and jaccard = 1").where(same_id).first()) is not None:
+    if (row := removals.where(f"in_reference and {score} = 1").where(same_id).first()) is not None:
         raise InputError(
             f"the row {row['id']!r} is in the reference too, under the same id, and deleting it could "
             "lose its only copy; pass --batch if an index has these very rows, or leave --in-place out"

@@ -14,7 +14,8 @@ from spark_bcs.dedup.pipeline import Spared
 from spark_bcs.dedup.request import origin_of
 from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import listed
-from spark_bcs.report import contamination, findings, other_columns, page
+from spark_bcs.report import contamination, findings, other_columns, page, repeats
+from spark_bcs.trimming.pipeline import Cuts
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,11 +39,12 @@ class Report:
         if "sides" in self.data:
             sides = (f"{name}={side['rows']}" for name, side in self.data["sides"].items())
             return f"Report({', '.join(sides)})"
-        return f"Report(rows={self.data['rows']}, removed={self.data['removed']})"
+        counted = "cuts" if "cuts" in self.data else "removed"
+        return f"Report(rows={self.data['rows']}, {counted}={self.data[counted]})"
 
 
 def explain(duplicates: DataFrame, *, excerpts: bool = True) -> Report:
-    """The report on a result of `find_duplicates`, `find_contained` or `split`.
+    """The report on a result of `find_duplicates`, `find_repeats`, `find_contained` or `split`.
 
     With `excerpts`, it reads the input again: for a few texts, and for the columns in which removed rows differ.
 
@@ -54,11 +56,14 @@ def explain(duplicates: DataFrame, *, excerpts: bool = True) -> Report:
     origin = origin_of(duplicates)
     if origin is None:
         raise InputError(
-            "this DataFrame did not come straight from find_duplicates, find_contained or split; pass it unchanged"
+            "this DataFrame did not come straight from find_duplicates, find_repeats, find_contained or split; "
+            "pass it unchanged"
         )
     request, described, details = origin
     if "sides" in described:
         return Report(described)
+    if isinstance(details, Cuts):
+        return Report({**described, **repeats.describe(details, request.source(), excerpts=excerpts)})
     if not isinstance(details, Spared):
         return Report({**described, **contamination.describe(details, excerpts=excerpts)})
     source = request.source()

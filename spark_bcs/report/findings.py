@@ -31,7 +31,8 @@ def describe(
     removals: DataFrame, spared: Spared, request: Request, source: Source, *, excerpts: bool, reads: bool = True
 ) -> dict[str, Any]:
     """If it `reads` a few of the texts again, it can give `excerpts`, and "notes" on what the shingles ignored."""
-    found, shingle, notes = _summary(source.engine, removals, spared), request.settings.shingling, []
+    found = _summary(source.engine, removals, spared, request.settings.measure)
+    shingle, notes = request.settings.shingling, []
     sampled = found.pop("sampled")
     if source.value_kind != "texts" or shingle.unit not in ("word", "char"):  # the others ignore no sign
         sampled = []
@@ -61,7 +62,7 @@ def _with_shown_ids(matches: DataFrame) -> DataFrame:
     return matches.withColumns({name: ids.shown(F.col(name), kind) for name, kind in kinds.items()})
 
 
-def _summary(engine: Engine, removals: DataFrame, spared: Spared) -> dict[str, Any]:
+def _summary(engine: Engine, removals: DataFrame, spared: Spared, score: str) -> dict[str, Any]:
     """A cluster here is a kept row with the rows removed for it. Sizes are binned by powers of two."""
     removals = _with_shown_ids(removals)
     # By hashes, since ids may be long. One removal then names each cluster.
@@ -71,22 +72,22 @@ def _summary(engine: Engine, removals: DataFrame, spared: Spared) -> dict[str, A
     named = engine.join(removals, [F.xxhash64("id")], clusters.select("removal", "rows"), "inner", fits=False)
     named = named.select("duplicate_of", "in_reference", "rows")
     parts = {
-        "similarity": removals.groupBy(F.expr("floor(jaccard * 100 + 1e-9)").alias("percent")).count(),
+        "similarity": removals.groupBy(F.expr(f"floor({score} * 100 + 1e-9)").alias("percent")).count(),
         "cluster_sizes": clusters.groupBy(F.expr("shiftleft(1L, length(bin(rows - 1)))").alias("up_to")).count(),
         "largest_clusters": named.orderBy(F.desc("rows"), "duplicate_of").limit(LISTED),
-        "closest_removals": removals.orderBy("jaccard", "id").limit(LISTED),
+        "closest_removals": removals.orderBy(score, "id").limit(LISTED),
         "sampled": removals.orderBy(F.xxhash64("id"), "id").limit(_SAMPLED),
     }
     if spared.rows:  # the most similar, since those are the likeliest to have been spared in vain
         shown = _with_shown_ids(spared.with_passages).where(F.col("passage_start") < _MOST_SHINGLES_BEFORE)
-        parts["spared_rows"] = shown.orderBy(F.desc("jaccard"), "id").limit(LISTED)
+        parts["spared_rows"] = shown.orderBy(F.desc(score), "id").limit(LISTED)
     found = {"spared_rows": [], **collected(engine, **parts)}
-    found["spared_rows"].sort(key=lambda row: (-row["jaccard"], row["id"]))
+    found["spared_rows"].sort(key=lambda row: (-row[score], row["id"]))
     found["similarity"].sort(key=lambda row: row["percent"])
     found["cluster_sizes"].sort(key=lambda row: row["up_to"])
     found["largest_clusters"].sort(key=lambda row: (-row["rows"], row["duplicate_of"] is None, row["duplicate_of"]))
-    found["sampled"].sort(key=lambda row: (-row["jaccard"], row["id"]))
-    found["closest_removals"].sort(key=lambda row: (row["jaccard"], row["id"]))
+    found["sampled"].sort(key=lambda row: (-row[score], row["id"]))
+    found["closest_removals"].sort(key=lambda row: (row[score], row["id"]))
     return found
 
 

@@ -27,6 +27,7 @@ del { background: #e5534b55; text-decoration: none } ins { background: #2ea04355
 mark { background: #f2c94466; color: inherit }
 """
 _COUNTS = {"rows": "rows in", "kept": "kept", "removed": "removed", "spared": "spared, and kept"}
+_COUNTS |= {"trimmed": "trimmed, and kept", "emptied": "lost everything", "cut_bytes": "bytes cut"}
 _COUNTS |= {"empty": "blank, kept", "bad_records": "set aside"}
 _COUNTS |= {"items_found": "items found", "clusters": "clusters", "largest_cluster": "rows in the largest"}
 _ABOUT = ["column", "media_columns", "id_column", "keep", "against", "keys", "scores", "reference_scores", "kernels"]
@@ -83,14 +84,18 @@ def _side(pieces: list[list[Any]], side: int, mark: str) -> str:
     return f"<td>{''.join(marked)}</td>"
 
 
+def _score(row: dict[str, Any]) -> str:
+    return f"Jaccard {row['jaccard']:.4f}" if "jaccard" in row else f"containment {row['containment']:.4f}"
+
+
 def _pair(row: dict[str, Any]) -> str:
-    heading = _row([f"kept: {_keeper(row)}", f"removed: {row['id']}, Jaccard {row['jaccard']:.4f}"], "th")
+    heading = _row([f"kept: {_keeper(row)}", f"removed: {row['id']}, {_score(row)}"], "th")
     cells = _side(row["pieces"], 0, "ins") + _side(row["pieces"], 1, "del") if "pieces" in row else ""
     return f'<table class="pair">{heading}<tr>{cells}</tr></table>'
 
 
 def _spared_pair(row: dict[str, Any]) -> str:
-    names = [f"similar to: {_keeper(row, 'similar_to')}", f"spared: {row['id']}, Jaccard {row['jaccard']:.4f}"]
+    names = [f"similar to: {_keeper(row, 'similar_to')}", f"spared: {row['id']}, {_score(row)}"]
     cells = _side(row["pieces"], 0, "ins") + _side(row["passage"], 0, "mark") if "passage" in row else ""
     return f'<table class="pair">{_row(names, "th")}<tr>{cells}</tr></table>'
 
@@ -118,9 +123,12 @@ def _table(title: str, header: list[str], rows: list[list[Any]]) -> str:
 def _on_duplicates(data: dict[str, Any]) -> list[str]:
     closest = data["closest_removals"]
     largest = [[row["rows"], _keeper(row), row.get("excerpt", "")] for row in data["largest_clusters"]]
+    title, highest = "Removals by similarity to the kept row", "1 (equal sets)"
+    if data["settings"].get("measure") == "containment":
+        title, highest = "Removals by the share of the row that the kept row has", "1 (all of it)"
     return [
         '<div class="columns">',
-        _bars("Removals by similarity to the kept row", _by_score(data["similarity"], "1 (equal sets)")),
+        _bars(title, _by_score(data["similarity"], highest)),
         _bars("Clusters by rows", {_size_label(one["up_to"]): one["count"] for one in data["cluster_sizes"]}),
         "</div>",
         _on_other_columns(data.get("differing_columns", [])),
@@ -136,7 +144,7 @@ def _item(row: dict[str, Any]) -> str:
 
 
 def _match(row: dict[str, Any]) -> str:
-    heading = _row([f"item: {_item(row)}", f"row: {row['id']}, containment {row['containment']:.4f}"], "th")
+    heading = _row([f"item: {_item(row)}", f"row: {row['id']}, {_score(row)}"], "th")
     passage = _side(row.get("passage", []), 0, "mark")
     return f'<table class="pair">{heading}<tr><td>{_text(row.get("item", ""))}</td>{passage}</tr></table>'
 
@@ -159,10 +167,32 @@ def _on_split(data: dict[str, Any]) -> list[str]:
     return [_table("Sides", ["side", "rows", "share", "wanted"], sides)]
 
 
+def _trimmed_row(row: dict[str, Any]) -> str:
+    places = ", ".join(f"{start:,} to {end:,}" for start, end in row["cuts"])
+    heading = _row([f"row {row['id']}, cut at characters {places}"], "th")
+    return f'<table class="pair">{heading}<tr>{_side(row.get("pieces", []), 0, "del")}</tr></table>'
+
+
+def _on_cuts(data: dict[str, Any]) -> list[str]:
+    passages = [
+        [one["cuts"], str(one["copy_in"]), one["bytes"], one.get("excerpt", "")] for one in data["top_passages"]
+    ]
+    emptied = [[str(one["id"]), one.get("excerpt", "")] for one in data["emptied_rows"]]
+    return [
+        f"<p><b>{data['cut_share']:.1%}</b> of the text's {data['text_bytes']:,} bytes was cut, "
+        f"in {data['cuts']:,} places.</p>",
+        _table("The most repeated passages", ["cuts", "first in row", "bytes", ""], passages),
+        "<h2>Some rows, with their cuts marked</h2>" if data["trimmed_rows"] else "",
+        *map(_trimmed_row, data["trimmed_rows"]),
+        _table("Some rows that lost everything, and were dropped", ["row", ""], emptied),
+    ]
+
+
 # Each kind of report by a key that only it has.
 _KINDS = {
     "closest_removals": ("Deduplication report", _on_duplicates),
     "closest_matches": ("Decontamination report", _on_contamination),
+    "top_passages": ("Trimming report", _on_cuts),
     "sides": ("Split report", _on_split),
 }
 

@@ -17,7 +17,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
 from spark_bcs.dedup.source import Source, require_unique_ids
-from spark_bcs.engine import flow
+from spark_bcs.engine import flow, key_filters
 from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.store import Store, Table
 from spark_bcs.errors import InputError, ShortItemsWarning
@@ -28,7 +28,6 @@ from spark_bcs.search import items as item_lists
 from spark_bcs.search.items import Finder, Items, Shingling
 
 _COUNTED = ("ids", "null ids", "numba", "numpy")
-_FILTER_TASKS = 4  # at most, since each sends the driver a whole filter
 
 
 class Sifting:
@@ -110,26 +109,8 @@ class Sifting:
     def _shared_filter(
         self, name: str, df: DataFrame, keys_in: Callable[[Batches], Iterable[np.ndarray]], count: int
     ) -> Any:
-        most = 1 << max(self._store.limits.broadcast_bytes // 8, 1).bit_length() - 1
-        word_count = min(key_filter.words_for(count), most)
-
-        def send(batches: Batches) -> Messages:
-            words = np.zeros(word_count, np.uint64)
-            for keys in keys_in(batches):
-                key_filter.add(words, keys)
-            step = 1 << 17
-            yield from (
-                Message("words", table_of(words=words[at : at + step]), at) for at in range(0, word_count, step)
-            )
-
-        words = np.zeros(word_count, np.uint64)
         with self._store.step(name):
-            for _, table, at, _ in flow.collected(
-                flow.from_rows(df.coalesce(min(self._store.cores, _FILTER_TASKS)), send)
-            ):
-                assert table is not None
-                words[at : at + len(table)] |= numbers(table, "words")
-        return self._store.engine.share(words)
+            return key_filters.shared_filter(self._store, df, keys_in, count)
 
     def _refuse_only_blank_items(self) -> None:
         for file, tally in self.tallies.items():

@@ -77,3 +77,15 @@ def removals_from(pairs):
         if a not in removed:
             removed.setdefault(b, (b, a, score))
     return set(removed.values())
+
+
+@pytest.mark.parametrize(
+    ("name", "removed", "cut"), [("20newsgroups.parquet", 1167, "12.8%"), ("reuters21578.parquet", 744, "1.1%")]
+)
+def test_containment_and_trimming(spark, corpora, name, removed, cut):
+    df, _ = load(spark, corpora / name)
+    if name.startswith("reuters"):  # the other program took these ids as numbers
+        df = df.withColumn("id", df["id"].cast("long"))
+    assert bcs.find_duplicates(df, "text", measure="containment", recall=1.0, **UNSPARED).count() == removed
+    repeats = bcs.find_repeats(bcs.deduplicate(df, "text", **UNSPARED), "text", shingle="word:50")
+    assert f"{bcs.explain(repeats).data['cut_share']:.1%}" == cut

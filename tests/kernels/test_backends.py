@@ -1,5 +1,6 @@
 """The NumPy kernels give what the compiled ones give, bit for bit, for every call that real work makes."""
 
+import itertools
 import random
 
 import numpy as np
@@ -10,9 +11,12 @@ from hypothesis import strategies as st
 
 from spark_bcs.kernels import graph, keys, minhash, plain, sets, sketches
 from spark_bcs.kernels.matching import buckets, key_filter
+from spark_bcs.kernels.matching.containing import Probing
 from spark_bcs.kernels.matching.forest import Forest
 from spark_bcs.kernels.ragged import Ragged
-from spark_bcs.kernels.rows import Recipe
+from spark_bcs.kernels.repeats import cuts
+from spark_bcs.kernels.repeats.spans import Texts
+from spark_bcs.kernels.rows import Rarity, Recipe
 from spark_bcs.kernels.search import searching
 from spark_bcs.kernels.text import unicode
 from tests import brute
@@ -22,7 +26,8 @@ from tests.kernels.test_shingles import AMONG_SIGNS, TRICKY
 pytest.importorskip("numba")
 from spark_bcs.kernels import compiled
 
-UNORDERED = {"plausible_pairs", "sketches_within", "sets_reaching"}
+UNORDERED = {"nested_pairs", "plausible_pairs", "sketches_within", "sets_reaching"}
+AMONG_SENTENCES = [*(one.encode() for one in "a.!? \n\r\t。！？、\u3000\u00a0\u2028é"), b"\xe3", b"\x80", b"\xe3\x80"]
 IN_TEST_RESOLVING = {"best_kept", "matches", "pair_scores"}
 
 
@@ -94,7 +99,7 @@ def test_every_character_alone_and_with_marks():
 )
 def test_sketches_and_keys(rows, num_bits, num_hashes, banding):
     recipe = Recipe(sets.Shingle("word", 5), 3, 0.7, banding and keys.Banding(*banding), num_bits, num_hashes, True)
-    described = recipe.describe(ragged(rows).to_list(), (np.arange(64) % 5 // 3).astype(np.uint8))
+    described = recipe.describe(ragged(rows).to_list(), Rarity((np.arange(64) % 5 // 3).astype(np.uint8)))
     words = Ragged.from_binary(described["sketch"], np.uint64)
     assert num_hashes or (compiled.set_bits(*words) <= described["size"]).all()
     indices = ragged([{one % 9 for one in row} for row in rows])
@@ -143,6 +148,36 @@ def test_sequences(rows):
     known = np.unique(every.values[::2])
     _, others = compiled.others_than(known, every.values, every.offsets[:-1], every.lengths)
     assert set(others.tolist()) == set(every.values.tolist()) - set(known.tolist())
+
+
+@settings(max_examples=300)
+@given(st.lists(st.lists(st.sampled_from(AMONG_SENTENCES), max_size=30).map(b"".join), min_size=1, max_size=6))
+def test_sentences(texts):
+    every = Ragged.from_binary(pa.array(texts, pa.binary()))
+    found = Ragged(compiled.sentence_offsets(*every), every.values).to_binary().to_pylist()
+    decoded = (text.decode(errors="surrogateescape") for text in texts)
+    assert found == [one.encode(errors="surrogateescape") for text in decoded for one in brute.sentences(text)]
+
+
+def test_repeated_runs():
+    [texts] = Texts.in_chunks(pa.array(brute.letters(0, 90).values()), sets.Shingle("word", 10))
+    spans = texts.spans(None)
+    assert (
+        sum(len(one.row) for one in cuts.repeats(spans.anchors, spans.rows, spans.starts, texts.run_hashes(spans))) > 99
+    )
+
+
+@pytest.mark.parametrize("recall", [0.99, 1.0])
+def test_sketches_for_containment(recall):
+    """With `recall=1.0` they rule out no true pair."""
+    values = [one for one in brute.tangled_sets(2, families=20).values() if one]
+    rows, probing, count = ragged(values), Probing(0.7, recall, 0), len(values)
+    words, jobs = probing.sketches(rows, probing.hashes(rows)), np.array([[0, count, count]])
+    pairs = compiled.nested_pairs(*words, rows.lengths, np.full(count, -1), np.arange(count), jobs, 0.7)
+    found = {(pair >> 32, pair & 0xFFFFFFFF) for pair in pairs.tolist()}
+    every = list(itertools.combinations(range(count), 2))
+    true = {(a, b) for a, b in every if len(values[a] & values[b]) / min(len(values[a]), len(values[b])) >= 0.7}
+    assert len(true - found) <= (1 - recall) * len(true) and len(true) > 100 and len(found) < len(every) / 2
 
 
 def test_no_kernel_is_left_out(both_kernels):

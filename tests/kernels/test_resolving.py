@@ -29,6 +29,11 @@ def kernels(request):
     return importlib.import_module(f"spark_bcs.kernels.{request.param}")
 
 
+def searched(buckets):
+    """Each set searches all of its buckets."""
+    return *buckets, buckets[0][1:]
+
+
 class Case:
     """Rows with copies, in random buckets: so many similar pairs share none, and must not match."""
 
@@ -50,7 +55,12 @@ class Case:
             self.words = minhash.packed(minhash.signatures(packed, 33, 0), 32)
         starts = np.concatenate(stored) if scored == "exact" else np.full(packed.rows, -1)
         known = Sets(
-            packed.lengths, *self.words, *Ragged.of_matrix(np.array(self.buckets)), starts, starts, packed.lengths
+            packed.lengths,
+            *self.words,
+            *searched(Ragged.of_matrix(np.array(self.buckets))),
+            starts,
+            starts,
+            packed.lengths,
         )
         self.given = known, self.store.elements, self.scoring, Shortcuts.none(packed.rows)
 
@@ -123,7 +133,7 @@ class Pages:
         self.sets = Sets(
             distinct.lengths,
             *sketches.by_hash(distinct, sketches.fitted_bits(distinct.lengths), 0),
-            *Ragged.of_matrix(np.array(self.buckets)),
+            *searched(Ragged.of_matrix(np.array(self.buckets))),
             distinct.offsets[:-1],
             sequences.offsets[:-1] + len(distinct.values),
             sequences.lengths,
@@ -169,7 +179,7 @@ def test_a_common_first_word_after_a_passage_makes_no_long_list_unless_rows_need
     found = Ragged.joined(list(sets.bag_chunks(pa.array(texts), sets.Shingle("word", 5))))
     one_bucket = Ragged.of_matrix(np.zeros((count, 1), np.int64))
     starts, bits = found.offsets[:-1], sketches.fitted_bits(found.lengths)
-    known = Sets(found.lengths, *sketches.by_hash(found, bits, 0), *one_bucket, starts, starts, found.lengths)
+    known = Sets(found.lengths, *sketches.by_hash(found, bits, 0), *searched(one_bucket), starts, starts, found.lengths)
     given = known, lambda: found.values, Scoring(0.8, 0, 0, spared_width=5)
     lists = shortcuts.find(*given, one_component(found, 0))
     assert np.bincount(lists.lists)[2:].max(initial=1) == longest_list
@@ -191,7 +201,7 @@ def test_near_copies_on_both_sides_meet_few_rows_of_each_variant(kernels, spared
         rows.append([2 * value + (field_mask and place >= 50) for place, value in enumerate(row)])
     found, buckets = ragged(rows), Ragged.of_matrix(np.array([chance.sample(range(4), 2) for _ in rows]))
     starts, bits = found.offsets[:-1], sketches.fitted_bits(found.lengths)
-    known = Sets(found.lengths, *sketches.by_hash(found, bits, 0), *buckets, starts, starts, found.lengths)
+    known = Sets(found.lengths, *sketches.by_hash(found, bits, 0), *searched(buckets), starts, starts, found.lengths)
     given = known, lambda: found.values, Scoring(0.6, 0, 0, field_mask, spared_width)
     lists = shortcuts.find(*given, one_component(found, references))
     assert lists.variants.min() == 0 and lists.variants.max() < count / 4

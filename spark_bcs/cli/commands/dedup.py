@@ -6,10 +6,10 @@ import argparse
 import dataclasses
 from typing import Any
 
-from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from spark_bcs.cli import arguments as flags
+from spark_bcs.cli import keep_order
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.commands import in_place, passthrough
 from spark_bcs.cli.job import Job
@@ -20,10 +20,8 @@ from spark_bcs.dedup.pipeline import find_removals
 from spark_bcs.dedup.request import Request
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex
-from spark_bcs.io.finding import splits
 from spark_bcs.io.inputs.corpus import Corpus
 from spark_bcs.io.origin import JSON_LINE
-from spark_bcs.names import matching_name
 from spark_bcs.report import audit, findings, other_columns, page
 from spark_bcs.values import columns
 
@@ -35,6 +33,7 @@ class DedupOptions(Options):
     keep: str | None = None
     linkage: str = "direct"
     spare: bool = True
+    measure: str = "jaccard"
     mark: bool = False
     count_col: str | None = None
     allow_wipe_out: bool = False
@@ -45,6 +44,8 @@ class DedupOptions(Options):
         super().check()
         if self.allow_wipe_out and not self.in_place:
             raise InputError("--allow-wipe-out is for --in-place; without that no input is changed, so leave it out")
+        if self.audit and self.measure == "containment":
+            raise InputError("--audit searches by Jaccard; to miss no row by containment, pass --recall 1 instead")
         for name in _NOT_IN_PLACE:
             if self.in_place and vars(self)[name]:
                 raise InputError(
@@ -57,7 +58,7 @@ class DedupOptions(Options):
         """The columns that --mark adds."""
         if not self.mark:
             return []
-        return ["duplicate_of", "jaccard", "in_reference"] if self.against else ["duplicate_of", "jaccard"]
+        return ["duplicate_of", self.measure, "in_reference"] if self.against else ["duplicate_of", self.measure]
 
 
 def add_arguments(parser: Parser) -> None:
@@ -67,7 +68,13 @@ def add_arguments(parser: Parser) -> None:
     flags.add_keep_files(parser)
     flags.add_matching(parser, with_reference=True)
     add = parser.add_argument_group("removal").add_argument
-    add("--keep", metavar="ORDER", help="longest, or columns such as quality:desc,date (default: smallest id)")
+    keep_order.add_flag(add)
+    add(
+        "--measure",
+        choices=["jaccard", "containment"],
+        default="jaccard",
+        help="containment also removes a row that lies inside a longer one (default: %(default)s)",
+    )
     add("--linkage", choices=["direct", "transitive"], default="direct", help="(default: %(default)s)")
     add(
         "--spare",
@@ -75,7 +82,7 @@ def add_arguments(parser: Parser) -> None:
         default=True,
         help="keep a row that has a passage of its own, and list it in OUTPUT/spared (default: yes)",
     )
-    add("--mark", action="store_true", help="write every row to OUTPUT/marked, with duplicate_of and jaccard")
+    add("--mark", action="store_true", help="write every row to OUTPUT/marked, with duplicate_of and the score")
     add("--count-col", metavar="NAME", help="a new column: 1, plus the rows that were removed in this one's favour")
     add("--in-place", action="store_true", help="delete the duplicates from INPUT, a Delta or Iceberg table")
     add("--allow-wipe-out", action="store_true", help="let --in-place delete most of the table")
@@ -86,12 +93,12 @@ def add_arguments(parser: Parser) -> None:
 
 def run(job: Job, options: DedupOptions) -> list[str]:
     added = [*options.marks, *filter(None, [options.count_col])]
-    corpus = passthrough.read(job, [*(name for name, _ in _keep_columns(options)), *added, splits.COLUMN])
+    corpus = passthrough.read(job, [*keep_order.column_names(options.keep), *added])
     if options.in_place:
         in_place.require_ids(corpus)
     else:
         passthrough.check(job, corpus)
-    request = job.request(corpus, _keep_order(options, corpus), [*_split_order(corpus), *corpus.id_order])
+    request = job.request(corpus, keep_order.of(options.keep, corpus), keep_order.ties(corpus))
     _refuse_early(options, request)
     outcome = find_removals(request, with_rows=True)
     job.record(request, outcome)
@@ -154,26 +161,3 @@ def _refuse_early(options: DedupOptions, request: Request) -> None:
         )
     if options.audit and isinstance(request.against, SketchIndex) and not request.against.settings["store_sets"]:
         raise InputError("an audit needs true sets, and the index has none; build one that has")
-
-
-def _split_order(corpus: Corpus) -> list[Column]:
-    return [splits.precedence(columns.quoted(splits.COLUMN))] if corpus.has_splits else []
-
-
-def _keep_columns(options: DedupOptions) -> list[tuple[str, str]]:
-    """Each with its direction."""
-    items = [] if options.keep in (None, "longest") else options.keep.split(",")
-    return [item.rpartition(":")[::2] if item.endswith((":asc", ":desc")) else (item, "asc") for item in items]
-
-
-def _keep_order(options: DedupOptions, corpus: Corpus) -> str | list[Column] | None:
-    if options.keep in (None, "longest"):
-        return options.keep
-    order = []
-    for name, direction in _keep_columns(options):
-        column, kind = columns.find(corpus.shown, matching_name(corpus.df.columns, name) or name, "keep column")
-        keys = [column]
-        if kind.simpleString() == "string":  # CSV cells are strings, yet 10 must sort above 9
-            keys.insert(0, F.when(column.rlike(columns.NUMBER), column).cast("double"))
-        order += [key.desc_nulls_last() if direction == "desc" else key.asc_nulls_last() for key in keys]
-    return order

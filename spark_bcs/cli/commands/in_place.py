@@ -87,7 +87,7 @@ def refuse_doubtful(job: Job, outcome: Outcome, *, allow_wipe_out: bool) -> None
     """After the report, and before the delete. A likely wipe-out is refused, but its OUTPUT is written to be read."""
     options = job.options
     if options.against and job.report["removed"]:
-        deleting.refuse_own_reflection(outcome.result, options.against)
+        deleting.refuse_own_reflection(outcome.result, job.settings.measure, options.against)
     if any(category is WipeOutWarning for _, category in outcome.warnings) and not allow_wipe_out:
         with job.output.naming_full_disk():
             job.output.complete()

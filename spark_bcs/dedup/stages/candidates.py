@@ -56,7 +56,11 @@ def _send(parts: int, prefix_threshold: float | None, messages: Messages) -> Mes
         rows, keys = numbers(table, "row"), Ragged.from_binary(table["keys"], np.uint64)
         if not len(keys.values):
             continue
-        leads = buckets.leading_keys(keys, numbers(table, "size"), prefix_threshold) if prefix_threshold else None
+        leads = None
+        if "leading" in table.column_names:
+            leads = keys.positions() < np.repeat(numbers(table, "leading"), keys.lengths)
+        elif prefix_threshold:
+            leads = buckets.leading_keys(keys, numbers(table, "size"), prefix_threshold)
         entries = buckets.entries(rows, keys, numbers(table, "reference"), leads)
         counts = np.array([len(entries)])
         if parts > 1:

@@ -70,7 +70,7 @@ def _forest(run: Run, parts: int, in_their_buckets: Flow, may_rekey: bool) -> Ta
         table = inbox.pop("sent")
         rows, words = numbers(table, "row"), Ragged.from_binary(table["buckets"], np.int64)
         sketches = settings.recipe.bounding_sketches(Ragged.from_binary(table["sketch"], np.uint64))
-        forest = Forest(sketches, numbers(table, "size"), settings.threshold)
+        forest = Forest(sketches, numbers(table, "size"), settings.threshold, by_containment=settings.by_containment)
         del table
         crowded = np.zeros(len(rows), bool)
         crowded[forest.add(words.owners(), words.values, most_rows, may_rekey, settings.method == "bcs")] = True

@@ -85,7 +85,7 @@ def _values(run: Run, placed: Table, parts: int) -> DataFrame:
 def _places(run: Run, placed: Table) -> np.ndarray | None:
     """Those of an index's sets that are wanted, if they are few enough to pick out."""
     count = placed.stats["read of index"]
-    if run.index is None or run.index.sets is None or count > run.index.sets.most_places:
+    if run.index is None or run.index.sets is None or run.settings.by_containment or count > run.index.sets.most_places:
         return None
 
     def of_index(messages: Messages) -> Iterator[pa.Table]:

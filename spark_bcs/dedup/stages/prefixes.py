@@ -19,17 +19,17 @@ from spark_bcs.kernels import keys
 from spark_bcs.values.columns import for_python
 
 SAMPLE_ROWS = 10_000
-_SAMPLED_A_CHUNK = 1 << 17  # so that huge documents do not swamp the sample
+_SAMPLED_A_ROW = 2048  # so that huge documents do not swamp the sample
 
 
 def levels_of(run: Run, documents: DataFrame, rows: int | None = None) -> np.ndarray:
-    """How common each element is, by a sample of `documents`, which has id_hash. It only affects the cost."""
+    """How common each element is, by a sample of `documents`, which has id_hash."""
     shingle, seed = run.settings.shingling, run.settings.seed
 
     def count(batches: Batches) -> Iterator[Message]:
         for batch in batches:
             for _, chunk in sets_in(batch, shingle):
-                cells = keys.frequency_cells(chunk.values[:_SAMPLED_A_CHUNK], seed)
+                cells = keys.frequency_cells(chunk.values[chunk.positions() < _SAMPLED_A_ROW], seed)
                 yield Message("cells", table_of(cell=cells.astype(np.int32)))
 
     def add(messages: Messages) -> Iterator[pa.Table]:

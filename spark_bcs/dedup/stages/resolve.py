@@ -38,11 +38,11 @@ from spark_bcs.kernels.matching.resolving import (
     Verdicts,
 )
 from spark_bcs.kernels.matching.set_store import SetStore
-from spark_bcs.kernels.ragged import Ragged, runs
+from spark_bcs.kernels.ragged import Ragged, offsets_of, runs
 from spark_bcs.kernels.threads import in_order
 
 # A spared row has its passage's place among its shingles, and the passage's length. For other rows both are 0.
-_MATCHES = ["id", "duplicate_of", "jaccard", "in_reference", "passage_start", "passage_length"]
+_MATCHES = ["id", "duplicate_of", "score", "in_reference", "passage_start", "passage_length"]
 _SPARED = "count_if(passage_length > 0)"
 _PAIRS_FOR_A_ROW = 500  # NumPy takes about as long to resolve one row as to compare so many sketches
 _WORKING_COPIES = 4  # of the rows' ids, in a task
@@ -61,7 +61,7 @@ def resolve(run: Run, components: Components, placed: Placed | None) -> Table:
     first = _resolved(run, components.candidates, placed.table)
     if not first.stats["survivors"]:
         return first
-    survivors = first.stored.where("jaccard is null").select("component", "row")
+    survivors = first.stored.where("score is null").select("component", "row")
     again = _resolved(run, components.candidates, place(run, components.candidates, placed, survivors).table)
     unsettled = survivors.select("component").distinct()
     found = store.engine.union(
@@ -97,7 +97,7 @@ def _resolved(run: Run, candidates: Table, placed: Table) -> Table:
         threads=_threads(run, placed),
     )
     kind = run.source.carried_id_type
-    schema = f"id {kind}, duplicate_of {kind}, jaccard double, in_reference boolean, "
+    schema = f"id {kind}, duplicate_of {kind}, score double, in_reference boolean, "
     schema += "passage_start long, passage_length long, component long, row long"
 
     def build() -> DataFrame:
@@ -107,7 +107,7 @@ def _resolved(run: Run, candidates: Table, placed: Table) -> Table:
             return found
         return found.withColumns({name: F.col(name).cast(run.source.id_type) for name in _MATCHES[:2]})
 
-    return run.store.stage("resolve", build, survivors="count_if(jaccard is null)", spared=_SPARED)
+    return run.store.stage("resolve", build, survivors="count_if(score is null)", spared=_SPARED)
 
 
 class _Arrived(NamedTuple):
@@ -175,7 +175,7 @@ class _Task:
         first_rows = np.flatnonzero(graph.is_first(set_of))
         described = described.take(graph.places(numbers(described, "row"), originals))
         components, reference = numbers(rows, "component")[first_rows], numbers(rows, "reference")
-        known = _sets(described, components, arrived)
+        known = _sets(described, components, arrived, by_containment=self.scoring.by_containment)
         announce(len(rows) * _PAIRS_FOR_A_ROW)
         candidates = shortcuts.Candidates(numbers(described, "fingerprint"), reference[first_rows], runs(components))
         lists = shortcuts.find(known, elements, self.scoring, candidates, self.threads)
@@ -217,7 +217,7 @@ class _Task:
                 yield later, earlier, scores[pair]
 
 
-def _sets(described: pa.Table, components: np.ndarray, arrived: _Arrived) -> Sets:
+def _sets(described: pa.Table, components: np.ndarray, arrived: _Arrived, *, by_containment: bool) -> Sets:
     read = numbers(described, "read")
     places = graph.places(arrived.hashes, (numbers(described, "id_hash") ^ numbers(described, "fingerprint"))[read])
     if (places >= len(arrived.hashes)).any():
@@ -227,9 +227,14 @@ def _sets(described: pa.Table, components: np.ndarray, arrived: _Arrived) -> Set
     # A crowded bucket has rows of many components, which need not meet.
     words = Ragged.from_binary(described["buckets"], np.int64)
     names = words.values >> buckets.FLAG_BITS ^ np.repeat(hashing.mix(components).view(np.int64), words.lengths)
-    of_set = Ragged(words.offsets, graph.numbered(names)[1])
+    of_set, searched_stops = Ragged(words.offsets, graph.numbered(names)[1]), words.offsets[1:]
+    if by_containment:  # a set looks for its container only in the buckets of its probes, so those come first
+        leads = words.values & buckets.LEADS != 0
+        order = backend().order_by_part(2 * words.owners() + ~leads, 2 * words.rows)
+        of_set = Ragged(words.offsets, of_set.values[order])
+        searched_stops = words.offsets[:-1] + np.diff(offsets_of(leads)[words.offsets])
     sketches = Ragged.from_binary(described["sketch"], np.uint64)
-    return Sets(numbers(described, "size"), *sketches, *of_set, *stored)
+    return Sets(numbers(described, "size"), *sketches, *of_set, searched_stops, *stored)
 
 
 def _matches(
@@ -244,7 +249,7 @@ def _matches(
     return table_of(
         id=rows["id"].take(later),
         duplicate_of=rows["id"].take(earlier),
-        jaccard=pa.nulls(len(later), pa.float64()) if scores is None else scores,
+        score=pa.nulls(len(later), pa.float64()) if scores is None else scores,
         in_reference=rows["reference"].take(earlier),
         passage_start=starts,
         passage_length=lengths,

@@ -15,11 +15,13 @@ from pyspark.sql import functions as F
 
 from spark_bcs import batching
 from spark_bcs.batching import Batches
+from spark_bcs.dedup.reference import sequences_in
 from spark_bcs.dedup.run import Run, id_hash
 from spark_bcs.dedup.source import INPUT_CHANGED, refuse_long_documents
 from spark_bcs.dedup.stages import prefixes
+from spark_bcs.dedup.stages.probes import Probes
 from spark_bcs.engine import flow
-from spark_bcs.engine.base import task_number
+from spark_bcs.engine.base import Shared, task_number
 from spark_bcs.engine.flow import Message, Messages, numbers
 from spark_bcs.engine.store import Table
 from spark_bcs.errors import InputError
@@ -27,6 +29,7 @@ from spark_bcs.kernels import backend, graph, hashing, sets
 from spark_bcs.kernels.matching import key_filter
 from spark_bcs.kernels.matching.buckets import PAGE_BITS
 from spark_bcs.kernels.ragged import Ragged, runs
+from spark_bcs.kernels.rows import Rarity
 from spark_bcs.values import groups
 from spark_bcs.values.groups import GROUP
 
@@ -48,18 +51,19 @@ def sketch(run: Run) -> list[Table]:
             [documents, _with_side(run.reference.limited_documents(limit), reference=True)]
         )
     recipe, extra = settings.recipe._replace(spares=run.spares), _extra_columns(run)
+    probes, largest_first = Probes(run) if settings.by_containment else None, run.largest_first
 
     def build() -> DataFrame:
-        levels = None if settings.banding else run.store.engine.share(prefixes.levels_of(run, documents))
+        shared = _shared_rarity(run, documents, probes)
 
         def send(batches: Batches) -> Messages:
             for first, batch in numbered(batches):
                 refuse_long_documents(batch, limit)
                 values, own = batch.column("value"), ~numbers(batch, "reference")
-                rows = {**_columns(batch), **recipe.describe(values, None if levels is None else levels.value)}
+                rows = {**_columns(batch), **recipe.describe(values, _rarity(shared))}
                 rows.update(row=np.arange(first, first + len(batch)), place=np.zeros(len(batch), np.int64))
                 if "length" in extra:  # Spark counts characters almost as slowly as Python sketches them
-                    lengths = sets.lengths_of_texts(values)
+                    lengths = None if largest_first else sets.lengths_of_texts(values)
                     rows["length"] = np.where(own, rows["size"] if lengths is None else lengths, 0)
                 yield from _messages(rows, extra)
                 counts = {"own": own.sum(), "empty": (own & (rows["size"] == 0)).sum(), backend().NAME: len(batch)}
@@ -74,13 +78,31 @@ def sketch(run: Run) -> list[Table]:
         (run.reference or source).refuse_null_ids(" of the reference")
         raise InputError(INPUT_CHANGED)
     _describe(run, table)
-    return [table] if run.index is None else [table, _look_up(run, table)]
+    tables = [table]
+    if run.index is not None:
+        tables.append(_look_up(run, table) if probes is None else _sketch_stored_sets(run, probes))
+    if probes is not None:
+        run.store.free(probes.table.stage)
+    return tables
+
+
+def _shared_rarity(run: Run, documents: DataFrame, probes: Probes | None) -> list[Shared]:
+    """The fields of a Rarity, or none where the keys are bands."""
+    if probes is not None:
+        return [probes.levels, probes.filter]
+    return [] if run.settings.banding else [run.store.engine.share(prefixes.levels_of(run, documents))]
+
+
+def _rarity(shared: list[Shared]) -> Rarity | None:
+    return Rarity(*(one.value for one in shared)) if shared else None
 
 
 def _describe(run: Run, table: Table) -> None:
     settings = run.settings
     run.counts.update(rows=table.stats["own"], empty=table.stats["empty"])
-    run.about["keys"] = settings.banding._asdict() if settings.banding else "prefixes"
+    run.about["keys"] = "probes" if settings.by_containment else "prefixes"
+    if settings.banding:
+        run.about["keys"] = settings.banding._asdict()
     run.about["scores"] = "exact" if settings.exact else "estimated"
     if run.request.against is not None:
         run.about["reference_scores"] = "exact" if run.reference_exact else "estimated"
@@ -111,6 +133,28 @@ def _look_up(run: Run, own: Table) -> Table:
                 yield from _messages({**_columns(batch), **added}, extra)
 
         return flow.from_rows(rows, send)
+
+    return flow.stored(run.store, "look up", build, *_KINDS)
+
+
+def _sketch_stored_sets(run: Run, probes: Probes) -> Table:
+    """For containment. An index's keys and sketches are of no use to that, so all its sets are read."""
+    assert run.index is not None and run.index.sets is not None
+    stored = _with_side(run.index.sets.every().withColumn("id", run.id_of_index), reference=True)
+    recipe, extra, has_fields = run.settings.recipe, _extra_columns(run), run.source.has_fields
+
+    def build() -> DataFrame:
+        shared = [probes.levels, probes.filter]
+
+        def send(batches: Batches) -> Messages:
+            for first, batch in numbered(batches, _FIRST_OF_INDEX):
+                for rows, chunk in sequences_in(batch, recipe.shingle):
+                    found = recipe.describe_bags(sets.chunks(chunk), _rarity(shared), has_fields=has_fields)
+                    found.update(row=np.arange(first, first + len(rows)), length=np.zeros(len(rows), np.int64))
+                    yield from _messages({**_columns(rows.combine_chunks().to_batches()[0]), **found}, extra)
+                    first += len(rows)
+
+        return flow.from_rows(stored, send)
 
     return flow.stored(run.store, "look up", build, *_KINDS)
 
@@ -154,9 +198,13 @@ def _with_side(rows: DataFrame, *, reference: bool) -> DataFrame:
 
 
 def _extra_columns(run: Run) -> list[str]:
-    """`length` is what keep="longest" goes by, and `place` where an index has a row's set."""
-    has_places = run.index is not None and "place" in run.index.rows.columns
-    needed = {"length": run.source.longest_first, "place": has_places, GROUP: run.source.group is not None}
+    """`length` is what the keep order starts with, and `place` where an index has a row's set."""
+    has_places = run.index is not None and "place" in run.index.rows.columns and not run.settings.by_containment
+    needed = {
+        "length": run.source.longest_first or run.largest_first,
+        "place": has_places,
+        GROUP: run.source.group is not None,
+    }
     return [name for name, is_needed in needed.items() if is_needed]
 
 
@@ -176,6 +224,8 @@ def _messages(rows: dict[str, Any], extra: list[str]) -> Iterator[Message]:
     """Within a batch, only the first copy of a set gives its keys."""
     table = pa.table({name: rows[name] for name in {*_IDENTITIES, *_SKETCHES, *extra, "keys"}})
     identities, keys = table.select(_IDENTITIES), table.select(["row", "reference", "size", "keys"])
+    if "leading" in rows:  # no row of a reference is removed, so it need not look for a container
+        keys = keys.append_column("leading", pa.array(np.where(numbers(table, "reference"), 0, rows["leading"])))
     if GROUP in extra:  # rows of two groups are then no copies, and share no key
         in_group = pa.array(numbers(table, "fingerprint") ^ numbers(table, GROUP))
         identities = identities.drop(["fingerprint"]).append_column("fingerprint", in_group)

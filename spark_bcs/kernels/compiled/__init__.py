@@ -1,8 +1,17 @@
 """The inner loops, compiled by numba."""
 
+from spark_bcs.kernels.compiled.containing import nested_pairs
 from spark_bcs.kernels.compiled.filtering import add_keys, passing
 from spark_bcs.kernels.compiled.graph import component_roots
-from spark_bcs.kernels.compiled.grouping import distinct, numbered, order_by_part, others_than, places, repeated_entries
+from spark_bcs.kernels.compiled.grouping import (
+    distinct,
+    first_holders,
+    numbered,
+    order_by_part,
+    others_than,
+    places,
+    repeated_entries,
+)
 from spark_bcs.kernels.compiled.keys import band_keys, prefix_keys
 from spark_bcs.kernels.compiled.minhash import minimum_hashes, pack_values
 from spark_bcs.kernels.compiled.popcount import differing_bits, plausible_pairs, set_bits
@@ -12,6 +21,7 @@ from spark_bcs.kernels.compiled.searching import sets_reaching, sketches_within
 from spark_bcs.kernels.compiled.sketching import fingerprints, sequence_hashes, sketch_by_hash, sketch_by_table
 from spark_bcs.kernels.compiled.text.code import code_hashes
 from spark_bcs.kernels.compiled.text.folding import fold_text
+from spark_bcs.kernels.compiled.text.sentences import sentence_offsets
 from spark_bcs.kernels.compiled.text.signs import sign_hashes
 from spark_bcs.kernels.compiled.text.tokens import character_hashes, hash_strings, window_hashes, word_hashes
 
@@ -27,10 +37,12 @@ __all__ = [
     "differing_bits",
     "distinct",
     "fingerprints",
+    "first_holders",
     "fold_text",
     "hash_strings",
     "matches",
     "minimum_hashes",
+    "nested_pairs",
     "numbered",
     "order_by_part",
     "others_than",
@@ -41,6 +53,7 @@ __all__ = [
     "plausible_pairs",
     "prefix_keys",
     "repeated_entries",
+    "sentence_offsets",
     "sequence_hashes",
     "set_bits",
     "sets_reaching",

@@ -128,6 +128,28 @@ def others_than(
 
 
 @kernel
+def first_holders(offsets: np.ndarray, values: np.ndarray, order: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each value, the first row of its group that has it. `groups` are offsets into the rows' `order`."""
+    sizes, largest = np.zeros(len(groups) - 1, np.int64), 0
+    for group in range(len(sizes)):
+        for row in order[groups[group] : groups[group + 1]]:
+            sizes[group] += offsets[row + 1] - offsets[row]
+        largest = max(largest, sizes[group])
+    table, holders = np.empty(1 << table_bits(largest), np.int32), np.empty(len(values), np.int32)
+    for group in range(len(sizes)):
+        bits = table_bits(sizes[group])
+        table[: 1 << bits] = EMPTY
+        for row in order[groups[group] : groups[group + 1]]:
+            for index in range(offsets[row], offsets[row + 1]):
+                slot = probe(table, bits, values, 0, values[u64(index)])
+                if table[slot] == EMPTY:
+                    table[slot], holders[u64(index)] = index, row
+                else:
+                    holders[u64(index)] = holders[u64(table[slot])]
+    return holders
+
+
+@kernel
 def repeated_entries(entries: np.ndarray, shift: int) -> np.ndarray:
     """The indices of the entries whose bits from `shift` up are not unique. Those bits must look random."""
     # One table for all would miss the cache at every entry, so they are dealt into lanes by their top bits.

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_bcs.kernels import graph
+from spark_bcs.kernels.compiled.containing import lacks_all, may_share
 from spark_bcs.kernels.compiled.graph import root_of
 from spark_bcs.kernels.compiled.jit import frozen, helper, kernel, viewing_helper
 from spark_bcs.kernels.compiled.machine import u64
-from spark_bcs.kernels.compiled.scoring import Scorer, bound, is_exact, passage, score, scorer_of
+from spark_bcs.kernels.compiled.scoring import Scorer, bound, is_exact, members_of, passage, score, scorer_of
 from spark_bcs.kernels.matching.resolving import (
     IN_BUCKETS,
     IN_RARE_LISTS,
@@ -26,7 +27,7 @@ from spark_bcs.kernels.matching.resolving import (
     chunks,
 )
 from spark_bcs.kernels.ragged import offsets_of
-from spark_bcs.kernels.text.sparing import SIMILAR_ROWS_TRIED
+from spark_bcs.kernels.text.sparing import REPLACED_SHINGLES, SIMILAR_ROWS_TRIED
 from spark_bcs.kernels.threads import in_order
 
 Arrays = tuple[np.ndarray, ...]
@@ -72,6 +73,11 @@ def _buckets(sets: Sets, one: int) -> np.ndarray:
 
 
 @viewing_helper
+def _searched_buckets(sets: Sets, one: int) -> np.ndarray:
+    return sets.buckets[sets.bucket_offsets[one] : sets.searched_stops[one]]
+
+
+@viewing_helper
 def _short_lists(shortcuts: Shortcuts, one: int, with_bare: bool) -> np.ndarray:
     own = shortcuts.lists[shortcuts.offsets[one] : shortcuts.offsets[one + 1]]
     return own if with_bare else own[1:]
@@ -79,7 +85,7 @@ def _short_lists(shortcuts: Shortcuts, one: int, with_bare: bool) -> np.ndarray:
 
 @viewing_helper
 def _buckets_if(sets: Sets, one: int, are_searched: bool) -> np.ndarray:
-    own = _buckets(sets, one)
+    own = _searched_buckets(sets, one)
     return own if are_searched else own[:0]
 
 
@@ -125,7 +131,7 @@ def _score_of_match(scorer: Scorer, lists: _Lists, elements: np.ndarray, pair: t
     """As `score`, for two sets that one list has. It is 0 if they met by a shortcut, and share no bucket."""
     own, other = pair
     if len(_short_lists(lists.shortcuts, own, True)):
-        for bucket in _buckets(scorer.sets, own):
+        for bucket in _searched_buckets(scorer.sets, own):
             lists.marks[bucket] = own
         share_one = False
         for bucket in _buckets(scorer.sets, other):
@@ -135,6 +141,29 @@ def _score_of_match(scorer: Scorer, lists: _Lists, elements: np.ndarray, pair: t
     if is_exact(scorer.sets, own, other):
         return score(scorer, elements, own, other, least)
     return bound(scorer.sets, scorer.scoring, own, other)
+
+
+@helper
+def _is_ruled_out(scorer: Scorer, elements: np.ndarray, pair: tuple[int, int], least: float, must_pass: bool) -> bool:
+    """For containment: whether the score is sure not to reach `least`; or, with `must_pass`, not to be above it."""
+    if not scorer.scoring.by_containment:
+        return False
+    members, theirs = members_of(scorer.sets, elements, pair[0]), members_of(scorer.sets, elements, pair[1])
+    fewest = np.int64(least * len(members))
+    fewest += fewest / len(members) < least or (must_pass and fewest / len(members) == least)
+    return not may_share(scorer.filters, pair, members, theirs, fewest)
+
+
+@helper
+def _is_passage_again(scorer: Scorer, elements: np.ndarray, pair: tuple[int, int], known: tuple[int, int]) -> bool:
+    """For containment: whether the row is sure to have this passage of its own against the second set too."""
+    sets, (own, other) = scorer.sets, pair
+    if not scorer.scoring.by_containment:
+        return False
+    lacking = known[1] if sets.sequence_lengths[own] == sets.sizes[own] else 1  # distinct elements, at least
+    shingles = elements[sets.sequence_starts[own] + known[0] :][: known[1]]
+    takes_place = sets.sizes[other] - sets.sizes[own] + lacking >= REPLACED_SHINGLES
+    return takes_place and lacks_all(scorer.filters, other, members_of(sets, elements, other), shingles)
 
 
 @helper
@@ -167,21 +196,27 @@ def _best_keeper(
                     rows.candidates[count], rows.bounds[count] = other, most
                     top = count if most >= rows.bounds[top] else top
                     count += 1
-    was_spared = False
-    for step in range(count):  # the best bound first, since its score rules out most others
-        at = top if step == 0 else 0 if step == top else step
+    own_passage = 0, 0  # the last that ruled out a match
+    # The best bound first, since its score rules out most others. Then from the earliest, since that wins a tie.
+    for step in range(count - 1, -1, -1):
+        at = top if step == count - 1 else count - 1 if step == top else step
         other, other_set = rows.candidates[at], rows.set_of[rows.candidates[at]]
         if not _is_better(rows.bounds[at], other, best, keeper):
+            continue
+        if own_passage[1] and _is_passage_again(scorer, elements, (own, other_set), own_passage):
+            continue
+        if _is_ruled_out(scorer, elements, (own, other_set), best, 0 <= keeper < other):
             continue
         found = _score_of_match(scorer, lists, elements, (own, other_set), best)
         if not _is_better(found, other, best, keeper):
             continue
         may_spare = scorer.scoring.spared_width > 0 and found < 1 and is_exact(sets, own, other_set)
-        if may_spare and passage(scorer, elements, own, other_set)[1]:
-            was_spared = True
+        found_passage = passage(scorer, elements, own, other_set) if may_spare else (0, 0)
+        if found_passage[1]:
+            own_passage = found_passage
         else:
             keeper, best = other, found
-    return keeper, best, was_spared
+    return keeper, best, own_passage[1] > 0
 
 
 @helper
@@ -199,6 +234,8 @@ def _most_similar(scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Ro
                 continue
             rows.seen[u64(other)] = ~row
             if bound(scorer.sets, scorer.scoring, own, rows.set_of[other]) < threshold:
+                continue
+            if _is_ruled_out(scorer, elements, (own, rows.set_of[other]), threshold, False):
                 continue
             found = _score_of_match(scorer, lists, elements, (own, rows.set_of[other]), threshold)
             if found >= threshold:

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spark_bcs.kernels.compiled.containing import Filters, filters_for
 from spark_bcs.kernels.compiled.grouping import EMPTY, probe, table_bits
 from spark_bcs.kernels.compiled.jit import frozen, helper, kernel, viewing_helper
-from spark_bcs.kernels.compiled.machine import u64
+from spark_bcs.kernels.compiled.machine import i64, mix, u64
 from spark_bcs.kernels.compiled.popcount import distance
+from spark_bcs.kernels.matching.containing import FEWEST_ELEMENTS
 from spark_bcs.kernels.matching.resolving import Scoring, Sets
 from spark_bcs.kernels.text import sparing
 
@@ -29,6 +31,7 @@ class Scorer(NamedTuple):
     sets: Sets
     scoring: Scoring
     scratch: Scratch
+    filters: Filters  # for containment
 
 
 def scorer_of(sets: Sets, scoring: Scoring) -> Scorer:
@@ -42,7 +45,10 @@ def scorer_of(sets: Sets, scoring: Scoring) -> Scorer:
         summed_sizes=np.zeros(scoring.field_mask + 1, np.int64),
         shared_counts=np.zeros(scoring.field_mask + 1, np.int64),
     )
-    return Scorer(Sets(*map(frozen, sets)), Scoring(float(scoring.threshold), *map(int, scoring[1:])), scratch)
+    filters = filters_for(sets.sizes if scoring.by_containment else sets.sizes[:0])
+    return Scorer(
+        Sets(*map(frozen, sets)), Scoring._make([float(scoring.threshold), *map(int, scoring[1:])]), scratch, filters
+    )
 
 
 @helper
@@ -73,9 +79,12 @@ def is_exact(sets: Sets, left: int, right: int) -> bool:
 
 @helper
 def bound(sets: Sets, scoring: Scoring, left: int, right: int) -> float:
-    """No less than the pair's score. Where that is an estimate, the score itself."""
+    """No less than the score of `left` against the earlier `right`. Where that is an estimate, the score itself."""
     if not is_exact(sets, left, right):
         return _estimate(sets, scoring, left, right)
+    if scoring.by_containment:
+        own, other = sets.sizes[left], sets.sizes[right]
+        return min(own, other) / (own if own >= FEWEST_ELEMENTS else max(own, other))
     total, apart = sets.sizes[left] + sets.sizes[right], abs(sets.sizes[left] - sets.sizes[right])
     if not scoring.num_hashes and total - apart >= scoring.threshold * (total + apart) - 1:
         apart = max(apart, distance(sets.sketch_offsets, sets.sketch_words, left, right))
@@ -83,15 +92,15 @@ def bound(sets: Sets, scoring: Scoring, left: int, right: int) -> float:
 
 
 @viewing_helper
-def _members(sets: Sets, elements: np.ndarray, one: int) -> np.ndarray:
+def members_of(sets: Sets, elements: np.ndarray, one: int) -> np.ndarray:
     return elements[sets.starts[one] : sets.starts[one] + sets.sizes[one]]
 
 
 @helper
-def _jaccard(sets: Sets, scratch: Scratch, elements: np.ndarray, own: int, other: int, least: float) -> float:
-    """Or 0, once it is sure to fall short of `least`."""
+def _shared(sets: Sets, scratch: Scratch, elements: np.ndarray, own: int, other: int, fewest: float) -> int:
+    """How many elements both have. Or 0, once that is sure to fall short of `fewest`."""
     table, is_shared = scratch.table, scratch.is_shared
-    members, bits = _members(sets, elements, own), table_bits(sets.sizes[own])
+    members, bits = members_of(sets, elements, own), table_bits(sets.sizes[own])
     if scratch.hashed[0] != own:
         scratch.hashed[0] = own
         table[: 1 << bits] = EMPTY
@@ -99,7 +108,7 @@ def _jaccard(sets: Sets, scratch: Scratch, elements: np.ndarray, own: int, other
             table[probe(table, bits, members, 0, members[index])] = index
     is_shared[: len(members)] = False
     size = sets.sizes[other]
-    most_missed = size - np.int64((len(members) + size) * least / (1 + least)) + 1
+    most_missed = size - np.int64(fewest) + 1
     # Near-duplicates list their elements in much the same order, so first try the one after the last match.
     missed = following = 0
     for index in range(sets.starts[other], sets.starts[other] + size):
@@ -112,16 +121,16 @@ def _jaccard(sets: Sets, scratch: Scratch, elements: np.ndarray, own: int, other
         else:
             missed += 1
             if missed > most_missed:
-                return 0.0
-    return (size - missed) / (len(members) + missed)
+                return 0
+    return size - missed
 
 
 @helper
-def _least_field(scorer: Scorer, elements: np.ndarray, own: int, other: int) -> float:
-    """After `_jaccard` of the same pair."""
+def _least_field(scorer: Scorer, elements: np.ndarray, own: int, other: int, as_share: bool) -> float:
+    """After `_shared` of the same pair. With `as_share` by containment, and otherwise by Jaccard."""
     scratch, mask = scorer.scratch, u64(scorer.scoring.field_mask)
-    members, fields = _members(scorer.sets, elements, own), 0
-    for side in (members, _members(scorer.sets, elements, other)):
+    members, fields = members_of(scorer.sets, elements, own), 0
+    for side in (members, members[:0] if as_share else members_of(scorer.sets, elements, other)):
         for value in side:
             if scratch.summed_sizes[value & mask] == 0:
                 scratch.tags[fields] = value & mask
@@ -133,17 +142,37 @@ def _least_field(scorer: Scorer, elements: np.ndarray, own: int, other: int) -> 
     least = 1.0
     for tag in scratch.tags[:fields]:
         shared = scratch.shared_counts[tag]
-        least = min(least, shared / (scratch.summed_sizes[tag] - shared))
+        least = min(least, shared / (scratch.summed_sizes[tag] - (0 if as_share else shared)))
         scratch.shared_counts[tag] = scratch.summed_sizes[tag] = 0
     return least
 
 
 @helper
+def _lacks_sample(scorer: Scorer, elements: np.ndarray, own: int) -> bool:
+    """After `_shared`: whether too much of the set's sample is missing. A sketch only bounds that."""
+    sets = scorer.sets
+    members, header = members_of(sets, elements, own), sets.sketch_words[sets.sketch_offsets[own] :]
+    missing = 0
+    for place in range(len(members)):
+        if not scorer.scratch.is_shared[place]:
+            missing += mix(members[place] ^ u64(scorer.scoring.sample_key)) <= header[1]
+    return missing > i64(header[0]) >> 32
+
+
+@helper
 def score(scorer: Scorer, elements: np.ndarray, own: int, other: int, least: float) -> float:
     """The true score; or any number below `least`, if the score is. Fastest if `own` is that of the last call."""
-    whole = _jaccard(scorer.sets, scorer.scratch, elements, own, other, least)
-    if scorer.scoring.field_mask and least <= whole and 0 < whole < 1:
-        return _least_field(scorer, elements, own, other)
+    sets, scoring = scorer.sets, scorer.scoring
+    size, total = sets.sizes[own], sets.sizes[own] + sets.sizes[other]
+    as_share = scoring.by_containment != 0 and size >= FEWEST_ELEMENTS
+    shared = _shared(sets, scorer.scratch, elements, own, other, least * (size if as_share else total / (1 + least)))
+    whole = shared / (size if as_share else total - shared)
+    if whole < least or whole == 1:
+        return whole
+    if as_share and _lacks_sample(scorer, elements, own):
+        return 0.0
+    if scoring.field_mask and whole > 0:
+        return _least_field(scorer, elements, own, other, as_share)
     return whole
 
 
@@ -160,7 +189,7 @@ def _shares(scorer: Scorer, members: np.ndarray, sequence: np.ndarray, at: int) 
 def passage(scorer: Scorer, elements: np.ndarray, own: int, other: int) -> tuple[int, int]:
     """After `score` of the same pair: the start and length of the longest of `sparing.passages`, or zeros."""
     sets, mask, overlap = scorer.sets, u64(scorer.scoring.field_mask), scorer.scoring.spared_width - 1
-    members = _members(sets, elements, own)
+    members = members_of(sets, elements, own)
     sequence = elements[sets.sequence_starts[own] : sets.sequence_starts[own] + sets.sequence_lengths[own]]
     theirs_alone = sets.sizes[other]
     for place in range(len(members)):

@@ -39,8 +39,8 @@ def _merged(members: Ragged, leads: np.ndarray) -> tuple[Ragged, np.ndarray]:
 class Forest:
     """`roots` has the first row of each row's component."""
 
-    def __init__(self, sketches: Ragged, sizes: np.ndarray, threshold: float) -> None:
-        self._sketches, self._sizes, self._share = sketches, sizes, distance_share(threshold)
+    def __init__(self, sketches: Ragged, sizes: np.ndarray, threshold: float, *, by_containment: bool = False) -> None:
+        self._sketches, self._sizes, self._threshold, self._by_containment = sketches, sizes, threshold, by_containment
         self.roots = np.arange(len(sizes))
 
     def add(self, owners: np.ndarray, words: np.ndarray, most_rows: int, may_rekey: bool, bounded: bool) -> np.ndarray:
@@ -113,7 +113,10 @@ class Forest:
         return np.where(np.repeat(more, members.lengths), joined, ~leads)
 
     def _plausible(self, members: np.ndarray, labels: np.ndarray, jobs: np.ndarray) -> np.ndarray:
-        return backend().plausible_pairs(*self._sketches, self._sizes, labels, members, jobs, self._share)
+        given = *self._sketches, self._sizes, labels, members, jobs
+        if self._by_containment:
+            return backend().nested_pairs(*given, self._threshold)
+        return backend().plausible_pairs(*given, distance_share(self._threshold))
 
     def _join(self, left: np.ndarray, right: np.ndarray) -> None:
         if len(left):

@@ -1,6 +1,7 @@
 """What one task makes of its components: which rows go, and for which; or the clusters; or the similar pairs.
 
-Two sets *match* if they share a bucket and their score reaches the threshold. Sets and rows are numbered in keep order.
+Two sets *match* if the earlier is in a bucket that the later searches, and their score reaches the threshold.
+Sets and rows are numbered in keep order.
 A set's *sequence* has its elements in the order of the text, with their repeats.
 """
 
@@ -36,6 +37,7 @@ class Sets(NamedTuple):
     sketch_words: np.ndarray
     bucket_offsets: np.ndarray
     buckets: np.ndarray  # numbered from 0
+    searched_stops: np.ndarray  # a set is in all its buckets, and looks for its matches in those before this place
     starts: np.ndarray
     sequence_starts: np.ndarray  # in the same array. Where no sequence is needed, the set stands for it
     sequence_lengths: np.ndarray
@@ -44,7 +46,7 @@ class Sets(NamedTuple):
     def whole(cls, sets: Ragged) -> Sets:
         """For true scores of given pairs, with `sets.values` as the elements."""
         none, starts = np.zeros(sets.rows + 1, np.int64), sets.offsets[:-1]
-        return cls(sets.lengths, none, sets.values[:0], none, none[:0], starts, starts, sets.lengths)
+        return cls(sets.lengths, none, sets.values[:0], none, none[:0], none[1:], starts, starts, sets.lengths)
 
 
 class Scoring(NamedTuple):
@@ -53,6 +55,8 @@ class Scoring(NamedTuple):
     num_hashes: int  # 0 unless the sketches are MinHash values, which bound nothing
     field_mask: int = 0  # the bits of an element that tell its field; 0 without fields
     spared_width: int = 0  # the tokens in a shingle, if rows are spared
+    by_containment: bool = False  # the score is then the share of the later set that the earlier has
+    sample_key: int = 0  # for containment: `Probing.hash_key`, as a signed number
 
 
 class Shortcuts(NamedTuple):

@@ -97,7 +97,7 @@ class _Listed(NamedTuple):
 
 def find(sets: Sets, elements: Elements, scoring: Scoring, candidates: Candidates, threads: int = 1) -> Shortcuts:
     found = Shortcuts.none(len(sets.sizes))
-    if not (scoring.field_mask or scoring.spared_width or candidates.is_reference.any()):
+    if not (scoring.field_mask or scoring.spared_width or scoring.by_containment or candidates.is_reference.any()):
         return found  # rows that share much are removed, and leave few to meet
     counts, lists = np.zeros(len(sets.sizes), np.int64), [found.lists]
     first_list = int(sets.buckets.max(initial=-1)) + 1

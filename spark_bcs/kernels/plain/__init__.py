@@ -1,8 +1,17 @@
 """The inner loops, in NumPy alone. Each has the name, arguments and results of its compiled twin."""
 
+from spark_bcs.kernels.plain.containing import nested_pairs
 from spark_bcs.kernels.plain.filtering import add_keys, passing
 from spark_bcs.kernels.plain.graph import component_roots
-from spark_bcs.kernels.plain.grouping import distinct, numbered, order_by_part, others_than, places, repeated_entries
+from spark_bcs.kernels.plain.grouping import (
+    distinct,
+    first_holders,
+    numbered,
+    order_by_part,
+    others_than,
+    places,
+    repeated_entries,
+)
 from spark_bcs.kernels.plain.keys import band_keys, prefix_keys
 from spark_bcs.kernels.plain.minhash import minimum_hashes, pack_values
 from spark_bcs.kernels.plain.popcount import differing_bits, plausible_pairs, set_bits
@@ -12,6 +21,7 @@ from spark_bcs.kernels.plain.searching import sets_reaching, sketches_within
 from spark_bcs.kernels.plain.sketching import fingerprints, sequence_hashes, sketch_by_hash, sketch_by_table
 from spark_bcs.kernels.plain.text.code import code_hashes
 from spark_bcs.kernels.plain.text.folding import fold_text
+from spark_bcs.kernels.plain.text.sentences import sentence_offsets
 from spark_bcs.kernels.plain.text.signs import sign_hashes
 from spark_bcs.kernels.plain.text.tokens import character_hashes, hash_strings, window_hashes, word_hashes
 
@@ -27,10 +37,12 @@ __all__ = [
     "differing_bits",
     "distinct",
     "fingerprints",
+    "first_holders",
     "fold_text",
     "hash_strings",
     "matches",
     "minimum_hashes",
+    "nested_pairs",
     "numbered",
     "order_by_part",
     "others_than",
@@ -41,6 +53,7 @@ __all__ = [
     "plausible_pairs",
     "prefix_keys",
     "repeated_entries",
+    "sentence_offsets",
     "sequence_hashes",
     "set_bits",
     "sets_reaching",

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels.hashing import GOLDEN
-from spark_bcs.kernels.ragged import Ragged, ranges, runs
+from spark_bcs.kernels.hashing import GOLDEN, mix
+from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, runs, within_budget
+
+_VALUES_AT_ONCE = 1 << 20
 
 
 def sorted_with_places(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,6 +59,17 @@ def numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def places(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.minimum(_first_seen(np.concatenate([known, wanted]))[len(known) :], len(known))
+
+
+def first_holders(offsets: np.ndarray, values: np.ndarray, order: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    lengths, holders = np.diff(offsets)[order], np.empty(len(values), np.int32)
+    salts = mix(Ragged(groups, order).owners())  # so that equal values of two groups differ
+    for low, high in within_budget(offsets_of(lengths)[groups], _VALUES_AT_ONCE):
+        some = slice(groups[low], groups[high])
+        indices = ranges(offsets[order[some]], lengths[some])
+        firsts, numbers = numbered(values[indices] ^ np.repeat(salts[some], lengths[some]))
+        holders[indices] = np.repeat(order[some], lengths[some])[firsts][numbers]
+    return holders
 
 
 def repeated_entries(entries: np.ndarray, shift: int) -> np.ndarray:

@@ -36,6 +36,9 @@ class _Lists:
     def buckets(self, one: int) -> list[int]:
         return self.sets.buckets[self.sets.bucket_offsets[one] : self.sets.bucket_offsets[one + 1]].tolist()
 
+    def searched(self, one: int) -> list[int]:
+        return self.sets.buckets[self.sets.bucket_offsets[one] : self.sets.searched_stops[one]].tolist()
+
     def short(self, one: int, *, with_bare: bool) -> list[int]:
         own = self.shortcuts.lists[self.shortcuts.offsets[one] : self.shortcuts.offsets[one + 1]].tolist()
         return own if with_bare else own[1:]
@@ -45,7 +48,7 @@ class _Lists:
         return self.short(one, with_bare=self.shortcuts.is_bare[one])
 
     def of_matches(self, one: int) -> list[int]:
-        buckets = [] if self.shortcuts.search[one] == IN_RARE_LISTS else self.buckets(one)
+        buckets = [] if self.shortcuts.search[one] == IN_RARE_LISTS else self.searched(one)
         return buckets + self.short(one, with_bare=False)
 
     def of_keepers(self, one: int) -> list[int]:
@@ -56,7 +59,7 @@ class _Lists:
     def share_a_bucket(self, own: int, other: int) -> bool:
         """For two sets that one bucket or list has."""
         has_lists = self.shortcuts.offsets[own] < self.shortcuts.offsets[own + 1]
-        return not has_lists or not set(self.buckets(own)).isdisjoint(self.buckets(other))
+        return not has_lists or not set(self.searched(own)).isdisjoint(self.buckets(other))
 
 
 def _in_turn(sizes: np.ndarray, elements: Elements) -> Iterator[tuple[int, np.ndarray]]:

@@ -5,7 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from spark_bcs.kernels import minhash, sketches
+from spark_bcs.kernels.hashing import mix
+from spark_bcs.kernels.matching.containing import FEWEST_ELEMENTS
 from spark_bcs.kernels.matching.resolving import Scoring, Sets, chunks
+from spark_bcs.kernels.plain.containing import may_lie_in
 from spark_bcs.kernels.plain.popcount import differing_bits
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, runs
 from spark_bcs.kernels.text import sparing
@@ -29,6 +32,12 @@ def are_exact(sets: Sets, own: int, others: np.ndarray | int) -> np.ndarray:
 
 def bounds(sets: Sets, scoring: Scoring, own: int, others: np.ndarray) -> np.ndarray:
     """No less than the pairs' scores. Where those are estimates, the scores themselves."""
+    if scoring.by_containment:
+        size, theirs = sets.sizes[own], sets.sizes[others]
+        most = np.minimum(size, theirs) / (size if size >= FEWEST_ELEMENTS else np.maximum(size, theirs))
+        if len(others) >= _WORTH_A_POPCOUNT:
+            most *= may_lie_in(sets.sketch_offsets, sets.sketch_words, np.full(len(others), own), others)
+        return most
     total, apart = sets.sizes[own] + sets.sizes[others], abs(sets.sizes[own] - sets.sizes[others])
     if not scoring.num_hashes and len(others) >= _WORTH_A_POPCOUNT:
         left = np.full(len(others), own)
@@ -48,28 +57,42 @@ def _among(values: np.ndarray, known: np.ndarray) -> np.ndarray:
     return ordered.take(ordered.searchsorted(values), mode="clip") == values
 
 
-def _true_scores(own: np.ndarray, others: Ragged, field_mask: int) -> np.ndarray:
+def _true_scores(own: np.ndarray, others: Ragged, field_mask: int, *, as_share: bool) -> np.ndarray:
+    """With `as_share` by containment, and otherwise by Jaccard."""
     is_shared = _among(others.values, own)
     if not field_mask:
         shared = np.diff(offsets_of(is_shared)[others.offsets])
-        return shared / (len(own) + others.lengths - shared)
+        return shared / (len(own) if as_share else len(own) + others.lengths - shared)
     tags, numbers = np.unique(np.concatenate([own, others.values]) & np.uint64(field_mask), return_inverse=True)
     cells, shape = others.owners() * len(tags) + numbers[len(own) :], (others.rows, len(tags))
     shared = np.bincount(cells[is_shared], minlength=others.rows * len(tags)).reshape(shape)
     theirs_alone = np.bincount(cells[~is_shared], minlength=others.rows * len(tags)).reshape(shape)
+    if as_share:
+        theirs_alone[:] = 0
     either = theirs_alone + np.bincount(numbers[: len(own)], minlength=len(tags))
     return np.divide(shared, either, out=np.ones(shape), where=either > 0).min(axis=1)
+
+
+def _lack_sample(sets: Sets, elements: np.ndarray, scoring: Scoring, own: int, others: Ragged) -> np.ndarray:
+    """Whether too much of the set's sample is missing in each. `may_lie_in` only bounds that."""
+    members, header = _members(sets, elements, own), sets.sketch_words[sets.sketch_offsets[own] :]
+    sample = members[mix(members ^ np.int64(scoring.sample_key).view(np.uint64)) <= header[1]]
+    found = np.diff(offsets_of(np.isin(others.values, sample))[others.offsets])
+    return len(sample) - found > int(header[0]) >> 32
 
 
 def scores(sets: Sets, elements: np.ndarray, scoring: Scoring, own: int, others: np.ndarray) -> np.ndarray:
     found, exact = np.empty(len(others)), are_exact(sets, own, others)
     if not exact.all():
         found[~exact] = _estimates(sets, scoring, own, others[~exact])
-    places = np.flatnonzero(exact)
+    places, as_share = np.flatnonzero(exact), scoring.by_containment and sets.sizes[own] >= FEWEST_ELEMENTS
     for start, stop in chunks(sets.sizes[others[places]]):
         some = others[places[start:stop]]
         theirs = Ragged.of(sets.sizes[some], elements[ranges(sets.starts[some], sets.sizes[some])])
-        found[places[start:stop]] = _true_scores(_members(sets, elements, own), theirs, scoring.field_mask)
+        true = _true_scores(_members(sets, elements, own), theirs, scoring.field_mask, as_share=as_share)
+        if as_share:
+            true[_lack_sample(sets, elements, scoring, own, theirs)] = 0
+        found[places[start:stop]] = true
     return found
 
 

@@ -1,0 +1,47 @@
+"""dolma's deduper marks the lines that it has seen, and its mixer cuts them: INPUT/*.jsonl to OUTPUT/kept.
+
+INPUT must be a folder named documents, beside which dolma keeps its marks.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import dolma
+
+_BYTES_A_LINE = 40  # at least, on average; it sizes the Bloom filter
+_MARK = "repeated"
+
+
+def main(source: str, output: str) -> None:
+    files = sorted(map(str, Path(source).glob("*.jsonl")))
+    Path(output).mkdir()
+    shutil.rmtree(Path(source).with_name("attributes"), ignore_errors=True)
+    shared = {
+        "work_dir": {"input": f"{output}/scratch-in", "output": f"{output}/scratch-out"},
+        "processes": len(os.sched_getaffinity(0)),
+    }
+    bloom_filter = {
+        "file": f"{output}/filter",
+        "read_only": False,
+        "size_in_bytes": 0,
+        "estimated_doc_count": sum(map(os.path.getsize, files)) // _BYTES_A_LINE,
+        "desired_false_positive_rate": 1e-6,
+    }
+    marking = {"name": _MARK, "paragraphs": {"attribute_name": _MARK}, "skip_empty": True}
+    dolma.deduper({**shared, "documents": files, "dedupe": marking, "bloom_filter": bloom_filter})
+    stream = {
+        "name": "kept",
+        "documents": files,
+        "attributes": [_MARK],
+        "output": {"path": f"{output}/kept", "max_size_in_bytes": sum(map(os.path.getsize, files)) // 8},
+        "span_replacement": [{"span": f"$.attributes.{_MARK}", "min_score": 0.5, "replacement": ""}],
+    }
+    dolma.mixer({**shared, "streams": [stream]})
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,103 @@
+"""Cut the passages that an earlier row has too: write OUTPUT/kept, OUTPUT/cuts and a report."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+
+from pyspark.sql import DataFrame
+
+from spark_bcs.cli import arguments as flags
+from spark_bcs.cli import keep_order
+from spark_bcs.cli.arguments import Parser
+from spark_bcs.cli.commands import passthrough
+from spark_bcs.cli.job import Job
+from spark_bcs.cli.options import Options
+from spark_bcs.dedup.kept import Rows
+from spark_bcs.errors import InputError
+from spark_bcs.io.inputs.corpus import Corpus
+from spark_bcs.io.origin import JSON_LINE
+from spark_bcs.names import path_parts
+from spark_bcs.report import page, repeats
+from spark_bcs.trimming import cutting
+from spark_bcs.trimming.pipeline import SHINGLE, find_cuts, require_long_runs
+
+
+@dataclasses.dataclass(frozen=True)
+class TrimOptions(Options):
+    keep: str | None = None
+    no_excerpts: bool = False
+
+    def check(self) -> None:
+        if self.in_place:
+            raise InputError(
+                "trim has no --in-place, since the text that it cuts would be gone; it writes the rows to OUTPUT/kept"
+            )
+        super().check()
+        require_long_runs(self.settings())
+        if len(self.column) > 1 or self.roles or self.join_columns:
+            raise InputError("trim changes one column of text; give one --column, and no --roles or --join-columns")
+
+
+def add_arguments(parser: Parser) -> None:
+    parser.set_defaults(options=TrimOptions, shingle=SHINGLE)
+    flags.add_input(parser)
+    flags.add_output(parser)
+    flags.add_keep_files(parser)
+    add = parser.add_argument_group("repeats").add_argument
+    add(
+        "--shingle", help="the tokens in a run that counts as repeated: text:N, word:N or code:N (default: %(default)s)"
+    )
+    keep_order.add_flag(add)
+    add("--in-place", action="store_true", help=argparse.SUPPRESS)  # to be refused with the reason
+    flags.add_group_by(parser)
+    flags.add_snapshot(parser)
+    parser.add_argument("--no-excerpts", action="store_true", help="leave the documents' text out of the report")
+
+
+def run(job: Job, options: TrimOptions) -> list[str]:
+    corpus = passthrough.read(job, keep_order.column_names(options.keep), media=())
+    _require_changeable(corpus)
+    # The column gets new values, so it cannot keep a list of categories.
+    categories = {name: values for name, values in corpus.origin.categories.items() if name != corpus.columns[0]}
+    corpus.origin = dataclasses.replace(corpus.origin, categories=categories)
+    passthrough.check(job, corpus)
+    request = job.request(corpus, keep_order.of(options.keep, corpus), keep_order.ties(corpus))
+    outcome = find_cuts(request, with_rows=True)
+    job.record(request, outcome)
+    rows, cuts = outcome.rows, outcome.details
+    assert rows is not None
+    passthrough.write(job, corpus, _trimmed(corpus, rows), outcome.counts["kept"], "kept")
+    with job.store.step("write cuts"):
+        how = dataclasses.replace(job.writing(["id", "copy_in"]), partition_by=())
+        job.output.save(job.store, how, outcome.result, cuts.each.rows, "cuts", cuts.each.bytes)
+    with job.store.step("report"):
+        job.report.update(repeats.describe(cuts, rows.source, excerpts=not options.no_excerpts), keep=options.keep)
+    report = job.finish(prefix="", page=page.render)
+    counts = {name: report[name] for name in ("kept", "trimmed", "emptied")}
+    *lines, seconds, output = job.summary(rows_in=report["rows"], **counts)
+    return [
+        *lines,
+        f"{'bytes cut':<10}{report['cut_bytes']:>14,}  {report['cut_share']:.1%} of the text",
+        seconds,
+        output,
+    ]
+
+
+def _require_changeable(corpus: Corpus) -> None:
+    name = corpus.columns[0]
+    if name not in corpus.stand_ins or name in corpus.shown.columns:
+        cutting.require_text(corpus.df, corpus.compared[0])
+    elif corpus.origin.in_line is None:
+        raise InputError(f'"{name}" lies in a field that differs in type between records; pass --output-format jsonl')
+    if name in (corpus.id_col, *corpus.folder_columns):
+        raise InputError(
+            f'column "{name}" names the rows or their folders, so it cannot be trimmed; give another --column'
+        )
+
+
+def _trimmed(corpus: Corpus, rows: Rows) -> DataFrame:
+    name = corpus.columns[0]
+    if corpus.origin.in_line is None:
+        return cutting.trimmed(rows, cutting.Target.of(corpus.shown, name))
+    return cutting.trimmed_in_json(rows, JSON_LINE, [name] if name in corpus.shown.columns else path_parts(name))

@@ -1,0 +1,1 @@
+"""Cutting the passages that an earlier row has too. Start at `pipeline`."""

@@ -1,0 +1,88 @@
+"""From the caller's DataFrame to its cuts. docs/method.md tells the same in words."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from pyspark.sql import DataFrame
+
+from spark_bcs.dedup.request import Outcome, Request, attempt
+from spark_bcs.dedup.run import Goal, Run
+from spark_bcs.dedup.settings import Settings
+from spark_bcs.engine import flow
+from spark_bcs.engine.store import Table
+from spark_bcs.errors import InputError
+from spark_bcs.trimming import cutting, matching
+from spark_bcs.trimming.anchors import shared_anchors
+from spark_bcs.trimming.order import Order
+
+SHINGLE = "text:50"
+_SHORTEST_RUN = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Cuts:
+    """The `details` of an outcome of cuts."""
+
+    each: Table  # id, start, end, copy_in, bytes and tokens
+    by_row: Table  # id, checksum, is_emptied and places: see matching.CUT_ROWS
+
+
+def require_long_runs(settings: Settings) -> Settings:
+    if settings.shingling.width < _SHORTEST_RUN:
+        raise InputError(
+            f"shingle is {settings.shingle!r}, and runs of under {_SHORTEST_RUN} tokens repeat by chance; "
+            f'give a longer one, such as "{SHINGLE}"'
+        )
+    return settings
+
+
+def find_cuts(request: Request, *, with_rows: bool = False) -> Outcome:
+    return attempt(
+        request.new_store, lambda store: _cuts(Run(request, store, Goal.CUTS, all_columns=with_rows), with_rows)
+    )
+
+
+def find_trimmed(request: Request, target: cutting.Target) -> Outcome:
+    def work(run: Run) -> Outcome:
+        outcome = _cuts(run, with_rows=True)
+        assert outcome.rows is not None
+        trimmed = cutting.trimmed(outcome.rows, target)
+        held, needs = outcome.rows.held(run.store, trimmed, run.counts["kept"], request.snapshot)
+        return dataclasses.replace(outcome, result=held, needs=needs)
+
+    return attempt(request.new_store, lambda store: work(Run(request, store, Goal.CUTS, all_columns=True)))
+
+
+def _cuts(run: Run, with_rows: bool) -> Outcome:
+    anchors = shared_anchors(run)
+    order = Order.of(run)
+    spans = matching.find_spans(run, anchors, order)
+    found = matching.find_cuts(run, spans)
+    cuts = _with_ids(run, found, order)
+    _describe(run, found)
+    result, needs = cuts.each.stored.select("id", "start", "end", "copy_in"), [cuts.each.stage, cuts.by_row.stage]
+    outcome = Outcome(result, needs, run.counts, run.store, about=run.about, details=cuts)
+    if not with_rows:
+        return outcome
+    rows = cutting.rows_with_cuts(run.source, cuts.by_row)
+    return dataclasses.replace(outcome, needs=[*needs, *rows.needs], rows=rows)
+
+
+def _with_ids(run: Run, found: Table, order: Order) -> Cuts:
+    def each() -> DataFrame:
+        named = order.named(flow.read(found, "cuts").rows(flow.tables, matching.CUTS), id="row", copy_in="first")
+        return named.select("id", "start", "end", "copy_in", "bytes", "tokens")
+
+    def by_row() -> DataFrame:
+        named = order.named(flow.read(found, "cut rows").rows(flow.tables, matching.CUT_ROWS), id="row")
+        return named.select("id", "checksum", "is_emptied", "places")
+
+    return Cuts(run.store.stage("list cuts", each), run.store.stage("list cuts", by_row))
+
+
+def _describe(run: Run, found: Table) -> None:
+    counts, emptied, cut_bytes = run.counts, found.stats["emptied"], found.stats["cut text"]
+    counts.update(kept=counts["rows"] - emptied, trimmed=found.stats["cut rows"] - emptied, emptied=emptied)
+    counts.update(cuts=found.stats["cuts"], cut_bytes=cut_bytes, cut_share=cut_bytes / max(counts["text_bytes"], 1))
+    run.about["settings"] = {"shingle": run.settings.shingle, **run.request.on_groups}
