@@ -35,8 +35,13 @@ test-engines: $(VENV)/.installed-test
 
 CORE_TESTS = tests/engine/test_contract.py tests/dedup/test_cases.py tests/dedup/test_routes.py tests/search/test_containment.py \
 	tests/io/test_index.py tests/cli/test_commands.py tests/test_connect.py tests/test_serverless.py
-MORE_TESTS = tests/trimming tests/dedup/test_by_containment.py tests/cli/test_trim_and_containment.py \
-	tests/functions tests/dedup/test_groups.py tests/cli/test_training_data.py tests/cli/test_own_content.py \
+# Of these files CI runs on Spark only the tests against a brute force that take the most routes. `test-spark` runs all.
+ONE_EACH = tests/trimming/test_trim.py::test_every_stage_distributed \
+	tests/dedup/test_by_containment.py::test_chinese_with_every_stage_distributed \
+	tests/dedup/test_review.py::test_a_sweep_equals_separate_runs \
+	tests/cli/test_mix_and_review.py::test_a_mix_equals_one_run_on_the_union \
+	tests/frames/test_frames.py::test_the_kept_rows_are_the_inputs_own
+MORE_TESTS = $(ONE_EACH) tests/functions tests/dedup/test_groups.py tests/cli/test_training_data.py tests/cli/test_own_content.py \
 	tests/dedup/test_sparing.py tests/dedup/test_fields.py tests/io/test_released_indexes.py
 # Inputs, values and refusals, which the two engines reach by different routes.
 FILE_TESTS = tests/cli/test_every_byte.py tests/cli/test_same_values.py tests/cli/test_refusals.py
@@ -116,7 +121,7 @@ dist: $(VENV)/.installed
 	$(BIN)/python tools/make_hosted_wheel.py dist/hosted
 	$(BIN)/python tools/make_zip.py dist/spark_bcs.zip
 
-PEERS = sail fastsketch daft datatrove decon dolma curator datasketch kernels spark35 lake
+PEERS = sail frames fastsketch daft datatrove decon dolma curator datasketch kernels spark35 lake
 
 bench: $(SPARK_VENV)/.installed $(PEERS:%=.venv-peers/%/.installed)
 	$(SPARK_VENV)/bin/python -m benchmarks $(ONLY)
@@ -124,10 +129,13 @@ bench: $(SPARK_VENV)/.installed $(PEERS:%=.venv-peers/%/.installed)
 # decon needs Python 3.12 or later.
 .venv-peers/decon/.installed: PYTHON = $(NEW_PYTHON)
 
+# Only its Rust core is used.
+.venv-peers/dolma/.installed: PEER_FLAGS = --no-deps
+
 .venv-peers/%/.installed: benchmarks/peers/requirements/%.txt
 	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --upgrade pip
-	$(@D)/bin/python -m pip install --quiet --requirement $<
+	$(@D)/bin/python -m pip install --quiet $(PEER_FLAGS) --requirement $<
 	touch $@
 
 $(OLD_VENV)/.installed: .ci/old-requirements.txt

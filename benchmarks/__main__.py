@@ -23,6 +23,7 @@ NAMES = (
     "shingles",
     "containment",
     "trimming",
+    "workflow",
     "formats",
     "lake",
     "year",

@@ -23,7 +23,7 @@ from pyspark.sql import functions as F
 
 from benchmarks import peers
 from benchmarks.peers.on_spark import shuffled_bytes
-from spark_bcs.cli.session import local_conf
+from spark_bcs.engine.spark.fitting import local_conf
 
 _FORMATS = {float: ",.2f", int: ","}
 

@@ -19,7 +19,8 @@ import spark_bcs as bcs
 from benchmarks import chart, debian, harness, peers
 from benchmarks.corpora import DATA, STANDARD_ROWS, corpus
 from benchmarks.peers.on_spark import CONF_VARIABLE
-from spark_bcs.cli.session import local_bytes, local_conf
+from spark_bcs.cli.session import local_bytes
+from spark_bcs.engine.spark.fitting import local_conf
 
 CORPORA: dict[str, Callable[[], Path]] = {
     "everyone": corpus,  # with the slow tools too

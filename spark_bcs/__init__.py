@@ -18,8 +18,20 @@ from spark_bcs.version import __version__
 
 if TYPE_CHECKING:
     from spark_bcs import theory
-    from spark_bcs.cli.local import local_session
-    from spark_bcs.dedup.api import cluster, deduplicate, find_duplicates, similar_pairs, split
+    from spark_bcs.engine.sessions import local_session
+    from spark_bcs.frames.api import (
+        cluster,
+        decontaminate,
+        deduplicate,
+        find_contained,
+        find_duplicates,
+        find_repeats,
+        rank,
+        similar_pairs,
+        split,
+        sweep,
+        trim,
+    )
     from spark_bcs.functions.bucket_map import BucketMap
     from spark_bcs.functions.comparing import (
         bits,
@@ -35,9 +47,7 @@ if TYPE_CHECKING:
     from spark_bcs.functions.streaming import compress_agg, update_sketch
     from spark_bcs.index.api import SketchIndex
     from spark_bcs.report.api import explain
-    from spark_bcs.search.api import decontaminate, find_contained, rank
     from spark_bcs.theory import recommended_bits
-    from spark_bcs.trimming.api import find_repeats, trim
 
 __all__ = [
     "BucketMap",
@@ -75,6 +85,7 @@ __all__ = [
     "shingles",
     "similar_pairs",
     "split",
+    "sweep",
     "theory",
     "trim",
     "update_sketch",
@@ -82,7 +93,7 @@ __all__ = [
 
 # Loaded on first use, so that importing a kernel does not import Spark.
 _HOMES = {
-    "cli.local": ["local_session"],
+    "engine.sessions": ["local_session"],
     "theory": ["recommended_bits"],
     "functions.bucket_map": ["BucketMap"],
     "functions.sketching": ["compress", "shingles"],
@@ -90,9 +101,10 @@ _HOMES = {
     "functions.minhash": ["bbit_minhash", "minhash", "minhash_jaccard"],
     "functions.streaming": ["compress_agg", "update_sketch"],
     "functions.sql": ["register"],
-    "dedup.api": ["cluster", "deduplicate", "find_duplicates", "similar_pairs", "split"],
-    "search.api": ["decontaminate", "find_contained", "rank"],
-    "trimming.api": ["find_repeats", "trim"],
+    "frames.api": [
+        *("cluster", "deduplicate", "find_duplicates", "similar_pairs", "split", "sweep"),
+        *("decontaminate", "find_contained", "rank", "find_repeats", "trim"),
+    ],
     "report.api": ["explain"],
     "index.api": ["SketchIndex"],
 }

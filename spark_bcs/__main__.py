@@ -29,7 +29,7 @@ def tune() -> None:
 
 def run() -> int:
     tune()
-    with _reading_ahead(sys.argv[2:3]):
+    with _reading_ahead([] if sys.argv[1:2] == ["why"] else sys.argv[2:3]):
         from spark_bcs.cli import main
 
         return main()

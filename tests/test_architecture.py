@@ -10,8 +10,8 @@ import spark_bcs
 ROOT = Path(spark_bcs.__file__).parent
 FILES = sorted(ROOT.rglob("*.py"))
 # A module imports only from its own layer and from those after it. The rest of the top level is the last.
-LAYERS = ["cli", "evaluation", "report", "index", "io", "lake", "search", "trimming", "dedup", "functions"]
-LAYERS += ["engine", "values", "io.formats", "kernels"]
+LAYERS = ["cli", "evaluation", "report", "index", "frames", "io", "lake", "search", "trimming", "dedup"]
+LAYERS += ["functions", "engine", "values", "io.formats", "kernels"]
 WITHOUT_SPARK = ("io.formats", "kernels")
 
 

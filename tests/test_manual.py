@@ -4,6 +4,7 @@ import gzip
 import json
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pyarrow as pa
@@ -65,6 +66,23 @@ def test_a_crawl_trimmed():
     assert column("trimmed/kept", "text") == [pages[0], f"{OTHER}. "]
 
 
+def test_a_training_mix():
+    pq.write_table(pa.table({"title": ["One"], "text": [STORY]}), "books.parquet")
+    Path("web.jsonl").write_text(as_lines({"content": text} for text in (f"{STORY} more", OTHER)))
+    follow("A training mix")
+    assert (column("out/kept/books", "title"), column("out/kept/web", "content")) == (["One"], [OTHER])
+
+
+def test_a_sweep_and_a_review(capsys):
+    pq.write_table(pa.table({"id": [1, 2], "text": [STORY, f"{STORY} {'and more ' * 5}"]}), "pages.parquet")
+    follow("Choosing a threshold")
+    assert column("out/steps", "removed") == [1, 1, 1, 1, 1]
+    shutil.rmtree("out")
+    Path("must-stay.txt").write_text("2\n")
+    follow("A review")
+    assert "2 was removed in favour of 1" in capsys.readouterr().out and column("out/kept", "id") == [2]
+
+
 def test_conversations():
     turns = ([{"role": "user", "content": STORY}, {"role": "assistant", "content": said}] for said in ("No", OTHER))
     Path("chats.jsonl").write_text(as_lines({"messages": some} for some in turns))
@@ -77,7 +95,7 @@ def test_code():
     for name, code in {"a/x.py": "y = f(x) + 1", "copy.py": "y=f(x)+1\n", "other.py": "y = f(x) - 1"}.items():
         Path("repositories", name).write_text(code)
     follow("Code")
-    assert column("out/removed", "id") == ["copy.py"]
+    assert column("out/removed", "id") == ["copy.py"] and Path("out/kept/a/x.py").read_text() == "y = f(x) + 1"
 
 
 def test_leakage():

@@ -5,15 +5,26 @@ INPUT must be a folder named documents, beside which dolma keeps its marks.
 
 from __future__ import annotations
 
+import importlib.machinery
+import importlib.util
+import json
 import os
 import shutil
 import sys
 from pathlib import Path
-
-import dolma
+from types import ModuleType
 
 _BYTES_A_LINE = 40  # at least, on average; it sizes the Bloom filter
 _MARK = "repeated"
+
+
+def _rust_core() -> ModuleType:
+    """By itself, since importing the package loads all its taggers, and they download models."""
+    package = importlib.util.find_spec("dolma")
+    assert package is not None
+    core = importlib.machinery.PathFinder.find_spec("dolma", package.submodule_search_locations)
+    assert core is not None
+    return importlib.util.module_from_spec(core)
 
 
 def main(source: str, output: str) -> None:
@@ -32,7 +43,10 @@ def main(source: str, output: str) -> None:
         "desired_false_positive_rate": 1e-6,
     }
     marking = {"name": _MARK, "paragraphs": {"attribute_name": _MARK}, "skip_empty": True}
-    dolma.deduper({**shared, "documents": files, "dedupe": marking, "bloom_filter": bloom_filter})
+    dolma = _rust_core()
+    dolma.deduper_entrypoint(
+        json.dumps({**shared, "documents": files, "dedupe": marking, "bloom_filter": bloom_filter})
+    )
     stream = {
         "name": "kept",
         "documents": files,
@@ -40,7 +54,7 @@ def main(source: str, output: str) -> None:
         "output": {"path": f"{output}/kept", "max_size_in_bytes": sum(map(os.path.getsize, files)) // 8},
         "span_replacement": [{"span": f"$.attributes.{_MARK}", "min_score": 0.5, "replacement": ""}],
     }
-    dolma.mixer({**shared, "streams": [stream]})
+    dolma.mixer_entrypoint(json.dumps({**shared, "streams": [stream]}))
 
 
 if __name__ == "__main__":

@@ -6,9 +6,10 @@ import argparse
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from spark_bcs.cli.session import ENGINES
+from spark_bcs.cli.options import TREE
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.engine.files.paths import with_slashes
+from spark_bcs.engine.sessions import ENGINES
 from spark_bcs.errors import InputError
 from spark_bcs.io.formats.records import QUOTINGS
 from spark_bcs.io.outputs.output_formats import COMPRESSIONS, FORMATS
@@ -71,6 +72,10 @@ def add_input(parser: Parser) -> None:
         metavar="INPUT",
         help="a file, a folder, a pattern, a Delta or Iceberg folder, or table:NAME",
     )
+    add_reading(parser)
+
+
+def add_reading(parser: Parser) -> None:
     add = parser.add_argument_group("input").add_argument
     add(
         "--column",
@@ -114,10 +119,11 @@ def add_input(parser: Parser) -> None:
     add("--bad-records", action="store_true", help="set malformed records aside instead of stopping")
 
 
-def add_output(parser: Parser) -> None:
+def add_output(parser: Parser, *, with_tree: bool = False) -> None:
+    """`with_tree` is for a command whose kept rows can go back to being files."""
     parser.add_argument("output", metavar="OUTPUT", help="a new folder")
     add = parser.add_argument_group("output").add_argument
-    add("--output-format", choices=FORMATS, help="(default: parquet)")
+    add("--output-format", choices=[*FORMATS, TREE] if with_tree else FORMATS, help="(default: parquet)")
     add("--compression", choices=COMPRESSIONS, help="(default: none for text, and Spark's for the others)")
     add("--output-table", metavar="NAME", help="save the rows as this catalog table; OUTPUT gets the rest")
     add("--partition-by", type=lambda text: tuple(text.split(",")), default=(), metavar="COLUMN,...")
@@ -160,6 +166,10 @@ def add_sketching(
 def add_threshold(parser: Parser) -> None:
     add = parser.add_argument_group("similarity").add_argument
     add("--threshold", type=float, help=f"least Jaccard (default: {Settings.threshold})")
+    add_recall(add)
+
+
+def add_recall(add: Callable[..., Any]) -> None:
     add("--recall", type=float, help=f"of pairs at the threshold; 1 misses none (default: {Settings.recall})")
 
 

@@ -10,10 +10,10 @@ import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 
 from spark_bcs.cli.options import Options
-from spark_bcs.cli.session import Where, has_java, sail_is_default
+from spark_bcs.cli.session import Where
 from spark_bcs.engine.files import ArrowFiles, has_scheme, local_path
 from spark_bcs.engine.limits import SCALE
-from spark_bcs.engine.sessions import engine_of
+from spark_bcs.engine.sessions import engine_of, has_java, sail_is_default
 from spark_bcs.errors import InputError, NeedsSparkError
 from spark_bcs.index.manifest import is_index
 from spark_bcs.io.finding.listing import Listing, list_input
@@ -62,21 +62,21 @@ def _needed_by_flags(options: Options, where: Where) -> str | None:
 
 
 def _needed_by_places(options: Options, connectors: Collection[str]) -> str | None:
-    named, reading = [*options.input_paths(), *options.written_paths().values()], options.reading()
+    named, readings = [*options.input_paths(), *options.written_paths().values()], options.readings()
     return _first(
         {
             "a catalog table is named": options.uses_catalog,
             "a path is not on a local disk": any(has_scheme(path) and not local_path(path) for path in named),
             "a Delta or Iceberg table is named": connectors or options.in_place,
-            "the format is ORC": "orc" in (reading.kind, options.output_format),
-            "one of Spark's own readers is asked for": reading.options or not reading.lists_files,
+            "the format is ORC": "orc" in (*(one.kind for one in readings), options.output_format),
+            "one of Spark's own readers is asked for": any(one.options or not one.lists_files for one in readings),
         }
     )
 
 
 def _by_files(options: Options) -> tuple[str | None, str | None]:
     """A reason why only Spark can read the inputs; and one why Sail might have to refuse some of their values."""
-    documents, safer = first_names(options.reading().documents), None
+    documents, safer = first_names(name for one in options.readings() for name in one.documents), None
     for listing in _listings(options):
         if listing.format == "orc":
             return "the input is ORC", None

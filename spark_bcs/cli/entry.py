@@ -14,19 +14,20 @@ from spark_bcs import interrupts
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.commands import (
     cluster,
-    compare,
     compress,
     decontaminate,
     dedup,
     index,
+    mix,
     pairs,
-    plan,
     rank,
-    reproduce,
     split,
+    sweep,
     trim,
+    why,
 )
-from spark_bcs.cli.commands.in_place import FinishedEarlier, UnsureCommitError
+from spark_bcs.cli.commands.evaluation import compare, plan, reproduce
+from spark_bcs.cli.in_place import FinishedEarlier, UnsureCommitError
 from spark_bcs.cli.job import PartlyWrittenError
 from spark_bcs.cli.options import Options
 from spark_bcs.cli.progress import printable, progress_for
@@ -44,7 +45,23 @@ from spark_bcs.errors import (
 from spark_bcs.lake.table import TableChangedError
 from spark_bcs.version import __version__
 
-_MODULES = (dedup, trim, decontaminate, split, pairs, cluster, rank, compress, index, plan, compare, reproduce)
+_MODULES = (
+    dedup,
+    mix,
+    sweep,
+    why,
+    trim,
+    decontaminate,
+    split,
+    pairs,
+    cluster,
+    rank,
+    compress,
+    index,
+    plan,
+    compare,
+    reproduce,
+)
 _COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 _WARNINGS = (WipeOutWarning, EstimateWarning, TakenBatchWarning, ShortItemsWarning, SplitWarning)
 
@@ -95,6 +112,8 @@ def _run(options: Options) -> list[str]:
         if isinstance(options, reproduce.ReproduceOptions):
             with _stoppable():
                 return reproduce.run_without_spark(options, progress)
+        if isinstance(options, why.WhyOptions):
+            return why.run_with_engine_if_needed(options, progress)
         try:
             with started_job(options, progress) as job, _stoppable():
                 return _COMMANDS[options.command].run(job, options)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import os
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,14 +15,14 @@ from pyspark.sql import Column, DataFrame, SparkSession
 
 from spark_bcs import kernels
 from spark_bcs.cli import references
-from spark_bcs.cli.options import Options
+from spark_bcs.cli.options import READING_FLAGS, Options
 from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.references import Reference
 from spark_bcs.dedup.request import Outcome, Request
 from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.source import Source, require_roles
 from spark_bcs.engine.base import Engine
-from spark_bcs.engine.files import Files
+from spark_bcs.engine.files import Files, has_scheme
 from spark_bcs.engine.files.changes import Watch
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError
@@ -116,9 +117,17 @@ class Job:
         self.report.setdefault("column", corpus.columns if len(corpus.columns) > 1 else corpus.columns[0])
         if corpus.media:
             self.report.setdefault("media_columns", corpus.media)
+        self.report.setdefault("read", []).append(self._how_read(path, corpus, is_reference))
         self.report.setdefault("id_column", corpus.id_col)
         self.report["bad_records"] = self.report.get("bad_records", 0) + corpus.bad_count
         return corpus
+
+    def _how_read(self, path: str, corpus: Corpus, is_reference: bool) -> dict[str, Any]:
+        """For `spark-bcs why`, which reads some of the rows again."""
+        given = {name: vars(self.options)[name] for name in READING_FLAGS if vars(self.options)[name]}
+        given.update(column=corpus.columns, id=None if corpus.made_ids else corpus.id_col)
+        is_local = not has_scheme(path) and not path.startswith(TABLE_PREFIX) and path != "-"
+        return {"path": os.path.abspath(path) if is_local else path, "is_reference": is_reference, "flags": given}
 
     def read_like(self, path: str, first: Corpus, **changes: Any) -> Corpus:
         """A second input. Unless `changes` say otherwise, it has the first one's columns."""

@@ -8,32 +8,41 @@ from typing import Any
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
+from spark_bcs.dedup.source import Source
 from spark_bcs.io.finding import splits
 from spark_bcs.io.inputs.corpus import Corpus
 from spark_bcs.names import matching_name
 from spark_bcs.values import columns
+from spark_bcs.values.columns import LONGEST, SortKey
 
 
 def add_flag(add: Callable[..., Any]) -> None:
-    add("--keep", metavar="ORDER", help="longest, or columns such as quality:desc,date (default: smallest id)")
+    add("--keep", metavar="KEY,...", help="columns, or longest, as in quality:desc,longest (default: smallest id)")
 
 
 def column_names(keep: str | None) -> list[str]:
     """Those that the order may need."""
-    return [*(name for name, _ in _keys(keep)), splits.COLUMN]
+    return [*(columns.split_direction(key)[0] for key in _split(keep)), splits.COLUMN]
 
 
 def of(keep: str | None, corpus: Corpus) -> str | list[Column] | None:
-    if keep in (None, "longest"):
-        return keep
-    order = []
-    for name, direction in _keys(keep):
+    """As the library takes it."""
+    return keep if keep in (None, LONGEST) else [key.sorted() for key in keys(keep, corpus)]
+
+
+def keys(keep: str | None, corpus: Corpus) -> list[SortKey]:
+    """A column that is named "longest" needs a direction."""
+    found = []
+    for key in _split(keep):
+        if key == LONGEST:
+            found.append(SortKey(Source(corpus.df, corpus.compared, corpus.id_col).length(), descending=True))
+            continue
+        name, descending = columns.split_direction(key)
         column, kind = columns.find(corpus.shown, matching_name(corpus.df.columns, name) or name, "keep column")
-        keys = [column]
         if kind.simpleString() == "string":  # CSV cells are strings, yet 10 must sort above 9
-            keys.insert(0, F.when(column.rlike(columns.NUMBER), column).cast("double"))
-        order += [key.desc_nulls_last() if direction == "desc" else key.asc_nulls_last() for key in keys]
-    return order
+            found.append(SortKey(F.when(column.rlike(columns.NUMBER), column).cast("double"), bool(descending)))
+        found.append(SortKey(column, bool(descending)))
+    return found
 
 
 def ties(corpus: Corpus) -> list[Column]:
@@ -41,7 +50,5 @@ def ties(corpus: Corpus) -> list[Column]:
     return [*by_split, *corpus.id_order]
 
 
-def _keys(keep: str | None) -> list[tuple[str, str]]:
-    """Each column with its direction."""
-    items = [] if keep is None or keep == "longest" else keep.split(",")
-    return [item.rpartition(":")[::2] if item.endswith((":asc", ":desc")) else (item, "asc") for item in items]
+def _split(keep: str | None) -> list[str]:
+    return [] if keep is None else keep.split(",")

@@ -16,6 +16,11 @@ from spark_bcs.lake import folders
 from spark_bcs.lake.catalog import TABLE_PREFIX
 from spark_bcs.names import path_parts
 
+TREE = "files"  # the format in which each file is a row
+# The flags that say how an input is read, and can be written into a report. The values of --option may be secret.
+_DIALECT_FLAGS = ("encoding", "delimiter", "quoting", "header_line", "no_header", "records")
+READING_FLAGS = ("column", "id", "new_ids", "format", "bad_records", *_DIALECT_FLAGS)
+
 
 class Input(NamedTuple):
     """A path or a table that a command reads rows from, and its format if a flag gives that."""
@@ -90,6 +95,14 @@ class Options:
         self.reading()
         self.writing()
 
+    def readings(self) -> list[Reading]:
+        """Every way in which rows are read."""
+        return [self.reading()]
+
+    def reading_of(self, name: str) -> Reading:
+        """For one of `inputs`."""
+        return self.reading()
+
     def inputs(self) -> list[Input]:
         """Everything that rows are read from."""
         return [Input(name, self.reading().kind) for name in (self.input, *(self.against or ())) if name is not None]
@@ -99,7 +112,7 @@ class Options:
         return [self.properties_file] if self.properties_file else []
 
     def input_paths(self) -> list[str]:
-        pathless = () if self.reading().lists_files else ("-",)
+        pathless = () if all(one.lists_files for one in self.readings()) else ("-",)
         return [name for name, _ in self.inputs() if name not in pathless and not name.startswith(TABLE_PREFIX)]
 
     def written_paths(self) -> dict[str, str]:
@@ -144,7 +157,14 @@ class Options:
         )
 
     def writing(self) -> Writing:
+        """Where the kept rows go back to being files, the tables beside them are Parquet."""
         kind, compression = self.output_format or Writing.format, self.compression
+        if kind == TREE:
+            if any(one.kind != TREE for one in self.readings()):
+                raise InputError("--output-format files copies the files that --format files reads; pass that too")
+            if self.partition_by or self.output_table or self.keep_files or compression:
+                raise InputError("--output-format files copies each file as it is; leave the other output flags out")
+            kind = Writing.format
         if self.escape_formulas and kind != "csv":
             raise InputError(f"--escape-formulas is for CSV, not {kind}; add --output-format csv")
         if compression and (kind in folders.FORMATS or self.output_table):

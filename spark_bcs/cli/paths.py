@@ -65,7 +65,7 @@ def _read_paths(files: Files, options: Options) -> list[Location]:
         if not matches:
             raise listing.missing_input(path)
         found += [one for match in matches for one in locations.read_through(files, f'the input "{path}"', match)]
-    for path in (value for key, value in options.option if key.lower() == "path"):
+    for path in (value for one in options.readings() for key, value in one.options.items() if key.lower() == "path"):
         with contextlib.suppress(InputError):  # a source may mean by it something that is no file
             for match in patterns.matches(files, path):
                 found += locations.read_through(files, f'the input "{path}"', match)
@@ -76,8 +76,8 @@ def _read_paths(files: Files, options: Options) -> list[Location]:
 
 def _read_by_spark(spark: SparkSession, files: Files, options: Options) -> list[Location]:
     found: list[Location] = []
-    how = options.reading()
     for name, _ in options.inputs():
+        how = options.reading_of(name)
         role, is_table = f'the input "{name}"', name.startswith(TABLE_PREFIX)
         table = finding.lake_table(spark, files, name, how.kind)
         lake_tables = [table]

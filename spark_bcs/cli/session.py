@@ -7,7 +7,6 @@ import glob
 import logging
 import os
 import re
-import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Collection, Iterator
@@ -19,15 +18,14 @@ from pyspark.sql import SparkSession
 from spark_bcs import environment
 from spark_bcs.engine import machine, settings
 from spark_bcs.engine.limits import SCALE
-from spark_bcs.engine.local import scratch, server
+from spark_bcs.engine.local import server
+from spark_bcs.engine.sessions import require_java, sail_session
 from spark_bcs.engine.settings import VERIFY_CHECKSUMS
 from spark_bcs.engine.spark import launching
+from spark_bcs.engine.spark.fitting import local_conf
 from spark_bcs.errors import InputError
 from spark_bcs.lake import jars
 
-_GIB = 1 << 30
-_TINY_INPUT, _SMALL_INPUT = 1 << 20, 64 << 20
-_WORTH_OPTIMISING = _GIB  # a shorter run ends before Java's optimising compiler has paid for the cores that it takes
 _CLASS_PATH = "SPARK_DIST_CLASSPATH"  # it comes after Spark's own jars
 
 # What any session of the command gets. Users' names and values must pass through unchanged.
@@ -39,7 +37,6 @@ _ALWAYS = {
     "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
     "spark.sql.parquet.datetimeRebaseModeInWrite": "CORRECTED",
 }
-ENGINES = ("auto", "spark", "sail")
 
 
 @dataclass(frozen=True)
@@ -79,79 +76,6 @@ def local_bytes(path: str) -> int:
     for match in map(Path, [path] if os.path.exists(path) else glob.glob(path)):
         total += sum(file.stat().st_size for file in (match, *match.rglob("*")) if file.is_file())
     return total
-
-
-def local_conf(input_bytes: int | None) -> dict[str, str]:
-    """Settings for Spark on this machine alone. `input_bytes` is None when it is not known."""
-    cores, memory = machine.usable_cores(), machine.memory()
-    size = 64 * _GIB if input_bytes is None else input_bytes
-    # The Python workers, one for each core, live outside the heap.
-    heap = min(max(memory // 2 - cores * _GIB // 4, memory // 3, _GIB // 2), 4 * _GIB + 4 * size, 31 * _GIB)
-    java = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
-    if size < _WORTH_OPTIMISING:
-        java += " -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
-    # Few large writes in place of a file for each partition, which is then copied.
-    shuffle = {"spark.shuffle.sort.bypassMergeThreshold": "0", "spark.shuffle.file.buffer": "1m"}
-    return {
-        **(shuffle if size >= _SMALL_INPUT else {}),
-        "spark.sql.codegen.wholeStage": str(size >= _TINY_INPUT).lower(),  # generating the code takes a second
-        "spark.driver.memory": f"{heap >> 20}m",
-        "spark.driver.defaultJavaOptions": java,
-        # Spark's 0.6 all but fills this collector's old generation, where batches of long documents must fit too.
-        "spark.memory.fraction": "0.4",
-        "spark.driver.host": "127.0.0.1",
-        "spark.driver.bindAddress": "127.0.0.1",
-        "spark.connect.grpc.binding.address": "127.0.0.1",
-        "spark.ui.enabled": "false",
-        "spark.ui.showConsoleProgress": "false",
-        "spark.sql.ui.explainMode": "simple",
-        "spark.sql.shuffle.partitions": str(cores * (1 + size // (cores * _GIB))),
-        # Nothing crosses a network, so compression saves only disk.
-        "spark.shuffle.compress": str(size > memory // 2).lower(),
-        "spark.sql.execution.arrow.maxRecordsPerBatch": "2048",
-        "spark.sql.parquet.columnarReaderBatchSize": "1024",
-        # With Spark's 100, a run evicts its own generated classes and the JVM compiles them again.
-        "spark.sql.codegen.cache.maxEntries": "1000",
-        "spark.python.sql.dataFrameDebugging.enabled": "false",
-        # Delta would read its log in 50 tasks.
-        "spark.databricks.delta.snapshotPartitions": str(cores),
-    }
-
-
-def require_java() -> None:
-    home, other = os.environ.get("JAVA_HOME"), ""
-    if server.obstacle():
-        other = f". Or do without: `{server.INSTALL}` brings Sail, for files on this machine"
-    elif not server.is_private():
-        other = (
-            f'. Sail needs no Java, but {server.NOT_PRIVATE}; if there are none, pass --engine sail or engine="sail"'
-        )
-    if home and not shutil.which("java", path=os.path.join(home, "bin")):
-        raise InputError(
-            f"JAVA_HOME is {home}, which has no bin/java; point it at Java 17 or later, or unset it{other}"
-        )
-    if not home and not shutil.which("java"):
-        raise InputError(f"Spark needs Java, and none is on PATH; install Java 17 or later, or set JAVA_HOME{other}")
-
-
-def sail_session() -> SparkSession:
-    if server.obstacle():
-        way_out = f"run `{server.INSTALL}`, with Python 3.10 or later"
-        raise InputError(f"Sail cannot start, because {server.obstacle()}; {way_out}")
-    return server.new_session(machine.usable_cores(), Path(scratch.root(), "checkpoints").as_uri())
-
-
-def sail_is_default() -> bool:
-    """Whether the engine "auto" may mean Sail here."""
-    return not server.obstacle() and server.is_private()
-
-
-def has_java() -> bool:
-    try:
-        require_java()
-    except InputError:
-        return False
-    return True
 
 
 class Spark:

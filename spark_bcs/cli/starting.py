@@ -13,8 +13,7 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 from spark_bcs import kernels
-from spark_bcs.cli import engines, paths
-from spark_bcs.cli.commands import in_place
+from spark_bcs.cli import engines, in_place, paths
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
 from spark_bcs.cli.progress import Progress
@@ -91,8 +90,8 @@ def started_job(options: Options, progress: Progress) -> Iterator[Job]:
 def _foreseen_connectors(options: Options, where: Where) -> set[str]:
     inputs, files = options.input_paths(), ArrowFiles()
     named = [*inputs, *options.written_paths().values(), *where.conf.values()]
-    found = {options.reading().kind, options.output_format}
-    if options.reading().kind is None:
+    found = {*(one.kind for one in options.readings()), options.output_format}
+    if any(one.kind is None for one in options.readings()):
         found |= {folders.format_at(files, path) for path in inputs if not has_scheme(path) or local_path(path)}
     found |= {
         name for name in folders.FORMATS for value in where.conf.values() if re.match(rf"(\w+\.)+{name}\.\w+\.", value)

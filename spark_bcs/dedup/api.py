@@ -12,6 +12,7 @@ from spark_bcs.dedup.reference import HasSketches, settings_against
 from spark_bcs.dedup.request import Request, optional_id, required_id
 from spark_bcs.dedup.settings import WITHOUT_SIGNS, Settings
 from spark_bcs.dedup.splitting import WEIGHTS, Shares, find_split
+from spark_bcs.dedup.sweeping import checked_thresholds, find_sweep
 from spark_bcs.values.columns import ColumnOrName, Compared, Keep
 from spark_bcs.values.groups import GroupBy
 
@@ -28,6 +29,7 @@ def deduplicate(
     linkage: str = "direct",
     spare: bool = True,
     measure: str = "jaccard",
+    protect: ColumnOrName | None = None,
     count_col: str | None = None,
     shingle: str | None = None,
     roles: Sequence[str] | None = None,
@@ -78,6 +80,7 @@ def deduplicate(
         optional_id(df, id_col),
         settings,
         keep=keep,
+        protect=protect,
         work_dir=work_dir,
         snapshot=snapshot,
         against=against,
@@ -101,6 +104,7 @@ def find_duplicates(
     linkage: str = "direct",
     spare: bool = True,
     measure: str = "jaccard",
+    protect: ColumnOrName | None = None,
     shingle: str | None = None,
     roles: Sequence[str] | None = None,
     join_columns: bool = False,
@@ -124,11 +128,12 @@ def find_duplicates(
         threshold: rows are similar when their Jaccard is at least this.
         recall: the least chance of finding a pair that lies exactly at the threshold; 1.0 misses none.
         verify: "exact" scores on the true sets; "sketch" uses the popcount estimate and reads once.
-        keep: which row stays: the smallest id, "longest", or sort Columns such as `[F.desc("quality")]`.
+        keep: which row stays: the smallest id; "longest"; keys such as `["quality:desc", "longest"]`; or sort Columns.
         linkage: "direct" removes a row only for a similar kept row; "transitive" keeps one row a cluster.
         spare: whether a row stays if it has a passage that the similar kept row lacks.
         measure: "containment" removes a row if a kept row has `threshold` of its shingles, however long that row is.
             Rows are then taken largest first, unless `keep` is given, and the score's column is `containment`.
+        protect: a boolean column. Rows in which it is true are never removed, and come first in the keep order.
         shingle: "text:N", words with their signs; "word:N"; "char:N"; or "code:N", which keeps all but white space.
             By default "text:5", or that of the index in `against`.
         roles: the turns of a conversation that count, such as ["user"]; by default, all.
@@ -171,6 +176,7 @@ def find_duplicates(
         required_id(id_col),
         settings,
         keep=keep,
+        protect=protect,
         work_dir=work_dir,
         snapshot=snapshot,
         against=against,
@@ -180,6 +186,55 @@ def find_duplicates(
         group_by=group_by,
     )
     return find_removals(request).remembering(request)
+
+
+def sweep(
+    df: DataFrame,
+    column: Compared,
+    *,
+    thresholds: Sequence[float],
+    id_col: ColumnOrName | None = "id",
+    recall: float = 0.99,
+    keep: Keep = None,
+    spare: bool = True,
+    measure: str = "jaccard",
+    protect: ColumnOrName | None = None,
+    shingle: str = "text:5",
+    roles: Sequence[str] | None = None,
+    join_columns: bool = False,
+    group_by: GroupBy = None,
+    seed: int = 0,
+    work_dir: str | os.PathLike[str] | None = None,
+    snapshot: bool | None = None,
+) -> DataFrame:
+    """`threshold, removed, removed_bytes`: what `deduplicate` would remove at each threshold, from one run.
+
+    `explain` draws the curve, and shows real pairs from each step. The other options are as for `deduplicate`.
+
+    >>> bcs.sweep(baskets, "items", thresholds=[0.8, 0.9]).show()
+    +---------+-------+-------------+
+    |threshold|removed|removed_bytes|
+    +---------+-------+-------------+
+    |      0.8|      1|           40|
+    |      0.9|      0|            0|
+    +---------+-------+-------------+
+    """
+    settings = Settings(
+        recall=recall, shingle=shingle, seed=seed, roles=roles, join_columns=join_columns, spare=spare, measure=measure
+    )
+    request = Request(
+        df,
+        column,
+        optional_id(df, id_col),
+        settings,
+        thresholds=checked_thresholds(thresholds),
+        keep=keep,
+        protect=protect,
+        work_dir=work_dir,
+        snapshot=snapshot,
+        group_by=group_by,
+    )
+    return find_sweep(request).remembering(request)
 
 
 def similar_pairs(

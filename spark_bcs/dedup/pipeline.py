@@ -72,10 +72,11 @@ def _removals(run: Run, with_rows: bool) -> Outcome:
     spared = matches.filtered("passage_length > 0", matches.stats["spared"])
     removed = matches.filtered("passage_length = 0", matches.rows - spared.rows)
     run.counts.update(removed=removed.rows, kept=run.counts["rows"] - removed.rows, spared=spared.rows)
+    run.counts["removed_bytes"] = matches.stats["removed bytes"]
     _look_for_wipe_out(run, removed, "are removed")
-    result = _public(run, removed.stored, "id", "duplicate_of")
-    listed = _public(run, spared.stored, "id", "duplicate_of").withColumnRenamed("duplicate_of", "similar_to")
-    details = Spared(listed, _public(run, spared.df, "id", "duplicate_of", *_PASSAGE), spared.rows, spared.bytes)
+    result = public(run, removed.stored, "id", "duplicate_of")
+    listed = public(run, spared.stored, "id", "duplicate_of").withColumnRenamed("duplicate_of", "similar_to")
+    details = Spared(listed, public(run, spared.df, "id", "duplicate_of", *_PASSAGE), spared.rows, spared.bytes)
     outcome = dataclasses.replace(_outcome(run, result, [matches.stage]), details=details)
     if not with_rows:
         return outcome
@@ -103,7 +104,7 @@ def _pairs(run: Run) -> Outcome:
     _, matches = find_matches(run)
     ends = {"id_a": "if(in_reference, id, duplicate_of)", "id_b": "if(in_reference, duplicate_of, id)"}
     named = matches.stored.withColumns({name: F.expr(sql) for name, sql in ends.items()})
-    return _outcome(run, _public(run, named, *ends), [matches.stage])
+    return _outcome(run, public(run, named, *ends), [matches.stage])
 
 
 def _clusters(run: Run) -> Outcome:
@@ -120,8 +121,8 @@ def _clusters(run: Run) -> Outcome:
     return _outcome(run, table.stored, [table.stage])
 
 
-def _public(run: Run, matches: DataFrame, own: str, other: str, *more: str) -> DataFrame:
-    """`other` may be a row of the reference. One without ids has no name to give."""
+def public(run: Run, matches: DataFrame, own: str, other: str, *more: str) -> DataFrame:
+    """Matches as a caller gets them. `other` may be a row of the reference, and is null if that has no ids."""
     kind, named = run.source.own_id_type, {own: F.col(own), other: F.col(other)}
     restored = [own]
     if run.reference is not None and not run.reference.has_ids:

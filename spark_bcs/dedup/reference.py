@@ -62,6 +62,10 @@ class HasSketches(abc.ABC):
     @abc.abstractmethod
     def _built_with(self) -> Settings: ...
 
+    @property
+    def _has_text_ids(self) -> bool:
+        return self._sketched(self._built_with, by_bands=False).rows.schema["id"].dataType.simpleString() == "string"
+
 
 def settings_against(reference: object, *, shingle: str | None, join_columns: bool, **others: Any) -> Settings:
     """The caller's options. An index supplies the shingle, and joins the columns if it was built so."""

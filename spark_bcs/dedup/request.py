@@ -46,6 +46,8 @@ class Request:
     made_ids: bool = False  # the command has made those of one side
     index_too: HasSketches | None = None  # a further reference, beside the rows in `against`
     ties: Sequence[Column] = ()  # sort columns for rows that `keep` leaves equal, before their ids decide
+    thresholds: tuple[float, ...] = ()  # of a sweep, from the lowest, which is that of the settings
+    protect: ColumnOrName | None = None
     limits: Limits | None = None  # by default, the session's
     on_stage: Callable[[str], None] = lambda name: None
 
@@ -75,7 +77,17 @@ class Request:
 
     def source(self) -> Source:
         roles, join = self.settings.roles, self.settings.join_columns
-        return Source(self.df, self.column, self.id_col, self.keep, roles, self.group_by, join=join, ties=self.ties)
+        return Source(
+            self.df,
+            self.column,
+            self.id_col,
+            self.keep,
+            roles,
+            self.group_by,
+            join=join,
+            ties=self.ties,
+            protect=self.protect,
+        )
 
     def reference(self) -> Source | None:
         """Unless it is an index."""
@@ -114,7 +126,9 @@ class Outcome:
     def described(self, request: Request) -> dict[str, Any]:
         """For the report."""
         settings = {**request.settings.as_dict(), "within": request.within, **request.on_groups}
-        if "spared" in self.counts:
+        if request.thresholds:
+            del settings["threshold"]
+        if "spared" in self.counts or request.thresholds:
             settings.update(spare=request.settings.spare, measure=request.settings.measure)
         return {
             "version": __version__,

@@ -27,6 +27,7 @@ class Goal(enum.Enum):
     REMOVALS = enum.auto()  # by direct linkage
     CLUSTERS = enum.auto()
     PAIRS = enum.auto()
+    SWEEP = enum.auto()  # the removals at each of several thresholds
     CUTS = enum.auto()  # see trimming/
 
 
@@ -59,7 +60,7 @@ class Run:
         # Whether the reference's rows can be scored on their true sets.
         self.reference_exact = self.settings.exact and (self.index is None or self.index.sets is not None)
         has_tokens = (source.has_fields or source.value_kind == "texts") and self.settings.shingling.unit != "char"
-        self.spares = goal is Goal.REMOVALS and self.settings.spare and self.settings.exact and has_tokens
+        self.spares = goal in (Goal.REMOVALS, Goal.SWEEP) and self.settings.spare and self.settings.exact and has_tokens
         self.counts: dict[str, Any] = {}
         self.about: dict[str, Any] = {}
         self.warnings = self.index.warnings if self.index else []
@@ -76,7 +77,15 @@ class Run:
         if isinstance(store, FolderStore):
             with store.step("identify input"):
                 inputs = [*(source.content_identity() for source in sources), self.index and self.index.identity]
-            described = [__version__, self.goal, self.settings, request.within, store.limits, inputs]
+            described = [
+                __version__,
+                self.goal,
+                self.settings,
+                request.within,
+                request.thresholds,
+                store.limits,
+                inputs,
+            ]
             store.enter(hashlib.sha256(repr(described).encode()).hexdigest()[:32])
 
     @property

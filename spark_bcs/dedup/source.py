@@ -13,7 +13,7 @@ import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import ArrayType, DataType, IntegralType, LongType, StringType
+from pyspark.sql.types import ArrayType, BooleanType, DataType, IntegralType, LongType, NullType, StringType
 
 from spark_bcs.engine.base import Stage
 from spark_bcs.engine.files.changes import Watch
@@ -38,7 +38,9 @@ _NEW_IDS = "; the command can also make new ones, with --new-ids NAME"
 
 def require_batch_frame(df: Any, name: str = "df") -> DataFrame:
     if not hasattr(type(df), "sparkSession"):
-        raise InputError(f"{name} is a {type(df).__name__}; give a Spark DataFrame")
+        raise InputError(
+            f"{name} is a {type(df).__name__}; give a Spark, pandas or Polars frame, an Arrow table or a Dataset"
+        )
     if df.isStreaming:
         raise InputError(f"{name} is a streaming DataFrame; call this on each batch, inside foreachBatch")
     return df
@@ -59,6 +61,7 @@ class Source:
         join: bool = False,
         system_as_text: bool = False,
         ties: Sequence[Column] = (),
+        protect: ColumnOrName | None = None,
     ) -> None:
         self.frame, self.engine = df, engine_of(df.sparkSession)
         self._helpers: list[str] = []
@@ -70,8 +73,9 @@ class Source:
         self.group = groups.hash_of(self._grouped_by) if self._grouped_by else None
         self.has_chat = any(conversations.is_conversation(part.kind) for part in self._parts)
         self.has_ids = id_col is not None
-        self.order = [*columns.sort_columns(df, keep), *ties]
-        self.longest_first = isinstance(keep, str)
+        self.order = [*columns.sort_columns(df, keep, self.length), *ties]
+        self.longest_first = isinstance(keep, str) and keep == columns.LONGEST
+        self.protected = None if protect is None else self._protected(protect)
         if id_col is None:
             self.order.append(self._add(columns.row_hash(df)))
             self.id = self._add(F.monotonically_increasing_id())
@@ -88,6 +92,24 @@ class Source:
         # An expression gets a column of its own, so that a snapshot fixes its values too.
         return found if isinstance(column, str) else self._add(found), kind
 
+    def _protected(self, protect: ColumnOrName) -> Column:
+        column, kind = self._find(protect, "protect column")
+        if not isinstance(kind, (BooleanType, NullType)):
+            raise InputError(
+                f"protect has type {kind.simpleString()}; give a boolean, true for the rows that must stay"
+            )
+        return F.coalesce(column.cast("boolean"), F.lit(False))
+
+    def length(self) -> Column:
+        """The characters of a row's texts, or the elements of its set."""
+        [first, *others] = self._parts
+        if others or compared.has_text(first.kind):
+            lengths = (F.coalesce(F.length(text), F.lit(0)) for text in self.column_texts())
+            return functools.reduce(operator.add, lengths)
+        if isinstance(first.kind, ArrayType):
+            return F.size(F.array_distinct(F.array_compact(self.value)))
+        return F.size(F.array_remove(self.value["values"], 0.0))
+
     def _add(self, expression: Column) -> Column:
         self._helpers.append(columns.helper_name("column"))
         self.frame = self.frame.withColumn(self._helpers[-1], expression)
@@ -101,7 +123,7 @@ class Source:
                 self.watch = Watch(store.engine.files(), [*map(unquote, self.frame.inputFiles())])
         if not wanted and self.has_ids:
             return
-        if not all_columns and not self.order:
+        if not all_columns and not self.order and self.protected is None:
             self.frame, self.id, self.value = self.documents(), F.col("id"), F.col("value")
             self.group = None if self.group is None else F.col(GROUP)
         with store.step("snapshot"):
@@ -252,11 +274,11 @@ class Source:
 
     def content_identity(self) -> str:
         """Changes when any value that the result depends on does."""
-        read = self.frame if self.order else self.documents()
+        read = self.frame if self.order or self.protected is not None else self.documents()
         hashed = read.select(columns.row_hash(read).alias("hash"))
         halves = {"low": f"hash & {2**31 - 1}", "high": "shiftright(hash, 31)"}
         sums = measure(hashed, **{name: f"sum(cast({half} as decimal(38, 0)))" for name, half in halves.items()})
-        described = [sums, read.schema.simpleString(), self.longest_first, self.order, self.id]
+        described = [sums, read.schema.simpleString(), self.longest_first, self.order, self.id, self.protected]
         described += [self.value_kind, *([part.column for part in parts] for parts in (self._parts, self._grouped_by))]
         text = repr(described)
         for number, name in enumerate(self._helpers):

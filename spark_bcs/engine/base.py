@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import pyarrow as pa
 from pyspark import TaskContext
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -140,6 +141,10 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def tasks(self, work: Callable[[int], Batches], costs: Sequence[float], schema: Any) -> DataFrame:
         """The rows that `work` gives for each number below `len(costs)`. Its batches must own their buffers."""
+
+    @abc.abstractmethod
+    def from_arrow(self, table: pa.Table, schema: StructType) -> DataFrame:
+        """The rows of a table in this process, spread over the cores. They read the same every time."""
 
     @abc.abstractmethod
     def shuffle(self, df: DataFrame, parts: int, work: Work, schema: Any) -> Stage:

@@ -1,15 +1,26 @@
-"""Which engine a session has. It is found out once."""
+"""Starting a session on this machine, and telling which engine a session has."""
 
 from __future__ import annotations
 
+import os
+import shutil
+import sys
+from pathlib import Path
+
 from pyspark.sql import SparkSession
 
+from spark_bcs.engine import machine
 from spark_bcs.engine.base import Engine
+from spark_bcs.engine.local import scratch, server
 from spark_bcs.engine.local.engine import LocalEngine
-from spark_bcs.engine.spark import jvm
+from spark_bcs.engine.spark import jvm, launching
 from spark_bcs.engine.spark.classic import ClassicEngine
 from spark_bcs.engine.spark.connect import ConnectEngine
+from spark_bcs.engine.spark.fitting import local_conf
+from spark_bcs.errors import InputError, one_of
 
+ENGINES = ("auto", "spark", "sail")
+_USUAL_INPUT = 4 << 30
 _ATTRIBUTE = "_spark_bcs_engine"  # on the session, so that the two go together
 
 
@@ -26,3 +37,68 @@ def _new_engine(spark: SparkSession) -> Engine:
     version = spark.sql("select version()").collect()[0][0]
     is_spark = " " in version or spark.version.startswith(version)
     return ConnectEngine(spark) if is_spark else LocalEngine(spark)
+
+
+def local_session(*, engine: str = "auto") -> SparkSession:
+    """A session that uses this machine's cores and memory, and serves no other process.
+
+    `engine` is "sail", which needs no Java; "spark"; or "auto", for Sail if it is installed and this is Linux.
+    A session that is running already is returned as it is.
+
+    >>> bcs.local_session().range(3).count()
+    3
+    """
+    one_of("engine", engine, ENGINES)
+    running = SparkSession.getActiveSession()
+    if running is not None:
+        name = engine_of(running).name
+        if engine not in ("auto", name):
+            raise InputError(f"a session on {name} is running; stop it before starting {engine}")
+        return running
+    if engine == "sail" or (engine == "auto" and sail_is_default()):
+        return sail_session()
+    require_java()
+    os.environ["PYSPARK_PYTHON"] = sys.executable
+    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    own = {
+        "spark.master": f"local[{machine.usable_cores()}]",
+        "spark.app.name": "spark-bcs",
+        "spark.log.level": "ERROR",
+    }
+    return launching.new_session({**own, **local_conf(_USUAL_INPUT)})
+
+
+def require_java() -> None:
+    home, other = os.environ.get("JAVA_HOME"), ""
+    if server.obstacle():
+        other = f". Or do without: `{server.INSTALL}` brings Sail, for files on this machine"
+    elif not server.is_private():
+        other = (
+            f'. Sail needs no Java, but {server.NOT_PRIVATE}; if there are none, pass --engine sail or engine="sail"'
+        )
+    if home and not shutil.which("java", path=os.path.join(home, "bin")):
+        raise InputError(
+            f"JAVA_HOME is {home}, which has no bin/java; point it at Java 17 or later, or unset it{other}"
+        )
+    if not home and not shutil.which("java"):
+        raise InputError(f"Spark needs Java, and none is on PATH; install Java 17 or later, or set JAVA_HOME{other}")
+
+
+def has_java() -> bool:
+    try:
+        require_java()
+    except InputError:
+        return False
+    return True
+
+
+def sail_session() -> SparkSession:
+    if server.obstacle():
+        way_out = f"run `{server.INSTALL}`, with Python 3.10 or later"
+        raise InputError(f"Sail cannot start, because {server.obstacle()}; {way_out}")
+    return server.new_session(machine.usable_cores(), Path(scratch.root(), "checkpoints").as_uri())
+
+
+def sail_is_default() -> bool:
+    """Whether the engine "auto" may mean Sail here."""
+    return not server.obstacle() and server.is_private()

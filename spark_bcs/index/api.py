@@ -20,6 +20,7 @@ from spark_bcs.dedup.source import FIELDS, require_batch_frame, require_roles
 from spark_bcs.engine.files.lease import refuse_live_runs
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.errors import InputError, TakenBatchWarning, warn
+from spark_bcs.frames.calls import Call
 from spark_bcs.index import manifest as manifests
 from spark_bcs.index import migration, upkeep
 from spark_bcs.index.appending import NewBatch, source_of
@@ -94,6 +95,7 @@ class SketchIndex(HasSketches):
                 f"an index cannot give recall {recall} at threshold {threshold}, since that needs the whole corpus "
                 "at once; lower recall, or pass the old rows as a DataFrame in against"
             )
+        df, id_col = _in_spark(df, column, id_col, group_by)
         request = Request(df, column, id_col, settings, work_dir=work_dir, group_by=group_by)
         spark, source = require_batch_frame(df).sparkSession, source_of(request)
         require_roles([source], {})
@@ -168,6 +170,17 @@ class SketchIndex(HasSketches):
         """Each batch's name and rows."""
         return {batch.name: batch.rows for batch in self._contents().batches.values()}
 
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Each batch's name and bytes on disk. Batches that were merged share their files by their rows."""
+        contents, stored = self._contents(), self._files.walk(self._path)
+        found = dict.fromkeys(contents.batches, 0)
+        for segment in contents.segments:
+            size, rows = sum(stored.get(path, 0) for path in segment.paths()), sum(segment.rows.values())
+            for key in found.keys() & segment.rows.keys():
+                found[key] += size * segment.rows[key] // rows if rows else size // len(segment.rows)
+        return {contents.batches[key].name: size for key, size in found.items()}
+
     def without(self, batch: str | int) -> SketchIndex:
         """The index less one batch. Deduplicate a batch against this, so that a retry does not match itself."""
         fewer = copy.copy(self)
@@ -190,6 +203,8 @@ class SketchIndex(HasSketches):
         A `TakenBatchWarning` then tells if that batch has other rows than these.
         `roles` and `group_by` are by default the index's.
         """
+        own_groups = [*filter(None, self._grouping.names)] if group_by is None else group_by
+        df, id_col = _in_spark(df, column, id_col, own_groups, may_be_position=False)
         request = Request(df, column, id_col, self._appended(roles), work_dir=work_dir, group_by=group_by)
         name, new = _name(batch), self._new_batch(request)
         contents = self._storage.contents()
@@ -334,6 +349,15 @@ class SketchIndex(HasSketches):
 
     def __repr__(self) -> str:
         return f"SketchIndex({self._path!r})"
+
+
+def _in_spark(
+    df: Any, column: Compared, id_col: ColumnOrName, group_by: GroupBy, *, may_be_position: bool = True
+) -> tuple[DataFrame, ColumnOrName]:
+    call = Call({"df": df, "column": column, "id_col": id_col, "group_by": group_by})
+    if not may_be_position and call.arguments["id_col"] is not id_col:
+        raise InputError("these rows have no ids, and their positions would repeat those in the index; add a column id")
+    return call.arguments["df"], call.arguments["id_col"]
 
 
 def _name(batch: str | int | None) -> str:

@@ -21,6 +21,7 @@ class Origin:
     metadata: dict[bytes, bytes] = field(default_factory=dict)  # of the schema, such as pandas' and Hugging Face's
     in_line: frozenset[str] | None = None  # with JSON_LINE: the columns that it has already
     files: list[str] | None = None  # with FILE and PLACE: all input files
+    root: str = ""  # the folder that their names start from
 
     @property
     def needs_pyarrow(self) -> bool:

@@ -30,6 +30,8 @@ def audit(request: Request, rows: Rows, spared: DataFrame, sample_size: int) -> 
     spared_ids = spared.select(ids.shown(F.col("id"), spared.schema["id"].dataType).cast("string").alias("id"))
     excused = {row["id"] for row in spared_ids.where(F.col("id").isin([*map(str, kept_ids)])).collect()}
     queries = source.frame.where(row_id.isin([one for one in kept_ids if str(one) not in excused]))
+    if source.protected is not None:
+        queries = queries.where(~source.protected)
 
     missed = set()
     corpora = {"input": rows.kept() if request.within else None, "reference": request.against}

@@ -31,16 +31,17 @@ def describe(
     removals: DataFrame, spared: Spared, request: Request, source: Source, *, excerpts: bool, reads: bool = True
 ) -> dict[str, Any]:
     """If it `reads` a few of the texts again, it can give `excerpts`, and "notes" on what the shingles ignored."""
-    found = _summary(source.engine, removals, spared, request.settings.measure)
+    found = summary(source.engine, removals, spared, request.settings.measure)
     shingle, notes = request.settings.shingling, []
     sampled = found.pop("sampled")
     if source.value_kind != "texts" or shingle.unit not in ("word", "char"):  # the others ignore no sign
         sampled = []
-    quoted = [*found["largest_clusters"], *found["closest_removals"], *found["spared_rows"]] if excerpts else []
+    quoted = quoted_rows(found) if excerpts else []
     if reads and (sampled or quoted):
         texts = Texts(source, request.reference(), [*sampled, *quoted])
         if excerpts:
-            _add_excerpts(found, texts, shingle)
+            add_excerpts(found, texts)
+            _add_passages(found["spared_rows"], texts, shingle)
         differing = [one for one in sampled if symbols.differ(texts.kept(one) or "", texts.own(one))]
         if differing:
             found["differing_in_symbols"] = {"sampled": len(sampled), "removals": differing}
@@ -55,16 +56,16 @@ def describe(
     return {**found, "notes": notes}
 
 
-def _with_shown_ids(matches: DataFrame) -> DataFrame:
+def with_shown_ids(matches: DataFrame) -> DataFrame:
     if "in_reference" not in matches.columns:
         matches = matches.withColumn("in_reference", F.lit(False))
     kinds = {name: matches.schema[name].dataType for name in ("id", "duplicate_of")}
     return matches.withColumns({name: ids.shown(F.col(name), kind) for name, kind in kinds.items()})
 
 
-def _summary(engine: Engine, removals: DataFrame, spared: Spared, score: str) -> dict[str, Any]:
+def summary(engine: Engine, removals: DataFrame, spared: Spared | None, score: str) -> dict[str, Any]:
     """A cluster here is a kept row with the rows removed for it. Sizes are binned by powers of two."""
-    removals = _with_shown_ids(removals)
+    removals = with_shown_ids(removals)
     # By hashes, since ids may be long. One removal then names each cluster.
     clusters = removals.groupBy(F.xxhash64("duplicate_of", "in_reference")).agg(
         F.min(F.xxhash64("id")).alias("removal"), (F.count("id") + 1).alias("rows")
@@ -78,8 +79,8 @@ def _summary(engine: Engine, removals: DataFrame, spared: Spared, score: str) ->
         "closest_removals": removals.orderBy(score, "id").limit(LISTED),
         "sampled": removals.orderBy(F.xxhash64("id"), "id").limit(_SAMPLED),
     }
-    if spared.rows:  # the most similar, since those are the likeliest to have been spared in vain
-        shown = _with_shown_ids(spared.with_passages).where(F.col("passage_start") < _MOST_SHINGLES_BEFORE)
+    if spared and spared.rows:  # the most similar, since those are the likeliest to have been spared in vain
+        shown = with_shown_ids(spared.with_passages).where(F.col("passage_start") < _MOST_SHINGLES_BEFORE)
         parts["spared_rows"] = shown.orderBy(F.desc(score), "id").limit(LISTED)
     found = {"spared_rows": [], **collected(engine, **parts)}
     found["spared_rows"].sort(key=lambda row: (-row[score], row["id"]))
@@ -103,13 +104,20 @@ def collected(engine: Engine, **parts: DataFrame) -> dict[str, list[Any]]:
     return found
 
 
-def _add_excerpts(findings: dict[str, Any], texts: Texts, shingle: Shingle) -> None:
+def quoted_rows(findings: dict[str, Any]) -> list[dict[str, Any]]:
+    return [*findings["largest_clusters"], *findings["closest_removals"], *findings["spared_rows"]]
+
+
+def add_excerpts(findings: dict[str, Any], texts: Texts) -> None:
     for row in findings["largest_clusters"]:
         row["excerpt"] = (texts.kept(row) or "")[:200]
     for row in findings["closest_removals"]:
         kept, removed = texts.kept(row), texts.own(row)
         row["pieces"] = [["", removed[:600], False]] if kept is None else differences(kept, removed)
-    for row in findings["spared_rows"]:
+
+
+def _add_passages(spared_rows: list[dict[str, Any]], texts: Texts, shingle: Shingle) -> None:
+    for row in spared_rows:
         kept = texts.kept(row)
         row["pieces"] = [] if kept is None else differences(kept, texts.own(row))
         row["passage"] = passages.own_passage(

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import inspect
 import uuid
-from collections.abc import Sequence
-from typing import Any, Union
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Union
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -19,6 +19,7 @@ from spark_bcs.errors import ColumnNotFoundError, InputError
 ColumnOrName = Union[Column, str]
 Compared = Union[ColumnOrName, Sequence[ColumnOrName]]
 Keep = Union[str, Column, Sequence[ColumnOrName], None]
+LONGEST = "longest"
 NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\z"
 
 
@@ -104,14 +105,44 @@ def for_python(df: DataFrame) -> DataFrame:
     return df.withColumns(filled) if filled else df
 
 
-def sort_columns(df: DataFrame, keep: Keep) -> list[Column]:
-    """The caller's own order, if `keep` gives one."""
-    if keep is None or isinstance(keep, str):
-        if keep not in (None, "longest"):
-            raise InputError(f'keep is {keep!r}; give "longest", or sort Columns such as [F.desc("quality")]')
+class SortKey(NamedTuple):
+    """One key of a keep order. Nulls go last."""
+
+    column: Column
+    descending: bool
+
+    def sorted(self, column: Column | None = None) -> Column:
+        """By that column in place of its own."""
+        own = self.column if column is None else column
+        return own.desc_nulls_last() if self.descending else own.asc_nulls_last()
+
+
+def split_direction(key: str) -> tuple[str, bool | None]:
+    """Of a key such as `quality:desc`: the column's name, and whether it descends, if the key tells."""
+    name, _, direction = key.rpartition(":")
+    return (name, direction == "desc") if name and direction in ("asc", "desc") else (key, None)
+
+
+def sort_columns(df: DataFrame, keep: Keep, length: Callable[[], Column]) -> list[Column]:
+    """The caller's own order, if `keep` gives one. `length` is for "longest" among several keys."""
+    if keep is None or (isinstance(keep, str) and keep == LONGEST):
         return []
-    given = list(keep) if isinstance(keep, Sequence) else [keep]
-    order = [find(df, item, "keep column")[0] if isinstance(item, str) else item for item in given]
+    if isinstance(keep, str) and split_direction(keep)[1] is None:
+        raise InputError(
+            f'keep is {keep!r}; give "longest", "quality:desc", a list of such keys, or sort Columns such as '
+            '[F.desc("quality")]'
+        )
+
+    def by_name(key: str) -> Column:
+        if has(df, key):
+            return find(df, key, "keep column")[0]
+        if key == LONGEST:
+            return length().desc_nulls_last()
+        name, descending = split_direction(key)
+        return SortKey(find(df, name, "keep column")[0], bool(descending)).sorted()
+
+    given: list[Any] = list(keep) if isinstance(keep, (list, tuple)) else [keep]
+    order = [by_name(item) if isinstance(item, str) else item for item in given]
     try:
         _ = df.orderBy(*order, F.lit("")).schema
     except (AnalysisException, TypeError) as error:

@@ -10,6 +10,7 @@ from spark_bcs.cli import session
 from spark_bcs.cli.entry import build_parser
 from spark_bcs.engine import files, machine
 from spark_bcs.engine.files import paths
+from spark_bcs.engine.spark import fitting
 from spark_bcs.io import locations
 
 GIB = 1 << 30
@@ -43,7 +44,7 @@ def test_spark_is_fitted_to_the_container(tmp_path, monkeypatch, groups, limits,
     )
     monkeypatch.setattr(machine, "os", host)
     assert session.Where().chosen_master == f"local[{cores}]"
-    heap = int(session.local_conf(None)["spark.driver.memory"][:-1]) / 1024
+    heap = int(fitting.local_conf(None)["spark.driver.memory"][:-1]) / 1024
     assert machine.memory() == memory * GIB
     assert heap + cores <= memory or (cores, heap) == (1, 0.5)
 

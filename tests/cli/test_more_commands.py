@@ -112,8 +112,9 @@ def test_explain_summarises_a_result(spark):
     assert report.data["similarity"] == [{"percent": 100, "count": 5}]
     assert report.data["largest_clusters"][0] == {"duplicate_of": 0, "in_reference": False, "rows": 5, "excerpt": "a"}
     assert report._repr_html_().startswith('<iframe sandbox srcdoc="&lt;!doctype')
+    assert bcs.explain(found.limit(1)).data["removed"] == 1
     with pytest.raises(bcs.InputError, match="straight from find_duplicates"):
-        bcs.explain(found.limit(1))
+        bcs.explain(found.select("id"))
 
 
 def test_an_audit_counts_what_the_bands_missed(command, tmp_path):

@@ -14,7 +14,7 @@ LEFT = [LETTERS[0], "Olá 😀. Bye", "Other"]
 
 
 def lines(folder):
-    return [line for file in sorted(folder.glob("*.json*")) for line in file.read_text("utf-8").splitlines()]
+    return [line for file in sorted(folder.glob("[!.]*.json*")) for line in file.read_text("utf-8").splitlines()]
 
 
 def test_parquet_keeps_its_types(command, tmp_path):

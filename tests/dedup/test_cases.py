@@ -26,7 +26,8 @@ def test_blank_texts_are_kept_and_counted(spark):
     df = texts(spark, ["", "", " \n", " \n", None, None, "?!", "?!", "😀", "😢"])
     outcome = find_removals(Request(df, "text", "id", Settings()))
     assert rows(outcome.result) == {(7, 6, 1.0)}
-    assert outcome.counts == {"rows": 10, "empty": 6, "kept": 9, "removed": 1, "spared": 0}
+    sizes = {"text_bytes": 16, "removed_bytes": 2}
+    assert outcome.counts == {"rows": 10, "empty": 6, "kept": 9, "removed": 1, "spared": 0, **sizes}
 
 
 @pytest.mark.parametrize("values", [{"a": "one", "b": "two"}, {"a": "one"}, {}], ids=["distinct", "one row", "no rows"])

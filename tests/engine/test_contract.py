@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
 
 from spark_bcs.engine import flow
 from spark_bcs.engine.base import MessageSource, task_number
@@ -43,6 +44,13 @@ def groups(df):
 
 def test_a_session_has_one_engine(spark, engine):
     assert engine_of(spark) is engine and engine.cores >= 1
+
+
+@pytest.mark.parametrize("count", [0, 3000])
+def test_a_table_of_this_process_gives_its_rows(engine, count):
+    table = pa.table({"c0": pa.array(range(count), pa.int64()), "c1": pa.array(["é" * 4000] * count, pa.string())})
+    df = engine.from_arrow(table, StructType().add("c0", "long").add("c1", "string"))
+    assert rows(df.select("c0", F.length("c1"))) == {(row, 4000) for row in range(count)}
 
 
 def test_held_rows_are_computed_once(spark, engine):

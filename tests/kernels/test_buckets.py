@@ -51,6 +51,21 @@ def test_a_forest_joins_just_the_rows_that_share_a_bucket_and_lie_within_the_bou
     assert dict(enumerate(grown.roots.tolist())) == brute.components(rows.tolist(), edges)
 
 
+def test_buckets_that_are_compared_as_one_miss_no_pair():
+    words, sizes = sketched([one for one in brute.tangled_sets(3, families=60).values() if one])
+    chance = np.random.default_rng(0)
+    inside, leads = chance.random((2, len(sizes), 3)) < [[[0.7]], [[0.3]]]
+    inside[[0, -1]] = True
+    owners, names = np.nonzero(inside)
+    assert np.bincount(names).min() >= 256
+    grown = Forest(words, sizes, 0.8)
+    grown.add(owners, names << buckets.FLAG_BITS | buckets.COMPARED | leads[inside], 10**6, True, True)
+    pairs = [
+        (a, b) for a, b in within_bounds(words, sizes, 0.8) if (inside[a] & inside[b] & (leads[a] | leads[b])).any()
+    ]
+    assert len(pairs) > 100 and all(grown.roots[a] == grown.roots[b] for a, b in pairs)
+
+
 def test_a_forest_misses_no_pair_in_which_one_row_leads():
     words, sizes = sketched([one for one in brute.tangled_sets(2, families=50).values() if one])
     leads = np.random.default_rng(0).random(len(sizes)) < 0.3

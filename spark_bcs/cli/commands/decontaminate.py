@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from pyspark.sql import functions as F
 
 from spark_bcs.cli import arguments as flags
+from spark_bcs.cli import passthrough
 from spark_bcs.cli.arguments import Parser
-from spark_bcs.cli.commands import passthrough
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Input, Options, dialect_of
 from spark_bcs.dedup.settings import WITHOUT_SIGNS
@@ -74,7 +74,7 @@ class DecontaminateOptions(Options):
 def add_arguments(parser: Parser) -> None:
     parser.set_defaults(options=DecontaminateOptions)
     flags.add_input(parser)
-    flags.add_output(parser)
+    flags.add_output(parser, with_tree=True)
     flags.add_keep_files(parser)
     add = parser.add_argument_group(
         "items", "The --item flags hold for all --items; between two, each holds for the one before it."

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import argparse
 import dataclasses
 from typing import Any
 
 from pyspark.sql import functions as F
 
 from spark_bcs.cli import arguments as flags
-from spark_bcs.cli import keep_order
+from spark_bcs.cli import in_place, passthrough, removing
 from spark_bcs.cli.arguments import Parser
-from spark_bcs.cli.commands import in_place, passthrough
 from spark_bcs.cli.job import Job
-from spark_bcs.cli.options import Options
 from spark_bcs.dedup.counting import counted
 from spark_bcs.dedup.kept import Rows
 from spark_bcs.dedup.pipeline import find_removals
@@ -22,22 +19,20 @@ from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex
 from spark_bcs.io.inputs.corpus import Corpus
 from spark_bcs.io.origin import JSON_LINE
-from spark_bcs.report import audit, findings, other_columns, page
+from spark_bcs.names import matching_name
+from spark_bcs.report import audit, breakdown, findings, other_columns, page
 from spark_bcs.values import columns
 
 _NOT_IN_PLACE = ("mark", "output_table", "partition_by", "option", "keep_files", "new_ids", "count_col")
 
 
 @dataclasses.dataclass(frozen=True)
-class DedupOptions(Options):
-    keep: str | None = None
+class DedupOptions(removing.RemovalOptions):
     linkage: str = "direct"
-    spare: bool = True
-    measure: str = "jaccard"
+    by: str | None = None
     mark: bool = False
     count_col: str | None = None
     allow_wipe_out: bool = False
-    no_excerpts: bool = False
     audit: int | None = None
 
     def check(self) -> None:
@@ -64,41 +59,31 @@ class DedupOptions(Options):
 def add_arguments(parser: Parser) -> None:
     parser.set_defaults(options=DedupOptions)
     flags.add_input(parser)
-    flags.add_output(parser)
+    flags.add_output(parser, with_tree=True)
     flags.add_keep_files(parser)
     flags.add_matching(parser, with_reference=True)
-    add = parser.add_argument_group("removal").add_argument
-    keep_order.add_flag(add)
-    add(
-        "--measure",
-        choices=["jaccard", "containment"],
-        default="jaccard",
-        help="containment also removes a row that lies inside a longer one (default: %(default)s)",
-    )
+    add = removing.add_arguments(parser).add_argument
     add("--linkage", choices=["direct", "transitive"], default="direct", help="(default: %(default)s)")
-    add(
-        "--spare",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="keep a row that has a passage of its own, and list it in OUTPUT/spared (default: yes)",
-    )
     add("--mark", action="store_true", help="write every row to OUTPUT/marked, with duplicate_of and the score")
     add("--count-col", metavar="NAME", help="a new column: 1, plus the rows that were removed in this one's favour")
     add("--in-place", action="store_true", help="delete the duplicates from INPUT, a Delta or Iceberg table")
     add("--allow-wipe-out", action="store_true", help="let --in-place delete most of the table")
     add = parser.add_argument_group("report").add_argument
-    add("--no-excerpts", action="store_true", help="leave the documents' text out of the report")
+    add("--by", metavar="COLUMN", help="count the removals for each value of this column")
     add("--audit", type=flags.positive, metavar="N", help="measure recall by exact search for N sampled rows")
 
 
 def run(job: Job, options: DedupOptions) -> list[str]:
     added = [*options.marks, *filter(None, [options.count_col])]
-    corpus = passthrough.read(job, [*keep_order.column_names(options.keep), *added])
+    corpus = passthrough.read(job, [*options.deciding, *added, *filter(None, [options.by])])
     if options.in_place:
         in_place.require_ids(corpus)
     else:
         passthrough.check(job, corpus)
-    request = job.request(corpus, keep_order.of(options.keep, corpus), keep_order.ties(corpus))
+    by = options.by and (matching_name(corpus.df.columns, options.by) or options.by)
+    if by is not None:
+        breakdown.value_of(corpus.shown, by)
+    request = removing.request_for(job, options, corpus)
     _refuse_early(options, request)
     outcome = find_removals(request, with_rows=True)
     job.record(request, outcome)
@@ -109,6 +94,7 @@ def run(job: Job, options: DedupOptions) -> list[str]:
             df = counted(job.store, rows, options.count_col, marked=options.mark)[1]
         else:
             df = rows.marked() if options.mark else rows.kept()
+        df = df.drop(removing.IS_LISTED)
         if options.mark:
             passthrough.write(job, corpus, df, outcome.counts["rows"], "marked", ["duplicate_of"])
         else:
@@ -125,6 +111,8 @@ def run(job: Job, options: DedupOptions) -> list[str]:
     with job.store.step("report"):
         found = findings.describe(rows.removals.df, spared, request, rows.source, excerpts=not options.no_excerpts)
         differing = _differing_columns(corpus, rows)
+        if by is not None:
+            found["by"] = breakdown.describe(rows.source, rows.removals.df, by, fits=rows.removals.fits)
     job.note(found.pop("notes"))
     job.report.update(found, differing_columns=differing, keep=options.keep)
     report = job.finish(prefix="", page=page.render)

@@ -35,13 +35,14 @@ class IndexOptions(Options):
     drop: list[str] = dataclasses.field(default_factory=list)
     remove: str | None = None
     compact: bool = False
+    lists: bool = False
     keep_hours: float | None = None
 
     def __post_init__(self) -> None:
         """One path alone is INDEX."""
         is_upkeep = self.upgrade or self.drop or self.remove or self.compact
         if self.output is None:
-            if not is_upkeep or self.append or self.replace:
+            if not (is_upkeep or self.lists) or self.append or self.replace:
                 raise InputError("the following arguments are required: INDEX; see spark-bcs index --help")
             object.__setattr__(self, "output", self.input)
             object.__setattr__(self, "input", None)
@@ -82,6 +83,7 @@ def add_arguments(parser: Parser) -> None:
     add = parser.add_argument_group(
         "upkeep", "These need no INPUT. Compaction comes after an append, the others before."
     ).add_argument
+    add("--list", dest="lists", action="store_true", help="print each batch with its rows and bytes, after any changes")
     add("--upgrade", action="store_true", help="from format 1, which the next three need")
     add("--drop", metavar="BATCH", action="append", default=[], help="forget a batch")
     add("--remove", metavar="PATH", type=with_slashes, help="forget the rows whose ids these files or this table have")
@@ -113,7 +115,13 @@ def run(job: Job, options: IndexOptions) -> list[str]:
     if options.compact:
         with job.store.step("compact"):
             index.compact(**({} if options.keep_hours is None else {"keep_hours": options.keep_hours}))
-    return job.summary(**counts, in_index=sum(index.batches.values()))
+    return [*(_listed(index) if options.lists else []), *job.summary(**counts, in_index=sum(index.batches.values()))]
+
+
+def _listed(index: SketchIndex) -> list[str]:
+    sizes = index.sizes
+    lines = [f"{rows:>14,} {sizes.get(name, 0):>18,}  {name}" for name, rows in sorted(index.batches.items())]
+    return [f"{'rows':>14} {'bytes':>18}  batch", *lines]
 
 
 def _check(job: Job, options: IndexOptions, index: SketchIndex, corpus: Corpus | None, ids: DataFrame | None) -> None:

@@ -8,8 +8,8 @@ import dataclasses
 from pyspark.sql import functions as F
 
 from spark_bcs.cli import arguments as flags
+from spark_bcs.cli import passthrough
 from spark_bcs.cli.arguments import Parser
-from spark_bcs.cli.commands import passthrough
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
 from spark_bcs.dedup.settings import WITHOUT_SIGNS

@@ -8,9 +8,8 @@ import dataclasses
 from pyspark.sql import DataFrame
 
 from spark_bcs.cli import arguments as flags
-from spark_bcs.cli import keep_order
+from spark_bcs.cli import keep_order, passthrough
 from spark_bcs.cli.arguments import Parser
-from spark_bcs.cli.commands import passthrough
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
 from spark_bcs.dedup.kept import Rows

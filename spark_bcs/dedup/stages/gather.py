@@ -166,6 +166,8 @@ def _in_keep_order(members: pa.Table) -> pa.Table:
     order = []
     if numbers(members, "reference").any():
         order.append(("reference", "descending"))
+    if "protected" in members.column_names:
+        order.append(("protected", "descending"))
     if "length" in members.column_names:
         order.append(("length", "descending"))
     if numbers(members, "priority").any():
@@ -194,7 +196,10 @@ def _place(rule: _Rule, inbox: Inbox) -> Messages:
     weights = np.where(is_set & several_sets, set_bytes, _BYTES_A_ROW)
 
     before = offsets_of(set_bytes * ~reference)
-    active = reference | (before[:-1] - np.repeat(before[offsets[:-1]], sizes) <= rule.slice_bytes / _HEAD_SHARE)
+    protected = numbers(members, "protected") if "protected" in members.column_names else np.zeros(len(rows), bool)
+    active = (
+        reference | protected | (before[:-1] - np.repeat(before[offsets[:-1]], sizes) <= rule.slice_bytes / _HEAD_SHARE)
+    )
     if rule.slices_again:
         survived = np.isin(rows, numbers(inbox["survivors"], "row"))
         live, active = total(survived) > 0, active | survived
@@ -204,8 +209,9 @@ def _place(rule: _Rule, inbox: Inbox) -> Messages:
     slices = np.where(whole, 1, np.minimum(np.ceil(weight / rule.slice_bytes), most_slices)).astype(int)
 
     both = {"home": _component_address(roots), "slices": slices, "reference": reference, "set": originals}
+    own = {"id": members["id"], "bytes": members["bytes"], "protected": protected, "row": rows}
     order = {"component": roots, "position": np.arange(len(rows))}
-    yield Message("placed", table_of(id=members["id"], row=rows, active=active | whole, **order, **both).filter(live))
+    yield Message("placed", table_of(active=active | whole, **own, **order, **both).filter(live))
     where = {name: members[name] for name in ("id_hash", "place") if name in members.column_names}
     yield Message("wanted", table_of(read=read, active=set_active | whole, **where, **both).filter(live & is_set))
     counted = {"read": read, "read of index": read & reference, "set bytes": weights * np.where(set_active, slices, 1)}

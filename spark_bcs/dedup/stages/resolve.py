@@ -42,21 +42,23 @@ from spark_bcs.kernels.ragged import Ragged, offsets_of, runs
 from spark_bcs.kernels.threads import in_order
 
 # A spared row has its passage's place among its shingles, and the passage's length. For other rows both are 0.
-_MATCHES = ["id", "duplicate_of", "score", "in_reference", "passage_start", "passage_length"]
-_SPARED = "count_if(passage_length > 0)"
+# `bytes` are those of the row's value, and `step` is the place of a sweep's threshold.
+_MATCHES = ["id", "duplicate_of", "score", "in_reference", "passage_start", "passage_length", "bytes", "step"]
+_STATS = {"spared": "count_if(passage_length > 0)", "removed bytes": "sum(if(passage_length = 0, bytes, 0))"}
+_Given = tuple[Sets, Elements, Scoring, Shortcuts]
 _PAIRS_FOR_A_ROW = 500  # NumPy takes about as long to resolve one row as to compare so many sketches
 _WORKING_COPIES = 4  # of the rows' ids, in a task
 _MOST_THREADS = 8  # of a task; by then it mostly waits for its steps in keep order
 
 
 def resolve(run: Run, components: Components, placed: Placed | None) -> Table:
-    """Its stats count the rows that are "spared"."""
+    """Its stats count the rows that are "spared", and the others' "removed bytes"."""
     store = run.store
     if placed is None or not placed.table.stats["placed"]:
         row_id, zero = F.col("id").cast(run.source.id_type), F.lit(0).cast("long")
-        values = row_id, row_id, F.lit(1.0), F.lit(True), zero, zero
+        values = row_id, row_id, F.lit(1.0), F.lit(True), zero, zero, zero, zero
         nothing = store.spark.range(0).select(*(value.alias(name) for name, value in zip(_MATCHES, values)))
-        return store.stage("resolve", lambda: nothing, spared=_SPARED)
+        return store.stage("resolve", lambda: nothing, **_STATS)
     _announce_many_pairs(run, placed.table.stats["largest"])
     first = _resolved(run, components.candidates, placed.table)
     if not first.stats["survivors"]:
@@ -67,7 +69,7 @@ def resolve(run: Run, components: Components, placed: Placed | None) -> Table:
     found = store.engine.union(
         [store.engine.join(first.stored, [F.col("component")], unsettled, "left_anti"), again.stored]
     )
-    return store.stage("matches", lambda: found.select(_MATCHES), spared=_SPARED)
+    return store.stage("matches", lambda: found.select(_MATCHES), **_STATS)
 
 
 def _announce_many_pairs(run: Run, largest: int) -> None:
@@ -92,13 +94,14 @@ def _resolved(run: Run, candidates: Table, placed: Table) -> Table:
         goal=run.goal,
         shingle=run.settings.shingling,
         scoring=run.scoring,
+        thresholds=run.request.thresholds or (run.settings.threshold,),
         within=run.request.within,
         memory=2 * run.store.limits.task_bytes,
         threads=_threads(run, placed),
     )
     kind = run.source.carried_id_type
     schema = f"id {kind}, duplicate_of {kind}, score double, in_reference boolean, "
-    schema += "passage_start long, passage_length long, component long, row long"
+    schema += "passage_start long, passage_length long, bytes long, step long, component long, row long"
 
     def build() -> DataFrame:
         parts = run.store.shares(placed.stats["set bytes"] + _WORKING_COPIES * placed.stats["placed bytes"])
@@ -107,7 +110,7 @@ def _resolved(run: Run, candidates: Table, placed: Table) -> Table:
             return found
         return found.withColumns({name: F.col(name).cast(run.source.id_type) for name in _MATCHES[:2]})
 
-    return run.store.stage("resolve", build, survivors="count_if(score is null)", spared=_SPARED)
+    return run.store.stage("resolve", build, survivors="count_if(score is null)", **_STATS)
 
 
 class _Arrived(NamedTuple):
@@ -124,6 +127,7 @@ class _Task:
     goal: Goal
     shingle: sets.Shingle
     scoring: Scoring
+    thresholds: tuple[float, ...]
     within: bool
     memory: int
     threads: int
@@ -177,36 +181,42 @@ class _Task:
         components, reference = numbers(rows, "component")[first_rows], numbers(rows, "reference")
         known = _sets(described, components, arrived, by_containment=self.scoring.by_containment)
         announce(len(rows) * _PAIRS_FOR_A_ROW)
-        candidates = shortcuts.Candidates(numbers(described, "fingerprint"), reference[first_rows], runs(components))
+        # A protected row stays, as a reference's does. It can take the place of others only if any of the input's can.
+        is_settled = reference | (numbers(rows, "protected") & self.within & (self.goal is not Goal.CLUSTERS))
+        candidates = shortcuts.Candidates(numbers(described, "fingerprint"), is_settled[first_rows], runs(components))
         lists = shortcuts.find(known, elements, self.scoring, candidates, self.threads)
         given = known, elements, self.scoring, lists
         # In a slice of a cluster, a row may be linked to the first through any other.
         active = self.within & (numbers(rows, "active") | (self.goal is Goal.CLUSTERS))
-        roles = np.where(reference, REFERENCE, np.where(active, ACTIVE, PASSIVE))
+        roles = np.where(is_settled, REFERENCE, np.where(active, ACTIVE, PASSIVE))
 
         if self.goal is Goal.PAIRS:
             for later, earlier, scores in self._pairs(given, set_of, roles[first_rows]):
                 yield _matches(rows, later, earlier, scores)
             return
-        if self.goal is Goal.REMOVALS:
-            verdicts = backend().best_kept(*given, set_of, roles, self.threads)
+        if self.goal is Goal.CLUSTERS:
+            yield from _listed(rows, *self._clusters(rows, given, set_of, first_rows, roles))
+            return
+        for step, threshold in enumerate(self.thresholds):  # lists that serve the lowest serve all
+            scoring = self.scoring._replace(threshold=threshold)
+            verdicts = backend().best_kept(known, elements, scoring, lists, set_of, roles, self.threads)
             stays = (verdicts.matched < 0) | (verdicts.passage_lengths > 0)
-            survives = stays & (roles == PASSIVE) & self.within
-        else:
-            roots = resolving.cluster_roots(*given, roles[first_rows])
-            linked, set_scores = np.flatnonzero(roots != np.arange(len(roots))), np.ones(len(roots))
-            set_scores[linked] = resolving.scores(known, elements, self.scoring, roots[linked], linked)
-            keepers, offsets = first_rows[roots][set_of], runs(numbers(rows, "component"))
-            survives = numbers(rows, "sliced") & ~reference & (keepers != np.repeat(offsets[:-1], np.diff(offsets)))
-            keepers[(keepers == np.arange(len(rows))) | reference | ~(self.within | reference[keepers])] = -1
-            verdicts = Verdicts.all_kept(len(rows))._replace(matched=keepers, scores=set_scores[set_of])
-        listed = np.flatnonzero((verdicts.matched >= 0) & ~survives & numbers(rows, "reports"))
-        passages = verdicts.passage_starts[listed], verdicts.passage_lengths[listed]
-        yield _matches(rows, listed, verdicts.matched[listed], verdicts.scores[listed], passages)
-        yield _matches(rows, np.flatnonzero(survives), np.flatnonzero(survives), None)
+            yield from _listed(rows, verdicts, stays & (roles == PASSIVE) & self.within, step)
+
+    def _clusters(
+        self, rows: pa.Table, given: _Given, set_of: np.ndarray, first_rows: np.ndarray, roles: np.ndarray
+    ) -> tuple[Verdicts, np.ndarray]:
+        """Each row's match is the first of its cluster. Also returns which rows survive their slice."""
+        roots, reference = resolving.cluster_roots(*given, roles[first_rows]), numbers(rows, "reference")
+        linked, set_scores = np.flatnonzero(roots != np.arange(len(roots))), np.ones(len(roots))
+        set_scores[linked] = resolving.scores(*given[:3], roots[linked], linked)
+        keepers, offsets = first_rows[roots][set_of], runs(numbers(rows, "component"))
+        survives = numbers(rows, "sliced") & ~reference & (keepers != np.repeat(offsets[:-1], np.diff(offsets)))
+        keepers[(keepers == np.arange(len(rows))) | reference | ~(self.within | reference[keepers])] = -1
+        return Verdicts.all_kept(len(rows))._replace(matched=keepers, scores=set_scores[set_of]), survives
 
     def _pairs(
-        self, given: tuple[Sets, Elements, Scoring, Shortcuts], set_of: np.ndarray, roles: np.ndarray
+        self, given: _Given, set_of: np.ndarray, roles: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         rows_of = Ragged.of(np.bincount(set_of), backend().order_by_part(set_of, len(roles)))
         copied = np.flatnonzero((rows_of.lengths > 1) & (roles == ACTIVE))
@@ -237,12 +247,23 @@ def _sets(described: pa.Table, components: np.ndarray, arrived: _Arrived, *, by_
     return Sets(numbers(described, "size"), *sketches, *of_set, searched_stops, *stored)
 
 
+def _listed(rows: pa.Table, verdicts: Verdicts, survives: np.ndarray, step: int = 0) -> Iterator[pa.Table]:
+    """The rows that have a match, and then the survivors."""
+    listed = np.flatnonzero(
+        (verdicts.matched >= 0) & ~survives & numbers(rows, "reports") & ~numbers(rows, "protected")
+    )
+    passages = verdicts.passage_starts[listed], verdicts.passage_lengths[listed]
+    yield _matches(rows, listed, verdicts.matched[listed], verdicts.scores[listed], passages, step)
+    yield _matches(rows, np.flatnonzero(survives), np.flatnonzero(survives), None)
+
+
 def _matches(
     rows: pa.Table,
     later: np.ndarray,
     earlier: np.ndarray,
     scores: np.ndarray | None,
     passages: tuple[np.ndarray, np.ndarray] | None = None,
+    step: int = 0,
 ) -> pa.Table:
     whole = ~numbers(rows, "sliced")[later]
     starts, lengths = passages or np.zeros((2, len(later)), np.int64)
@@ -253,5 +274,7 @@ def _matches(
         in_reference=rows["reference"].take(earlier),
         passage_start=starts,
         passage_length=lengths,
+        bytes=numbers(rows, "bytes")[later].astype(np.int64),
+        step=np.full(len(later), step),
         **{name: pa.array(numbers(rows, name)[later], mask=whole) for name in ("component", "row")},
     )

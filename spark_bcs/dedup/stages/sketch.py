@@ -17,7 +17,7 @@ from spark_bcs import batching
 from spark_bcs.batching import Batches
 from spark_bcs.dedup.reference import sequences_in
 from spark_bcs.dedup.run import Run, id_hash
-from spark_bcs.dedup.source import INPUT_CHANGED, refuse_long_documents
+from spark_bcs.dedup.source import INPUT_CHANGED, Source, refuse_long_documents
 from spark_bcs.dedup.stages import prefixes
 from spark_bcs.dedup.stages.probes import Probes
 from spark_bcs.engine import flow
@@ -35,7 +35,7 @@ from spark_bcs.values.groups import GROUP
 
 _KINDS = ("identities", "keys", "sketches")
 _IDENTITIES = ["row", "id_hash", "reference", "size", "fingerprint", "fingerprint_2"]
-_SKETCHES = ["row", "id", "id_hash", "reference", "size", "fingerprint", "sketch"]
+_SKETCHES = ["row", "id", "id_hash", "reference", "size", "fingerprint", "sketch", "bytes"]
 _NARROW = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
 _ROWS_A_TASK = 1 << 33
 _FIRST_OF_INDEX = 1 << 62
@@ -45,11 +45,9 @@ _LEAST_BATCH_ROWS = 2048  # a filter of keys leaves batches nearly empty
 def sketch(run: Run) -> list[Table]:
     """The input with a reference DataFrame; then, of an index, the rows that may share a key with those."""
     source, settings, limit = run.source, run.settings, run.store.limits.document_bytes
-    documents = _with_side(source.limited_documents(limit), reference=False)
+    documents = _documents(run, source, reference=False)
     if run.reference is not None:
-        documents = run.store.engine.union(
-            [documents, _with_side(run.reference.limited_documents(limit), reference=True)]
-        )
+        documents = run.store.engine.union([documents, _documents(run, run.reference, reference=True)])
     recipe, extra = settings.recipe._replace(spares=run.spares), _extra_columns(run)
     probes, largest_first = Probes(run) if settings.by_containment else None, run.largest_first
 
@@ -67,12 +65,13 @@ def sketch(run: Run) -> list[Table]:
                     rows["length"] = np.where(own, rows["size"] if lengths is None else lengths, 0)
                 yield from _messages(rows, extra)
                 counts = {"own": own.sum(), "empty": (own & (rows["size"] == 0)).sum(), backend().NAME: len(batch)}
+                counts["text bytes"] = numbers(batch, "bytes")[own].sum(dtype=np.int64)
                 counts["null ids"] = batch.column("id").null_count
                 yield from (Message(kind, None, counted=int(count)) for kind, count in counts.items() if count)
 
         return flow.from_rows(documents, send)
 
-    table = flow.stored(run.store, "sketch", build, *_KINDS, "own", "empty", "null ids", "numba", "numpy")
+    table = flow.stored(run.store, "sketch", build, *_KINDS, "own", "empty", "text bytes", "null ids", "numba", "numpy")
     if table.stats["null ids"]:
         source.refuse_null_ids()
         (run.reference or source).refuse_null_ids(" of the reference")
@@ -99,7 +98,7 @@ def _rarity(shared: list[Shared]) -> Rarity | None:
 
 def _describe(run: Run, table: Table) -> None:
     settings = run.settings
-    run.counts.update(rows=table.stats["own"], empty=table.stats["empty"])
+    run.counts.update(rows=table.stats["own"], empty=table.stats["empty"], text_bytes=table.stats["text bytes"])
     run.about["keys"] = "probes" if settings.by_containment else "prefixes"
     if settings.banding:
         run.about["keys"] = settings.banding._asdict()
@@ -129,8 +128,7 @@ def _look_up(run: Run, own: Table) -> Table:
         def send(batches: Batches) -> Messages:
             filled = batching.joined_up(sharing_a_key(batches), _LEAST_BATCH_ROWS, len)
             for first, batch in numbered(filled, _FIRST_OF_INDEX):
-                added = {"row": np.arange(first, first + len(batch)), "length": np.zeros(len(batch), np.int64)}
-                yield from _messages({**_columns(batch), **added}, extra)
+                yield from _messages({**_columns(batch), **_of_index(first, len(batch))}, extra)
 
         return flow.from_rows(rows, send)
 
@@ -150,7 +148,7 @@ def _sketch_stored_sets(run: Run, probes: Probes) -> Table:
             for first, batch in numbered(batches, _FIRST_OF_INDEX):
                 for rows, chunk in sequences_in(batch, recipe.shingle):
                     found = recipe.describe_bags(sets.chunks(chunk), _rarity(shared), has_fields=has_fields)
-                    found.update(row=np.arange(first, first + len(rows)), length=np.zeros(len(rows), np.int64))
+                    found.update(_of_index(first, len(rows)))
                     yield from _messages({**_columns(rows.combine_chunks().to_batches()[0]), **found}, extra)
                     first += len(rows)
 
@@ -193,6 +191,25 @@ def own_ids(run: Run, sketches: Table) -> DataFrame:
     return found.select(F.col("id").cast(run.source.id_type))
 
 
+def _documents(run: Run, source: Source, *, reference: bool) -> DataFrame:
+    marks = {}
+    if run.source.protected is not None:
+        marks["protected"] = F.lit(False) if source.protected is None else source.protected
+    documents = source.limited_documents(run.store.limits.document_bytes, **marks)
+    size = F.greatest(source.value_bytes(), F.lit(0)).cast("int")
+    return _with_side(documents.withColumn("bytes", size), reference=reference)
+
+
+def _of_index(first: int, count: int) -> dict[str, np.ndarray]:
+    """The columns that an index lacks."""
+    zeros: dict[str, np.ndarray] = {
+        "length": np.zeros(count, np.int64),
+        "bytes": np.zeros(count, np.int32),
+        "protected": np.zeros(count, bool),
+    }
+    return {"row": np.arange(first, first + count), **zeros}
+
+
 def _with_side(rows: DataFrame, *, reference: bool) -> DataFrame:
     return rows.withColumns({"reference": F.lit(reference), "id_hash": id_hash(F.col("id"), reference=reference)})
 
@@ -205,6 +222,7 @@ def _extra_columns(run: Run) -> list[str]:
         "place": has_places,
         GROUP: run.source.group is not None,
     }
+    needed["protected"] = run.source.protected is not None
     return [name for name, is_needed in needed.items() if is_needed]
 
 

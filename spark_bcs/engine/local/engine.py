@@ -29,6 +29,8 @@ from spark_bcs.io.formats.encoding import Encoder
 from spark_bcs.kernels.ragged import ranges, runs
 from spark_bcs.values import columns
 
+_PIECE_BYTES = 16 << 20
+
 
 class LocalEngine(Engine):
     name = "sail"
@@ -86,6 +88,11 @@ class LocalEngine(Engine):
 
     def tasks(self, work: Callable[[int], Batches], costs: Sequence[float], schema: Any) -> DataFrame:
         return self._frame(dataclasses.replace(Chain.shared_out(self.cores, work, costs), own_buffers=True), schema)
+
+    def from_arrow(self, table: pa.Table, schema: StructType) -> DataFrame:
+        pieces = [table[rows] for rows in batching.slices(len(table), table.nbytes, _PIECE_BYTES)]
+        costs = [piece.nbytes for piece in pieces]
+        return self.tasks(lambda at: batching.enlarged(iter(pieces[at].to_batches())), costs, schema)
 
     def shuffle(self, df: DataFrame, parts: int, work: Work, schema: Any) -> Stage:
         """A part with no rows gets no call, and a row whose `to` is null goes nowhere."""

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from spark_bcs.engine import machine
 
-_MOST_INSTALLATIONS = 3  # each archive takes 200 MB
+_MOST_INSTALLATIONS = 5  # each archive takes 200 MB
 _SIGN_OF_WORK = b"ArrowPythonRunner"  # a JVM that has not loaded this has seen little of what a run needs
 
 

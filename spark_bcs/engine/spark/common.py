@@ -7,12 +7,14 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
+from spark_bcs import batching
 from spark_bcs.batching import Batches
-from spark_bcs.engine import lookup
+from spark_bcs.engine import lookup, wire
 from spark_bcs.engine.base import Engine, MessageSource, Stage, Work
 from spark_bcs.engine.files import literal_path, spark_path
 from spark_bcs.engine.flow import Flow
@@ -20,6 +22,8 @@ from spark_bcs.engine.settings import VERIFY_CHECKSUMS
 from spark_bcs.engine.spark import encoded_files, partitioning, sharing
 from spark_bcs.io.formats.encoding import Encoder
 from spark_bcs.values import columns
+
+_PIECE_BYTES = 2 << 20
 
 
 class SparkEngine(Engine):
@@ -36,6 +40,18 @@ class SparkEngine(Engine):
                     yield from work(number)
 
         return self.spark.range(0, len(costs), 1, max(len(costs), 1)).mapInArrow(run, schema)
+
+    def from_arrow(self, table: pa.Table, schema: StructType) -> DataFrame:
+        """Spark takes a few large binary values much faster than many rows."""
+
+        def unpack(batches: Batches) -> Batches:
+            for batch in batches:
+                for piece in batch.column(0):
+                    yield from wire.deserialized(piece.as_buffer()).to_batches()
+
+        slices = batching.slices(len(table), table.nbytes, _PIECE_BYTES)
+        pieces = [(wire.serialized(table[rows]).to_pybytes(),) for rows in slices]
+        return self.spark.createDataFrame(pieces, "piece binary").mapInArrow(unpack, schema)
 
     def shuffle(self, df: DataFrame, parts: int, work: Work, schema: Any) -> Stage:
         return Stage(partitioning.to_parts(df, parts).mapInArrow(work, schema))

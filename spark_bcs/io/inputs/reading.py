@@ -100,7 +100,7 @@ def read_rows(store: Store, files: Files, path: str, reading: Reading) -> Corpus
         store.engine.require_sees(f'the input "{path}"', listing.root, listing.sizes, as_bytes)
         if reading.with_splits and listing.format != "files":
             listing = with_splits(listing)
-        is_read_again = listing.format in COLUMNAR
+        is_read_again = listing.format in COLUMNAR or (listing.format == "files" and reading.with_files)
         watch = Watch(files, [*map(listing.path_of, listing.names)]) if is_read_again else None
         try:
             corpus = _from_files(store, files, listing, reading)
@@ -112,7 +112,7 @@ def read_rows(store: Store, files: Files, path: str, reading: Reading) -> Corpus
         corpus.format, corpus.watch = listing.format, watch
         corpus.has_splits = splits.COLUMN in listing.partition_columns(F.lit(""))
         if reading.with_files:
-            corpus.origin = replace(corpus.origin, files=[*listing.names, *listing.hidden])
+            corpus.origin = replace(corpus.origin, files=[*listing.names, *listing.hidden], root=listing.root)
     return corpus
 
 

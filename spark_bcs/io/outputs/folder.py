@@ -49,7 +49,8 @@ class Output(abc.ABC):
                 return self._save(how, df, rows, name, size)
             scratch = drafts.Drafts(store, self._files, f"{self.scratch}/drafts-{name}")
             written = scratch.write(how, df, rows, self._role(name), size)
-            self._move_in(name, {f"{name}/{file}".lstrip("/"): path for file, path in written.items()})
+            self.move_in({f"{name}/{file}".lstrip("/"): path for file, path in written.items()})
+            self._mark(name)
 
     def naming_full_disk(self) -> contextlib.AbstractContextManager[None]:
         return naming_full_disk(f'output "{self._path}"')
@@ -58,8 +59,12 @@ class Output(abc.ABC):
     def _save(self, how: Writing, df: DataFrame, rows: int, name: str, size: float | None) -> None: ...
 
     @abc.abstractmethod
-    def _move_in(self, name: str, paths: dict[str, str]) -> None:
-        """Each path's file gets its key as its name in OUTPUT."""
+    def move_in(self, paths: dict[str, str]) -> None:
+        """Each path's file, which lies in `scratch`, gets its key as its name in OUTPUT."""
+
+    @abc.abstractmethod
+    def _mark(self, name: str) -> None:
+        """Gives that subfolder the marker that Spark's writer would."""
 
     def commit_tables(self) -> None:  # noqa: B027
         """Those that `save` has put off."""
@@ -95,8 +100,10 @@ class _Renamed(Output):
         how.writer(df, size).save(spark_path(folder))
         sharing.require_readable(how.read_back(df.sparkSession, [folder]), rows, self._role(name))
 
-    def _move_in(self, name: str, paths: dict[str, str]) -> None:
+    def move_in(self, paths: dict[str, str]) -> None:
         side_by_side(lambda new: self._files.rename(paths[new], f"{self._staging.output}/{new}"), paths)
+
+    def _mark(self, name: str) -> None:
         self.small_files[f"{name}/{MARKER}".lstrip("/")] = b""
 
     def await_commit(self, note: dict[str, Any]) -> None:
@@ -162,12 +169,13 @@ class _Direct(Output):
             names = [file for file in self._files.walk(folder) if not any(map(hidden.is_hidden, file.split("/")))]
             paths = sorted({f"{folder}/{file}" for file in names} - old)
         sharing.require_readable(how.read_back(df.sparkSession, paths), rows, self._role(name))
-        if name:
-            self._marked.append(name)
+        self._mark(name)
 
-    def _move_in(self, name: str, paths: dict[str, str]) -> None:
+    def move_in(self, paths: dict[str, str]) -> None:
         """An old file may have the same name, so the move waits until the new data is whole."""
         self._moves.update({new: path[len(self._journal.root) + 1 :] for new, path in paths.items()})
+
+    def _mark(self, name: str) -> None:
         if name:
             self._marked.append(name)
 

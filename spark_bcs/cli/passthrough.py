@@ -9,10 +9,11 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from spark_bcs.cli.job import Job
+from spark_bcs.cli.options import TREE
 from spark_bcs.errors import InputError
 from spark_bcs.io.formats.columnar import arrow_types
 from spark_bcs.io.inputs.corpus import Corpus
-from spark_bcs.io.outputs import drafts
+from spark_bcs.io.outputs import drafts, trees
 from spark_bcs.names import matching_name
 
 
@@ -22,7 +23,9 @@ def read(job: Job, deciding: Iterable[str], **changes: Any) -> Corpus:
     by_input = options.keep_files and options.output_format is None
     with_lines = (options.output_format == "jsonl" or by_input) and not options.output_table
     needed = (*deciding, *options.partition_by) if with_lines else None
-    corpus = job.read(needed=needed, with_lines=with_lines, with_files=options.keep_files, **changes)
+    corpus = job.read(
+        needed=needed, with_lines=with_lines, with_files=options.keep_files or options.output_format == TREE, **changes
+    )
     if options.keep_files and corpus.origin.files is None:
         raise InputError(f'--keep-files is for a folder of files, and "{options.input}" is a table; leave it out')
     if by_input:
@@ -34,6 +37,10 @@ def read(job: Job, deciding: Iterable[str], **changes: Any) -> Corpus:
 def check(job: Job, corpus: Corpus, shown: DataFrame | None = None) -> None:
     """Before the work, that the output can hold the rows. `shown` has any columns that it is partitioned by too."""
     job.check_output(corpus.shown if shown is None else shown)
+    if job.options.output_format == TREE:
+        if vars(job.options).get("mark") or vars(job.options).get("count_col"):
+            raise InputError("--output-format files copies each file as it is, so it has no place for a new column")
+        return
     drafts.output_names(job.writing((), corpus.origin))
     if job.table is not None or job.options.writing().format not in ("parquet", "jsonl", "csv"):
         notes = [
@@ -52,5 +59,9 @@ def refuse_marks_in(df: DataFrame, marks: Iterable[str]) -> None:
 
 def write(job: Job, corpus: Corpus, df: DataFrame, rows: int, name: str, ids: Iterable[str] = ()) -> None:
     """The added columns `ids` hold the inputs' ids. With --keep-files, key=value folders stay folders."""
+    if job.options.output_format == TREE:
+        with job.store.step("write"):
+            trees.copy(job.files, job.output, corpus.origin.root, df, rows, name)
+        return
     unwritten = [*corpus.stand_ins.values(), *(corpus.folder_columns if job.options.keep_files else ())]
     job.write(df.drop(*unwritten), rows, name, job.writing(ids, corpus.origin))

@@ -1,0 +1,1 @@
+"""The commands that measure, and write no rows."""

@@ -1,0 +1,229 @@
+"""Deduplicate several sources as one, in which an earlier source wins: each one's rows go to OUTPUT/kept/NAME."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from spark_bcs.cli import arguments as flags
+from spark_bcs.cli import keep_order, passthrough, removing
+from spark_bcs.cli.arguments import Parser
+from spark_bcs.cli.job import Job
+from spark_bcs.cli.options import READING_FLAGS, Input
+from spark_bcs.dedup.kept import Rows
+from spark_bcs.dedup.pipeline import find_removals
+from spark_bcs.dedup.request import Request
+from spark_bcs.dedup.source import Source
+from spark_bcs.engine.files.paths import with_slashes
+from spark_bcs.engine.store import Table
+from spark_bcs.errors import InputError
+from spark_bcs.io.inputs.corpus import Corpus, Reading
+from spark_bcs.names import matching_name
+from spark_bcs.report import breakdown, findings, page
+from spark_bcs.values import columns, ids
+from spark_bcs.values.columns import LONGEST, SortKey
+
+_OWN_FLAGS = (*READING_FLAGS, "option")
+_FOLDER_NAME = r"[^\W_][\w.+-]{0,59}(?<!\.)"
+
+
+class Named(NamedTuple):
+    """A --source, and the reading flags that stood before it: those of the source before, or else of all."""
+
+    name: str
+    path: str
+    flags_before: dict[str, Any]
+
+
+class _NextSource(argparse.Action):
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        name, equals, path = values.partition("=")
+        if not equals or not path:
+            parser.error(f"--source is {values!r}; give NAME=PATH")
+        if not re.fullmatch(_FOLDER_NAME, name):
+            parser.error(f"the source {name!r} needs a folder's name: a letter or digit, and then those or . + - _")
+        if name.casefold() in (one.name.casefold() for one in namespace.source):
+            parser.error(f"the source {name!r} is named twice")
+        before = {flag: vars(namespace)[flag] for flag in _OWN_FLAGS if vars(namespace)[flag]}
+        for flag in _OWN_FLAGS:
+            setattr(namespace, flag, parser.get_default(flag))
+            parser.given.pop(flag, None)
+        namespace.source = [*namespace.source, Named(name, with_slashes(path), before)]
+
+
+@dataclasses.dataclass(frozen=True)
+class MixOptions(removing.RemovalOptions):
+    """Its own reading flags are those after the last --source."""
+
+    source: Sequence[Named] = ()
+    by: str | None = None
+
+    def of_sources(self) -> dict[str, removing.RemovalOptions]:
+        """For each source, the options of a run on it alone."""
+        fields = dataclasses.fields(removing.RemovalOptions)
+        shared = {one.name: vars(self)[one.name] for one in fields if one.name not in _OWN_FLAGS}
+        last = {flag: vars(self)[flag] for flag in _OWN_FLAGS if vars(self)[flag]}
+        of_all, *own = [*(one.flags_before for one in self.source), last]
+        return {
+            one.name: removing.RemovalOptions(**{**shared, **of_all, **given, "input": one.path})
+            for one, given in zip(self.source, own)
+        }
+
+    def check(self) -> None:
+        super().check()
+        if self.output_table:
+            raise InputError("each source has its own columns, so they fit no one table; leave --output-table out")
+
+    def readings(self) -> list[Reading]:
+        return [one.reading() for one in self.of_sources().values()]
+
+    def reading_of(self, name: str) -> Reading:
+        return next((one.reading() for one in self.of_sources().values() if one.input == name), Reading())
+
+    def inputs(self) -> list[Input]:
+        return [*(Input(one.path, self.reading_of(one.path).kind) for one in self.source), *self.lists_of_ids()]
+
+
+def add_arguments(parser: Parser) -> None:
+    parser.set_defaults(options=MixOptions)
+    flags.add_output(parser, with_tree=True)
+    parser.add_argument(
+        "--source",
+        action=_NextSource,
+        default=[],
+        required=True,
+        metavar="NAME=PATH",
+        help="repeat it, the most wanted first. Input flags after it are its own, and before the first hold for all",
+    )
+    flags.add_reading(parser)
+    flags.add_keep_files(parser)
+    flags.add_matching(parser, with_reference=False)
+    removing.add_arguments(parser)
+    parser.add_argument("--by", metavar="COLUMN", help="also count the removals for each value of this column")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Part:
+    """One source. `source` has its rows under the ids that they have in the mix, `NAME:ID`."""
+
+    name: str
+    job: Job
+    corpus: Corpus
+    source: Source
+    keys: list[SortKey]  # of the keep order within it
+    others: dict[str, Column]  # by their names in the union
+
+
+def run(job: Job, options: MixOptions) -> list[str]:
+    parts = [_read(job, options, name, own) for name, own in options.of_sources().items()]
+    request = _request(job, options, parts)
+    outcome = find_removals(request, with_rows=True)
+    job.record(request, outcome)
+    rows, spared = outcome.rows, outcome.details
+    assert rows is not None
+    with job.store.step("report"):
+        found = findings.describe(rows.removals.df, spared, request, rows.source, excerpts=not options.no_excerpts)
+        found["sources"] = breakdown.describe(rows.source, rows.removals.df, "source", fits=rows.removals.fits)
+        if options.by:
+            by = breakdown.describe(rows.source, rows.removals.df, "by", fits=rows.removals.fits)
+            found["by"] = {**by, "column": options.by}
+    counted = {one["value"]: one for one in found["sources"]["values"]}
+    nothing = {"rows": 0, "bytes": 0, "removed": 0, "removed_bytes": 0}
+    counts = found["sources"]["values"] = [counted.get(one.name, {"value": one.name, **nothing}) for one in parts]
+    for part, count in zip(parts, counts):
+        _write_kept(part, rows.removals, count)
+    with job.store.step("write removed"):
+        how = dataclasses.replace(options.writing(), partition_by=())
+        listed = _by_source(outcome.result, "duplicate_of")
+        job.output.save(job.store, how, listed, rows.removals.rows, "removed", rows.removals.bytes)
+        if options.spare:
+            job.output.save(
+                job.store, how, _by_source(spared.listed, "similar_to"), spared.rows, "spared", spared.bytes
+            )
+    job.note(found.pop("notes"))
+    job.report.update(found, keep=options.keep)
+    for part, read in zip(parts, job.report["read"]):
+        read["source"] = part.name
+    for name in ("column", "id_column", "media_columns"):  # each source has its own
+        job.report.pop(name, None)
+    report = job.finish(prefix="", page=page.render)
+    lines = [f"{one['value']}: {one['rows'] - one['removed']:,} of {one['rows']:,} rows kept" for one in counts]
+    return [*lines, *job.summary(rows_in=report["rows"], kept=report["kept"], removed=report["removed"])]
+
+
+def _read(whole: Job, mix: MixOptions, name: str, options: removing.RemovalOptions) -> _Part:
+    job = dataclasses.replace(whole, options=options)
+    try:
+        corpus = passthrough.read(job, [*options.deciding, *filter(None, [mix.by])])
+        passthrough.check(job, corpus)
+        settings, groups = job.settings, job.group_by(corpus) or []
+        row_id = F.concat(F.lit(f"{name}:"), ids.as_text(*columns.find(corpus.df, corpus.id_col)))
+        source = Source(corpus.df, corpus.compared, row_id, None, settings.roles, groups, join=settings.join_columns)
+        source.require_turns(of_each_role=False)
+        others = {f"group{at}": columns.find(corpus.df, one)[0] for at, one in enumerate(groups)}
+        if mix.by:
+            others["by"] = breakdown.value_of(corpus.shown, matching_name(corpus.df.columns, mix.by) or mix.by)
+        protected = removing.protected_by_column(options, corpus)
+        if protected is not None:
+            others["protected"] = protected
+        keep = LONGEST if options.keep is None and settings.by_containment else options.keep
+        last = [*keep_order.ties(corpus), ids.find(corpus.df, corpus.id_col)]
+        keys = [*keep_order.keys(keep, corpus), *(SortKey(one, descending=False) for one in last)]
+    except InputError as error:
+        raise InputError(f'in the source "{name}": {error}') from None
+    source.vectors_as_arrays()
+    wanted = {"yes": True, "no": False}.get(options.snapshot or "", not corpus.repeatable)
+    source.freeze(job.store, wanted=wanted, all_columns=True)
+    return _Part(name, job, corpus, source, keys, others)
+
+
+def _request(job: Job, options: MixOptions, parts: list[_Part]) -> Request:
+    """On the union of the sources. Each one's sort keys are columns of their own, null for the others."""
+    first, frames, order = parts[0], [], [F.col("number")]
+    for number, part in enumerate(parts):
+        try:
+            part.source.require_kind(first.source.value_kind, f'the source "{first.name}"')
+            part.source.grouping._replace(names=first.source.grouping.names).require_same(
+                first.source.grouping, f'the source "{first.name}"'
+            )
+        except InputError as error:
+            raise InputError(f'in the source "{part.name}": {error}') from None
+        keys = {f"key{number}_{at}": key for at, key in enumerate(part.keys)}
+        chosen = {"id": part.source.id, "value": part.source.value, "source": F.lit(part.name), "number": F.lit(number)}
+        chosen |= {**part.others, **{name: key.column for name, key in keys.items()}}
+        frames.append(part.source.frame.select(*(column.alias(name) for name, column in chosen.items())))
+        order += [key.sorted(F.col(name)) for name, key in keys.items()]
+    request = Request(
+        job.engine.union_by_name(*frames),
+        "value",
+        "id",
+        dataclasses.replace(job.settings, roles=None),  # the values have only those turns already
+        keep=order,
+        work_dir=job.work_dir,
+        snapshot=False,
+        group_by=[name for name in first.others if name.startswith("group")] or None,
+        on_stage=job.progress.stage,
+    )
+    return removing.protecting(job, options, request, F.col("protected") if options.protect else None)
+
+
+def _write_kept(part: _Part, removals: Table, count: dict[str, int]) -> None:
+    own = removals.filtered(f"substring_index(id, ':', 1) = '{part.name}'", count["removed"])
+    kept = Rows.of(part.job.store, part.source, own).kept()
+    passthrough.write(part.job, part.corpus, kept, count["rows"] - count["removed"], f"kept/{part.name}")
+
+
+def _by_source(matches: DataFrame, other: str) -> DataFrame:
+    """With each id apart from its source's name."""
+
+    def apart(name: str, source: str) -> list[Column]:
+        own = F.expr(f"substring({name}, instr({name}, ':') + 1)")
+        return [F.substring_index(name, ":", 1).alias(source), own.alias(name)]
+
+    return matches.select(*apart("id", "source"), *apart(other, "kept_source"), matches.columns[2])
