@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bz2
+import gzip
 import io
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from spark_bcs.batching import Batches
 from spark_bcs.kernels.ragged import Ragged
 
 COMPRESSED_ENDINGS = {"gzip": ".gz", "bzip2": ".bz2", "zstd": ".zst", None: ""}
+_GZIP_LEVEL = 6  # as gzip and Hadoop have it. pyarrow's streams offer only 9, which is far slower
 
 
 class Encoder(NamedTuple):
@@ -44,6 +46,8 @@ class Encoder(NamedTuple):
         yield sink.taken()
 
     def _compressing(self, file: Any) -> Any:
+        if self.compression == "gzip":
+            return gzip.GzipFile(fileobj=file, mode="wb", compresslevel=_GZIP_LEVEL, mtime=0)
         return bz2.open(file, "wb") if self.compression == "bzip2" else pa.output_stream(file, self.compression)
 
 
