@@ -297,6 +297,7 @@ class Job:
         self.report = {
             **about,
             "input": self.options.input,
+            "output_format": self.options.output_format,
             **self.report,
             "stage_seconds": seconds,
         }

@@ -178,7 +178,7 @@ def attempt(make_store: Callable[[], Store], work: Callable[[Store], Outcome]) -
 def optional_id(df: DataFrame, id_col: ColumnOrName | None) -> ColumnOrName | None:
     """None in place of the default, if `df` has no such column."""
     is_default = isinstance(id_col, str) and id_col == "id"
-    return None if is_default and "id" not in map(str.lower, getattr(df, "columns", [])) else id_col
+    return None if is_default and "id" not in map(str.lower, require_batch_frame(df).columns) else id_col
 
 
 def required_id(id_col: ColumnOrName | None) -> ColumnOrName:

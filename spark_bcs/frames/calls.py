@@ -88,6 +88,8 @@ class Call:
         mask, own = self._given.get("protect"), self.own.get("df")
         if own is None or isinstance(mask, str) or not hasattr(type(mask), "__len__"):
             return
+        if not own.kind.is_in_order(own.frame, mask):
+            raise InputError("protect has another index than the frame; give protect.reindex(df.index), or a column")
         values = np.asarray(mask)
         if values.shape != (len(own.frame),) or (values.dtype != bool and len(values)):
             raise InputError(

@@ -40,8 +40,12 @@ class Own:
         return None if kind is None else cls(frame, kind)
 
     @property
-    def names(self) -> list[str]:
+    def column_names(self) -> list[str]:
         return self.kind.names(self.frame)
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.column_names, *self.kind.index_names(self.frame)]
 
     def meant_by(self, given: str) -> list[str]:
         """The columns that a name or a path may mean. As in Spark, letter case counts only where it decides."""

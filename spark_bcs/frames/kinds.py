@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from spark_bcs.errors import InputError
 from spark_bcs.io.formats.columnar import arrow_types
 
 
@@ -34,6 +35,14 @@ class Kind(abc.ABC):
 
     @abc.abstractmethod
     def from_arrow(self, table: pa.Table) -> Any: ...
+
+    def index_names(self, frame: Any) -> list[str]:
+        """What else an option may name, and `column` gives."""
+        return []
+
+    def is_in_order(self, frame: Any, mask: Any) -> bool:
+        """Whether the mask's values are meant for the rows in the same places."""
+        return True
 
 
 class _Arrow(Kind):
@@ -64,8 +73,13 @@ class _Pandas(Kind):
     def names(self, frame: Any) -> list[str]:
         return [str(name) for name in frame.columns]
 
+    def index_names(self, frame: Any) -> list[str]:
+        return [name for name in frame.index.names if isinstance(name, str) and name not in frame.columns]
+
     def column(self, frame: Any, name: str) -> pa.ChunkedArray:
-        values = pa.array(frame.iloc[:, self.names(frame).index(name)], from_pandas=True)
+        names = self.names(frame)
+        series = frame.iloc[:, names.index(name)] if name in names else frame.index.get_level_values(name)
+        values = pa.array(series, from_pandas=True)
         return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
 
     def take(self, frame: Any, positions: np.ndarray) -> Any:
@@ -77,6 +91,8 @@ class _Pandas(Kind):
         return frame
 
     def with_values(self, frame: Any, name: str, positions: np.ndarray, values: pa.ChunkedArray) -> Any:
+        if name in self.index_names(frame):
+            raise InputError(f'"{name}" is in the index, which cannot be changed; call reset_index() first')
         at, frame, new = self.names(frame).index(name), frame.copy(deep=False), values.to_pylist()
         column = frame.iloc[:, at].copy()
         if column.dtype.name == "category":
@@ -87,6 +103,9 @@ class _Pandas(Kind):
 
     def from_arrow(self, table: pa.Table) -> Any:
         return table.to_pandas(integer_object_nulls=True)
+
+    def is_in_order(self, frame: Any, mask: Any) -> bool:
+        return not isinstance(mask, sys.modules["pandas"].Series) or mask.index.equals(frame.index)
 
 
 class _Polars(Kind):

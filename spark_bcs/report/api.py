@@ -90,7 +90,7 @@ def explain(
     if of_frame is not None and of_frame.own is not None:  # the run converted only the columns that it needed
         own, spark = of_frame.own, result.sparkSession
         needed = [name for name in request.df.columns if name in own.names] + own.needed_for(by, "by column")
-        request = replace(request, df=own.in_spark(spark, needed, own.names if excerpts else ()))
+        request = replace(request, df=own.in_spark(spark, needed, own.column_names if excerpts else ()))
     source = request.source()
     found = findings.describe(result, details, request, source, excerpts=excerpts, reads=excerpts)
     if by is not None:

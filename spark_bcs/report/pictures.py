@@ -50,7 +50,8 @@ def losses(breakdown: dict[str, Any]) -> str:
     rows = []
     for one in values:
         lost = (counts.get((one["value"], *keeper), 0) for keeper in keepers)
-        cells = "".join(f'<td style="--share:{(count / one["rows"]) ** 0.5:.2f}">{count:,}</td>' for count in lost)
+        whole = max(one["rows"], 1)
+        cells = "".join(f'<td style="--share:{(count / whole) ** 0.5:.2f}">{count:,}</td>' for count in lost)
         rows.append(f"<tr><th>{shown(one['value'])}</th>{cells}</tr>")
     return f'<div class="wide"><table class="losses"><tr><th>lost ↓ to →</th>{heads}</tr>{"".join(rows)}</table></div>'
 

@@ -119,6 +119,15 @@ def test_a_mix_that_is_refused_writes_nothing(command, tmp_path, sources, more, 
     assert tree(tmp_path) == before
 
 
+def test_a_mix_with_an_empty_source(command, tmp_path):
+    (tmp_path / "none.csv").write_text("text\n")
+    (tmp_path / "some.csv").write_text(f"text\n{STORY}\n{OTHER}\n{STORY}\n")
+    said = command(f"mix @out --source a={tmp_path}/none.csv --source b={tmp_path}/some.csv").out
+    assert said.startswith("a: 0 of 0 rows kept\nb: 2 of 3 rows kept")
+    (tmp_path / "some.csv").unlink()
+    assert " was kept." in command("why @out b:some.csv:000000003").out
+
+
 def test_sweep(command, tmp_path):
     pd.DataFrame({"text": [STORY, f"{STORY} and a few more words", STORY]}).to_csv(tmp_path / "in.csv", index=False)
     assert "at 0.99" in command("sweep @in.csv @out --thresholds 0.99,0.9").out
@@ -139,11 +148,23 @@ def test_why(command, tmp_path, name, flags):
     assert "\x1b" not in removed and "\\x1b[2J" in removed
     assert spared.startswith("3 was spared. It is similar to 1") and f"- {QUESTION}" in spared
     assert kept.startswith("1 was kept.\nRemoved in its favour: 2.") and alone.startswith("4 was kept. No row")
-    for row in ("5", "x"):
+    for row in ("5", "x", "02"):
         assert "is not in this run" in command(f"why @out {row}", status=2).err
+    frame.loc[4] = 5, "came after the run"
+    (frame.to_csv if name.endswith("csv") else frame.to_parquet)(tmp_path / name, index=False)
+    assert "is not in this run" in command("why @out 5", status=2).err and command("why @out 4").out == alone
+    assert "has changed since" in command("why @out 2").out and "has changed since" not in removed
     (tmp_path / name).unlink()
     assert "not at hand" in command("why @out 2").out and command("why @out 4").out == alone
     assert "has no report.json" in command("why @nowhere 1", status=2).err
+
+
+def test_why_with_times_for_ids(command, tmp_path):
+    times = pd.to_datetime(["2020-01-01 10:00:00.5", "2020-01-02 10:00:00.0"])
+    pd.DataFrame({"id": times.as_unit("us"), "text": STORY}).to_parquet(tmp_path / "in.parquet")
+    command("dedup @in.parquet @out")
+    said = command(["why", "@out", "2020-01-02 10:00:00"]).out
+    assert "in favour of 2020-01-01 10:00:00.5:" in said and said.endswith("The two texts are the same.\n")
 
 
 def test_protected_rows_and_counts_by_a_column(command, tmp_path):
@@ -188,6 +209,7 @@ def test_kept_files_are_the_same_tree(command, tmp_path):
     assert not (tmp_path / "out/kept/link.txt").is_symlink() and not (tmp_path / "out/kept/copy").exists()
     assert (tmp_path / "out/kept/run.sh").stat().st_mode & 0o777 == 0o750
     assert listed(tmp_path / "out/removed", "id") == [("copy/z.py",)]
+    assert "is not in this run" in command("why @out nowhere.py", status=2).err
     assert "pass that too" in command("dedup @notes.jsonl @other --output-format files", status=2).err
     assert "no place" in command("dedup @code @other --format files --output-format files --mark", status=2).err
 

@@ -162,6 +162,20 @@ def test_columns_masks_conversations_and_sets(spark):
     assert bcs.deduplicate(chats, "chat").index.tolist() == [0, 1]
 
 
+def test_an_index_that_is_named_id_has_the_ids(spark):
+    frame = pd.DataFrame({"text": [STORY, OTHER, STORY]}, index=pd.Index([50, 0, 40], name="id"))
+    assert bcs.find_duplicates(frame, "text").values.tolist() == [[50, 40, 1.0]]
+    pd.testing.assert_frame_equal(bcs.deduplicate(frame, "text"), frame.drop(50))
+    assert bcs.deduplicate(frame, "text", id_col=None).index.tolist() == [50, 0]
+    with pytest.raises(bcs.InputError, match="reset_index"):
+        bcs.trim(pd.DataFrame(index=pd.Index(TEXTS[4:], name="text")), "text")
+
+
+def test_what_is_no_frame_is_refused():
+    with pytest.raises(bcs.InputError, match="df is a RecordBatch"):
+        bcs.deduplicate(pa.record_batch({"text": [STORY]}), "text")
+
+
 def test_trimming_categories_and_fields(spark):
     frame = pd.DataFrame({"text": pd.Categorical(TEXTS[4:]), "meta": [{"body": text, "n": 1} for text in TEXTS[4:]]})
     found = bcs.trim(frame, "text")["text"]
@@ -173,10 +187,11 @@ def test_trimming_categories_and_fields(spark):
 @pytest.mark.parametrize(
     ("options", "said"),
     [
-        ({"column": "txt"}, 'column "txt" not found; the input has: text, label, stars, at, unconvertible'),
+        ({"column": "txt"}, 'column "txt" not found; the input has: text, label, stars, at, unconvertible, key'),
         ({"column": "unconvertible"}, "cannot be converted"),
-        ({"id_col": "key"}, 'id column "key" not found'),
+        ({"id_col": "no"}, 'id column "no" not found'),
         ({"protect": [True]}, "each of the 6 rows"),
+        ({"protect": pd.Series([True] * 6, index=range(100, 106))}, "another index than the frame"),
         ({"count_col": "stars"}, "one that the input has"),
     ],
 )

@@ -5,10 +5,12 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import glob
 import itertools
 import json
 import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -75,10 +77,13 @@ class _Reader:
             ).to_pylist()
         corpus = reading.read_rows(self._job.store, self._job.files, path, how)
         row_id = ids.as_text(*columns.find(corpus.df, key or corpus.id_col))
-        shown = how.columns or corpus.shown.columns
-        chosen = {name: columns.find(corpus.df, corpus.stand_ins.get(name, name))[0] for name in shown}
-        found = corpus.df.where(row_id.isin(wanted)).select(row_id, *chosen.values()).collect()
-        return [{**dict(zip(chosen, row[1:])), key or "": row[0]} for row in found]
+        if how.columns:
+            chosen = {name: columns.find(corpus.df, corpus.stand_ins.get(name, name))[0] for name in how.columns}
+        else:  # a list of matches, whose ids must be spelled as the wanted ones are
+            chosen = {name: ids.as_text(*columns.find(corpus.df, name)) for name in corpus.shown.columns}
+        found = corpus.df.where(row_id.isin(wanted)).select(*chosen.values())
+        rows = found.toDF(*columns.neutral_names(len(chosen))).collect()
+        return [dict(zip(chosen, row.asDict(recursive=True).values())) for row in rows]
 
 
 def _plain_parquet(path: str, how: Reading, names: list[str]) -> Any:
@@ -96,12 +101,12 @@ def _plain_parquet(path: str, how: Reading, names: list[str]) -> Any:
 
 
 def _of_type(texts: list[str], kind: pa.DataType) -> pa.Array:
-    """A text that is no value of the type names no row."""
+    """Only a value's own spelling names its row, as on an engine: 07 is not 7."""
     found = []
     for text in texts:
         with contextlib.suppress(pa.ArrowInvalid):
             found.append(pa.scalar(text).cast(kind).as_py())
-    return pa.array(found, kind)
+    return pa.array([value for value in found if str(value) in texts], kind)
 
 
 class _Review:
@@ -110,6 +115,12 @@ class _Review:
     def __init__(self, output: str, report: Row, reader: _Reader) -> None:
         self._output, self._report, self._reader = output, report, reader
         self._is_mix, self.measure = report["command"] == "mix", report["settings"].get("measure", "jaccard")
+
+    @functools.cached_property
+    def input_has_changed(self) -> bool:
+        """Whether a local input was written to after the report."""
+        ended = _last_written(f"{self._output}/report.json")
+        return ended > 0 and any(_last_written(one["path"]) > ended for one in self._report.get("read", []))
 
     def listed(self, folder: str, key: str, row: str) -> list[Row]:
         """The rows of removed/ or spared/ that have this id in the column `key`, with whole ids."""
@@ -137,11 +148,15 @@ class _Review:
         return None
 
     def is_kept(self, row: str) -> bool:
-        """For a row that the input no longer has. One whose id was made has that in kept/ too."""
+        """Whether kept/ has it. That has the ids that were made, too."""
         source, own = self._split(row)
-        folder, id_col = "/".join(filter(None, [self._output, "kept", source])), self._report.get("id_column")
-        if id_col is None or not ArrowFiles().exists(folder):
+        folder = "/".join(filter(None, [self._output, "kept", source]))
+        if not ArrowFiles().exists(folder):
             return False
+        if self._report.get("output_format") == "files":
+            return own in ArrowFiles().walk(folder)
+        flags: Row = next((one["flags"] for one in self._report.get("read", []) if one.get("source") == source), {})
+        id_col = self._report.get("id_column") or flags.get("id") or flags.get("new_ids") or "id"
         return bool(self._reader.rows(folder, Reading(columns=(id_col,)), id_col, [own]))
 
     def _split(self, row: str) -> tuple[str | None, str]:
@@ -173,8 +188,11 @@ def _told(review: _Review, row: str, threshold: float) -> Iterator[str]:
         [] if removed else [one for one in review.listed("removed", "duplicate_of", row) if not one["in_reference"]]
     )
     own = review.text(row)
-    if not (removed or spared or copies or own is not None or review.is_kept(row)):
-        raise InputError(f"the id {row!r} is not in this run, or its input has moved; give an id as removed/ has them")
+    was_read = own is not None and not review.input_has_changed
+    if not (removed or spared or copies or was_read or review.is_kept(row)):
+        raise InputError(
+            f"the id {row!r} is not in this run, or its input has moved or changed; give an id as removed/ has them"
+        )
     match = next(iter([*removed, *spared, *copies]), None)
     if match is None:
         yield f"{row} was kept. No row was removed in its favour, and none was found that it had to give way to."
@@ -196,8 +214,10 @@ def _told(review: _Review, row: str, threshold: float) -> Iterator[str]:
     theirs = None if other is None else review.text(other, in_reference=match["in_reference"])
     if own is None or theirs is None:
         yield f"The text of {row if own is None else name} is not at hand: its input has moved, or is an index."
-    else:
-        yield from _differences(row, own, name, theirs)
+        return
+    if review.input_has_changed:
+        yield "The input has changed since the run, so its texts may not be those that were compared."
+    yield from _differences(row, own, name, theirs)
 
 
 def _differences(name: str, text: str, other_name: str, other: str) -> Iterator[str]:
@@ -215,6 +235,12 @@ def _differences(name: str, text: str, other_name: str, other: str) -> Iterator[
 def _is_there(path: str) -> bool:
     """Whether an input may still be read. A pattern, or a path on another disk, is taken to be there."""
     return not os.path.isabs(path) or any(sign in path for sign in "*?[{") or os.path.exists(path)
+
+
+def _last_written(path: str) -> int:
+    """The latest time of a file, of all in a folder, or of what a pattern matches. 0 if none is on a local disk."""
+    roots = [Path(one) for one in ([path] if os.path.exists(path) else glob.glob(path, recursive=True))]
+    return max((one.lstat().st_mtime_ns for root in roots for one in (root.resolve(), *root.rglob("*"))), default=0)
 
 
 def _as_text(value: Any) -> str:
