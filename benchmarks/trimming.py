@@ -65,6 +65,16 @@ def on_sail(scratch: Path) -> None:
     harness.print_table(header, table)
 
 
+def one_passage(scratch: Path) -> None:
+    """A million rows that all have it, beside as many unrelated rows of the same length."""
+    kinds = "shared-passage", "unrelated-200"
+    works: dict[str, Callable[[], object]] = {
+        kind: partial(_run, "trim", corpus(kind, 1_000_000), scratch) for kind in kinds
+    }
+    times = harness.in_turn(works, 1, warm_ups=0, before=lambda _: harness.clear(scratch / "trim"))
+    harness.print_table(["Rows", "trim, seconds"], [list(one) for one in times.items()])
+
+
 def growth(scratch: Path) -> None:
     """On Sail, with ten times the rows."""
     small, large = _times(corpus("crawl"), scratch, 1), _times(corpus("crawl", 10 * STANDARD_ROWS), scratch, 1)
@@ -92,7 +102,7 @@ def on_spark(scratch: Path) -> None:
 
 
 def beside_dolma(scratch: Path) -> None:
-    """Both read JSON Lines, and write the trimmed rows as such."""
+    """Both read JSON Lines, and write them gzipped. dolma cuts only whole lines, so each sentence gets one."""
     source, peaks = scratch / "documents", {}
     source.mkdir()
     for file in sorted(debian.manuals().iterdir()):
@@ -103,13 +113,12 @@ def beside_dolma(scratch: Path) -> None:
     def ours() -> None:
         peaks["trim"] = _run("trim", source, scratch, "--output-format", "jsonl", "--compression", "gzip")
 
-    def theirs() -> None:
-        command = peers.command("dolma", "peers.with_dolma", source, scratch / "dolma")
-        peaks["dolma"] = harness.run_to_exit(command, peers.variables())
+    def theirs(mode: str) -> None:
+        command = peers.command("dolma", "peers.with_dolma", mode, source, scratch / f"dolma, {mode}")
+        peaks[f"dolma, {mode}"] = harness.run_to_exit(command, peers.variables())
 
-    times = harness.in_turn(
-        {"trim": ours, "dolma": theirs}, warm_ups=0, before=lambda one: harness.clear(scratch / one)
-    )
+    works: dict[str, Callable[[], object]] = {f"dolma, {mode}": partial(theirs, mode) for mode in ("ngrams", "lines")}
+    times = harness.in_turn({"trim": ours, **works}, warm_ups=0, before=lambda one: harness.clear(scratch / one))
     size = _report(scratch / "trim")["text_bytes"]
     table = [
         [one, times[one], peaks[one] / 1e9, f"{1 - _text_bytes(scratch / one / 'kept') / size:.1%}"] for one in times
@@ -125,7 +134,8 @@ def _text_bytes(folder: Path) -> int:
     return size
 
 
-PARTS = {part.__name__: part for part in (on_sail, on_spark, beside_dolma, growth)}
+# Spark comes last, since its JVM keeps its memory until this process ends.
+PARTS = {part.__name__: part for part in (on_sail, beside_dolma, one_passage, growth, on_spark)}
 
 
 def main(*names: str) -> None:

@@ -1,5 +1,6 @@
-"""dolma's deduper marks the lines that it has seen, and its mixer cuts them: INPUT/*.jsonl to OUTPUT/kept.
+"""dolma's deduper marks the lines that it has seen, and its mixer cuts them: MODE INPUT OUTPUT.
 
+It reads INPUT/*.jsonl and writes OUTPUT/kept. MODE is "lines", for equal lines, or "ngrams", for runs of words in them.
 INPUT must be a folder named documents, beside which dolma keeps its marks.
 """
 
@@ -15,7 +16,9 @@ from pathlib import Path
 from types import ModuleType
 
 _BYTES_A_LINE = 40  # at least, on average; it sizes the Bloom filter
+_BYTES_A_WORD = 5
 _MARK = "repeated"
+_BY_NGRAM = {"ngram_length": 13, "stride": 0, "overlap_threshold": 0.8}
 
 
 def _rust_core() -> ModuleType:
@@ -27,7 +30,7 @@ def _rust_core() -> ModuleType:
     return importlib.util.module_from_spec(core)
 
 
-def main(source: str, output: str) -> None:
+def main(mode: str, source: str, output: str) -> None:
     files = sorted(map(str, Path(source).glob("*.jsonl")))
     Path(output).mkdir()
     shutil.rmtree(Path(source).with_name("attributes"), ignore_errors=True)
@@ -35,14 +38,15 @@ def main(source: str, output: str) -> None:
         "work_dir": {"input": f"{output}/scratch-in", "output": f"{output}/scratch-out"},
         "processes": len(os.sched_getaffinity(0)),
     }
+    by_ngram, bytes_a_key = (_BY_NGRAM, _BYTES_A_WORD) if mode == "ngrams" else (None, _BYTES_A_LINE)
     bloom_filter = {
         "file": f"{output}/filter",
         "read_only": False,
         "size_in_bytes": 0,
-        "estimated_doc_count": sum(map(os.path.getsize, files)) // _BYTES_A_LINE,
+        "estimated_doc_count": sum(map(os.path.getsize, files)) // bytes_a_key,
         "desired_false_positive_rate": 1e-6,
     }
-    marking = {"name": _MARK, "paragraphs": {"attribute_name": _MARK}, "skip_empty": True}
+    marking = {"name": _MARK, "paragraphs": {"attribute_name": _MARK, "by_ngram": by_ngram}, "skip_empty": True}
     dolma = _rust_core()
     dolma.deduper_entrypoint(
         json.dumps({**shared, "documents": files, "dedupe": marking, "bloom_filter": bloom_filter})
