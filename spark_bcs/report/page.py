@@ -146,10 +146,11 @@ def _match(row: dict[str, Any]) -> str:
 
 def _on_contamination(data: dict[str, Any]) -> list[str]:
     closest, names = data["closest_matches"], ("items", "too_short", "found", "rows")
-    files = [[one["file"] or "the items", *(one[name] for name in names)] for one in data["items_files"]]
+    files = [[text(one["file"] or "the items"), *(f"{one[name]:,}" for name in names)] for one in data["items_files"]]
     top = [[row["rows"], _item(row), row.get("item", "")[:300]] for row in data["top_items"]]
     return [
-        table("Items", ["file", "items", "too short to look for inside a row", "found", "rows that have one"], files),
+        "<h2>Items</h2>",
+        figures(["file", "items", "too short to look for inside a row", "found", "rows that have one"], files),
         bars("Matches by the share of the item that the row has", _by_score(data["containment"], "1 (all of it)")),
         "<h2>The matches nearest the threshold</h2>" if closest else "",
         *map(_match, closest),

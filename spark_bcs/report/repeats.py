@@ -60,15 +60,16 @@ def describe(cuts: Cuts, source: Source, *, excerpts: bool) -> dict[str, Any]:
 
 
 def _add_excerpts(found: dict[str, Any], source: Source) -> None:
+    most = _QUOTED_CHARACTERS + 1  # the last one only tells that the text goes on
     quoted = [
-        (row, _Window(row["id"], row["start"], row["start"] + min(row["characters"], _QUOTED_CHARACTERS)))
+        (row, _Window(row["id"], row["start"], row["start"] + min(row["characters"], most)))
         for row in found["top_passages"]
     ]
-    quoted += [(row, _Window(row["id"], 0, _QUOTED_CHARACTERS)) for row in found["emptied_rows"]]
+    quoted += [(row, _Window(row["id"], 0, most)) for row in found["emptied_rows"]]
     marked = [(row, _marked_windows(row["id"], row["cuts"])) for row in found["trimmed_rows"]]
     texts = _texts(source, [one for _, one in quoted] + [one for _, some in marked for one, _ in some])
     for row, window in quoted:
-        row["excerpt"] = texts[window]
+        row["excerpt"] = texts[window] if len(texts[window]) < most else f"{texts[window][:-1]} …"
     for row, windows in marked:
         row["pieces"], shown_up_to = [], 0
         for window, is_cut in windows:

@@ -125,6 +125,12 @@ def test_a_rerun_resumes(spark, tmp_path):
     assert "repeats" in origin_of(second)[1]["resumed_stages"]
 
 
+def test_an_excerpt_says_that_its_passage_goes_on(spark):
+    passage = " ".join(f"word{number}" for number in range(99))
+    data = bcs.explain(bcs.find_repeats(texts(spark, {1: passage, 2: passage}), "text")).data
+    assert data["top_passages"][0]["excerpt"] == data["emptied_rows"][0]["excerpt"] == f"{passage[:300]} …"
+
+
 def test_the_report(spark):
     hostile = f"<script>alert(1)</script> {FOOTER}"
     values = {1: f"Hi. {hostile}", 2: f"Bye. {hostile}", 3: f"{'Fine ' * 99}day. {hostile} End.", 4: hostile}
