@@ -12,6 +12,7 @@ import pytest
 
 from spark_bcs.kernels import backend, minhash, plain, sets, sketches
 from spark_bcs.kernels.matching import resolving, shortcuts
+from spark_bcs.kernels.matching.containing import Probing
 from spark_bcs.kernels.matching.resolving import ACTIVE, PASSIVE, REFERENCE, Scoring, Sets, Shortcuts
 from spark_bcs.kernels.matching.set_store import SetStore
 from spark_bcs.kernels.ragged import Ragged
@@ -27,6 +28,12 @@ def kernels(request):
     if request.param == "compiled":
         pytest.importorskip("numba")
     return importlib.import_module(f"spark_bcs.kernels.{request.param}")
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Of about ten rows, so that threads have earlier chunks to look ahead in."""
+    monkeypatch.setattr(resolving, "_ELEMENTS_A_CALL", 25_000)
 
 
 def searched(buckets):
@@ -83,7 +90,7 @@ class Case:
 
 
 @pytest.mark.parametrize(("seed", "scored"), [*((seed, "exact") for seed in range(6)), *enumerate(list(SCORED)[1:])])
-def test_direct_linkage(kernels, seed, scored):
+def test_direct_linkage(kernels, small_chunks, seed, scored):
     case = Case(seed, scored, budget=64 if seed % 2 else 1 << 20)
     roles, kept, expected = case.roles[case.set_of], [], []
     for row, own in enumerate(case.set_of):
@@ -91,7 +98,8 @@ def test_direct_linkage(kernels, seed, scored):
         removed = roles[row] != REFERENCE and best[0] >= 0.6
         expected.append((-best[1], best[0]) if removed else (-1, 0))
         kept += [row] * int(not removed and roles[row] != PASSIVE)
-    assert list(zip(*kernels.best_kept(*case.given, case.set_of, roles)[:2])) == expected
+    for threads in (1, 3):
+        assert list(zip(*kernels.best_kept(*case.given, case.set_of, roles, threads)[:2])) == expected
     assert sum(keeper >= 0 for keeper, _ in expected) > 10
 
 
@@ -157,7 +165,7 @@ def pages_and_verdicts(seed, width, columns):
 
 
 @pytest.mark.parametrize(("seed", "width", "columns"), [(0, 5, 1), (1, 5, 1), (2, 1, 1), (3, 3, 2), (4, 5, 2)])
-def test_sparing_and_fields_with_and_without_shortcuts(kernels, seed, width, columns):
+def test_sparing_and_fields_with_and_without_shortcuts(kernels, small_chunks, seed, width, columns):
     pages, (removed, spared) = pages_and_verdicts(seed, width, columns)
     assert len(removed) > 10 < len(spared) and len(set(pages.shortcuts.search.tolist())) > 1
     numbers = np.arange(len(pages.rows))
@@ -190,7 +198,7 @@ def test_a_common_first_word_after_a_passage_makes_no_long_list_unless_rows_need
 
 
 @pytest.mark.parametrize(("spared_width", "field_mask"), [(0, 0), (3, 0), (3, 1)])
-def test_near_copies_on_both_sides_meet_few_rows_of_each_variant(kernels, spared_width, field_mask):
+def test_near_copies_on_both_sides_meet_few_rows_of_each_variant(kernels, small_chunks, spared_width, field_mask):
     """Each row has other words in one of a few places. Some are shared with another row, and some make a passage."""
     chance, count, references = random.Random(spared_width + field_mask), 700, 400
     rows = []
@@ -209,8 +217,32 @@ def test_near_copies_on_both_sides_meet_few_rows_of_each_variant(kernels, spared
     numbers = np.arange(count)
     roles = np.where(numbers < references, REFERENCE, ACTIVE)
     expected = kernels.best_kept(*given, Shortcuts.none(count), numbers, roles)
-    assert all(map(np.array_equal, kernels.best_kept(*given, lists, numbers, roles), expected))
+    assert all(map(np.array_equal, kernels.best_kept(*given, lists, numbers, roles, 2), expected))
     assert expected.matched.max() > references / 2
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_containment_among_pages_that_each_lack_some_passages(kernels, small_chunks, threads):
+    chance, frame = random.Random(threads), brute.words(300, "f")
+    passages = [brute.words(9, f"p{number}") for number in range(30)]
+    pages = [itertools.chain(frame, *chance.sample(passages, chance.choice([2, 2, 3, 12]))) for _ in range(120)]
+    texts = sorted({" ".join(words) for words in pages}, key=lambda text: (-len(text), text))
+    found = Ragged.joined(list(sets.bag_chunks(pa.array(texts), sets.Shingle("word", 5))))
+    probing, starts = Probing(0.8, 1.0, 0), found.offsets[:-1]
+    one_bucket = searched(Ragged.of_matrix(np.zeros((found.rows, 1), np.int64)))
+    known = Sets(
+        found.lengths, *probing.sketches(found, probing.hashes(found)), *one_bucket, starts, starts, found.lengths
+    )
+    scoring = Scoring(0.8, 0, 0, spared_width=5, by_containment=True, sample_key=int(probing.hash_key.view(np.int64)))
+    numbers, roles = np.arange(found.rows), np.full(found.rows, ACTIVE)
+    verdicts = kernels.best_kept(
+        known, lambda: found.values, scoring, Shortcuts.none(found.rows), numbers, roles, threads
+    )
+    rows = {row: brute.as_fields(text, "word:5") for row, text in enumerate(texts)}
+    removed, spared = brute.verdicts(rows, score=brute.least_share)
+    listed = {(row, verdicts.matched[row], verdicts.scores[row]) for row in np.flatnonzero(verdicts.matched >= 0)}
+    assert {one for one in listed if not verdicts.passage_lengths[one[0]]} == removed
+    assert listed - removed == spared and len(removed) > 10 < len(spared)
 
 
 def test_matches_by_fields_with_shortcuts(kernels):

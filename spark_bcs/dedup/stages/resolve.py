@@ -49,6 +49,7 @@ _Given = tuple[Sets, Elements, Scoring, Shortcuts]
 _PAIRS_FOR_A_ROW = 500  # NumPy takes about as long to resolve one row as to compare so many sketches
 _WORKING_COPIES = 4  # of the rows' ids, in a task
 _MOST_THREADS = 8  # of a task; by then it mostly waits for its steps in keep order
+_MANY_ROWS = 8192  # of one component
 
 
 def resolve(run: Run, components: Components, placed: Placed | None) -> Table:
@@ -88,6 +89,13 @@ def _threads(run: Run, placed: Table) -> int:
     return max(min(round(share * run.store.cores), run.store.engine.cores_of_a_task, _MOST_THREADS), 1)
 
 
+def _searching_threads(run: Run, placed: Table) -> int:
+    """The search among a component's many rows can cost far more than their bytes suggest."""
+    if placed.stats["largest"] < _MANY_ROWS:
+        return _threads(run, placed)
+    return min(run.store.engine.cores_of_a_task, _MOST_THREADS)
+
+
 def _resolved(run: Run, candidates: Table, placed: Table) -> Table:
     """Besides _MATCHES, a row of a sliced component has `component` and `row`. A *survivor* has no match."""
     task = _Task(
@@ -98,6 +106,7 @@ def _resolved(run: Run, candidates: Table, placed: Table) -> Table:
         within=run.request.within,
         memory=2 * run.store.limits.task_bytes,
         threads=_threads(run, placed),
+        searching_threads=_searching_threads(run, placed),
     )
     kind = run.source.carried_id_type
     schema = f"id {kind}, duplicate_of {kind}, score double, in_reference boolean, "
@@ -131,6 +140,7 @@ class _Task:
     within: bool
     memory: int
     threads: int
+    searching_threads: int
 
     def run(self, batches: Batches) -> Batches:
         with contextlib.closing(SetStore(self.memory)) as store:
@@ -199,7 +209,7 @@ class _Task:
             return
         for step, threshold in enumerate(self.thresholds):  # lists that serve the lowest serve all
             scoring = self.scoring._replace(threshold=threshold)
-            verdicts = backend().best_kept(known, elements, scoring, lists, set_of, roles, self.threads)
+            verdicts = backend().best_kept(known, elements, scoring, lists, set_of, roles, self.searching_threads)
             stays = (verdicts.matched < 0) | (verdicts.passage_lengths > 0)
             yield from _listed(rows, verdicts, stays & (roles == PASSIVE) & self.within, step)
 

@@ -62,6 +62,15 @@ def lacks_all(filters: Filters, other: int, theirs: np.ndarray, values: np.ndarr
 
 
 @helper
+def mark_present(filters: Filters, other: int, theirs: np.ndarray, values: np.ndarray, marks: np.ndarray) -> None:
+    """Marks the values that the set may have. It is sure to lack the others."""
+    first, words = _made(filters, other, theirs)
+    for place in range(len(values)):
+        word, bits = _cell(mix(values[place]), first, words)
+        marks[place] = bits & ~filters.words[word] == 0
+
+
+@helper
 def may_share(filters: Filters, pair: tuple[int, int], members: np.ndarray, theirs: np.ndarray, fewest: int) -> bool:
     """Whether the second set of the pair may have `fewest` of the first one's `members`."""
     (own, other), hashes = pair, filters.hashes

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,16 @@ from spark_bcs.kernels.compiled.containing import lacks_all, may_share
 from spark_bcs.kernels.compiled.graph import root_of
 from spark_bcs.kernels.compiled.jit import frozen, helper, kernel, viewing_helper
 from spark_bcs.kernels.compiled.machine import u64
-from spark_bcs.kernels.compiled.scoring import Scorer, bound, is_exact, members_of, passage, score, scorer_of
+from spark_bcs.kernels.compiled.scoring import (
+    Scorer,
+    bound,
+    is_exact,
+    members_of,
+    passage,
+    score,
+    scorer_of,
+    sure_passage,
+)
 from spark_bcs.kernels.matching.resolving import (
     IN_BUCKETS,
     IN_RARE_LISTS,
@@ -207,6 +216,11 @@ def _best_keeper(
             continue
         if _is_ruled_out(scorer, elements, (own, other_set), best, 0 <= keeper < other):
             continue
+        if own_passage[1] and scorer.scoring.by_containment:  # another is likely, and a score would read all of `other`
+            found_passage = sure_passage(scorer, elements, own, other_set)
+            if found_passage[1]:
+                own_passage = found_passage
+                continue
         found = _score_of_match(scorer, lists, elements, (own, other_set), best)
         if not _is_better(found, other, best, keeper):
             continue
@@ -253,25 +267,41 @@ def _most_similar(scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Ro
 
 
 @kernel
-def _keep(
-    scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, span: tuple[int, int]
+def _look_ahead(
+    scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, chosen: np.ndarray
 ) -> None:
-    for row in range(*span):
+    """Gives each of these rows its best keeper among those kept so far. `_keep` goes on from there."""
+    for row in chosen:
+        known = -1, -1, scorer.scoring.threshold
+        keeper, best, rows.may_be_spared[row] = _best_keeper(scorer, lists, elements, rows, row, known)
+        if keeper >= 0:
+            verdicts.matched[row], verdicts.scores[row] = keeper, best
+
+
+@kernel
+def _keep(
+    scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, span: tuple[int, int, int]
+) -> None:
+    """`span` has a range of rows, and then the row up to which the first row of each set has looked ahead."""
+    start, stop, looked_up_to = span
+    for row in range(start, stop):
         own, role = rows.set_of[row], rows.roles[row]
         # A copy starts from what was found for its set before, and meets only the rows kept since.
         before, rows.last_row[own] = rows.last_row[own], row
+        latest = row if before < 0 else before
         keeper, best, was_spared = -1, scorer.scoring.threshold, False
-        if before >= 0 and verdicts.matched[before] >= 0:
-            keeper, best = verdicts.matched[before], verdicts.scores[before]
+        if verdicts.matched[latest] >= 0:
+            keeper, best = verdicts.matched[latest], verdicts.scores[latest]
         elif before >= 0 and rows.roles[before] != PASSIVE:
             keeper, best = before, 1.0
         if role != REFERENCE and (keeper < 0 or best < 1):
-            keeper, best, was_spared = _best_keeper(scorer, lists, elements, rows, row, (before, keeper, best))
+            known = looked_up_to if before < 0 else before, keeper, best
+            keeper, best, was_spared = _best_keeper(scorer, lists, elements, rows, row, known)
         if keeper >= 0:
-            verdicts.matched[row], verdicts.scores[row] = keeper, best
+            verdicts.matched[row], verdicts.scores[row], rows.may_be_spared[row] = keeper, best, False
             continue
         may_have_missed = before >= 0 or lists.shortcuts.search[own] == KEEPERS_IN_RARE_LISTS
-        rows.may_be_spared[row] = role != REFERENCE and (was_spared or may_have_missed)
+        rows.may_be_spared[row] |= role != REFERENCE and (was_spared or may_have_missed)
         if role != PASSIVE:
             _enter(scorer.sets, lists, own, row)
 
@@ -290,6 +320,12 @@ def _name_similar(
             verdicts.passage_starts[row], verdicts.passage_lengths[row] = passage(scorer, elements, own, other)
 
 
+def _for_a_thread(sets: Sets, scoring: Scoring, lists: _Lists, rows: _Rows) -> tuple[Scorer, _Lists, _Rows]:
+    """With its own copy of all that a search writes to."""
+    scratch = {"seen": rows.seen.copy(), "candidates": np.empty_like(rows.candidates), "bounds": rows.bounds.copy()}
+    return scorer_of(sets, scoring), lists._replace(marks=lists.marks.copy()), rows._replace(**scratch)
+
+
 def best_kept(
     sets: Sets,
     elements: Elements,
@@ -299,7 +335,7 @@ def best_kept(
     roles: np.ndarray,
     threads: int = 1,
 ) -> Verdicts:
-    """Direct linkage: what becomes of each row. Only the choice of the kept rows has to go in order."""
+    """Direct linkage: what becomes of each row. Only the search among a chunk's own rows has to go in order."""
     scorer, lists, count = scorer_of(sets, scoring), _empty_lists(sets, shortcuts), len(set_of)
     verdicts = Verdicts.all_kept(count)
     rows = _Rows(
@@ -311,18 +347,25 @@ def best_kept(
         candidates=np.empty(count, np.int64),
         bounds=np.zeros(count),
     )
-    for span in chunks(sets.sizes[set_of]):
-        _keep(scorer, lists, elements(), rows, verdicts, span)
+    states = [(scorer, lists, rows), *(_for_a_thread(sets, scoring, lists, rows) for _ in range(threads - 1))]
+
+    def in_threads(search: Callable[..., None], chosen: np.ndarray) -> None:
+        def run(thread: int) -> None:
+            own_scorer, own_lists, own_rows = states[thread]
+            search(own_scorer, own_lists, elements(), own_rows, verdicts, chosen[thread::threads])
+
+        list(in_order(run, range(threads), threads))
+
+    looks_ahead = graph.is_first(set_of) & (roles != REFERENCE)
+    for start, stop in chunks(sets.sizes[set_of]):
+        if threads > 1:
+            in_threads(_look_ahead, start + np.flatnonzero(looks_ahead[start:stop]))
+        _keep(scorer, lists, elements(), rows, verdicts, (start, stop, start - 1 if threads > 1 else -1))
     verdicts.matched[roles == REFERENCE], verdicts.scores[roles == REFERENCE] = -1, 0
 
-    def name_similar(kept: np.ndarray) -> None:
-        own_scorer, own_lists = scorer_of(sets, scoring), lists._replace(marks=lists.marks.copy())
-        own_rows = rows._replace(seen=rows.seen.copy(), candidates=np.empty(count, np.int64), bounds=np.zeros(count))
-        for start, stop in chunks(sets.sizes[set_of[kept]]):
-            _name_similar(own_scorer, own_lists, elements(), own_rows, verdicts, kept[start:stop])
-
-    if scoring.spared_width:
-        list(in_order(name_similar, np.array_split(np.flatnonzero(rows.may_be_spared), threads), threads))
+    kept = np.flatnonzero(rows.may_be_spared & (scoring.spared_width > 0))
+    for start, stop in chunks(sets.sizes[set_of[kept]]):
+        in_threads(_name_similar, kept[start:stop])
     return verdicts
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spark_bcs.kernels.compiled.containing import Filters, filters_for
+from spark_bcs.kernels.compiled.containing import Filters, filters_for, mark_present
 from spark_bcs.kernels.compiled.grouping import EMPTY, probe, table_bits
 from spark_bcs.kernels.compiled.jit import frozen, helper, kernel, viewing_helper
 from spark_bcs.kernels.compiled.machine import i64, mix, u64
@@ -97,15 +97,20 @@ def members_of(sets: Sets, elements: np.ndarray, one: int) -> np.ndarray:
 
 
 @helper
+def _fill_table(scratch: Scratch, own: int, members: np.ndarray) -> None:
+    if scratch.hashed[0] != own:
+        scratch.hashed[0], bits = own, table_bits(len(members))
+        scratch.table[: 1 << bits] = EMPTY
+        for index in range(len(members)):
+            scratch.table[probe(scratch.table, bits, members, 0, members[index])] = index
+
+
+@helper
 def _shared(sets: Sets, scratch: Scratch, elements: np.ndarray, own: int, other: int, fewest: float) -> int:
     """How many elements both have. Or 0, once that is sure to fall short of `fewest`."""
     table, is_shared = scratch.table, scratch.is_shared
     members, bits = members_of(sets, elements, own), table_bits(sets.sizes[own])
-    if scratch.hashed[0] != own:
-        scratch.hashed[0] = own
-        table[: 1 << bits] = EMPTY
-        for index in range(len(members)):
-            table[probe(table, bits, members, 0, members[index])] = index
+    _fill_table(scratch, own, members)
     is_shared[: len(members)] = False
     size = sets.sizes[other]
     most_missed = size - np.int64(fewest) + 1
@@ -216,6 +221,15 @@ def passage(scorer: Scorer, elements: np.ndarray, own: int, other: int) -> tuple
                     best_start, best_length = start, stop - start
             start = stop + 1
     return best_start, best_length
+
+
+@helper
+def sure_passage(scorer: Scorer, elements: np.ndarray, own: int, other: int) -> tuple[int, int]:
+    """For containment: as `passage`, but by the other set's filter alone. It may miss one, or a part of one."""
+    members, theirs = members_of(scorer.sets, elements, own), members_of(scorer.sets, elements, other)
+    _fill_table(scorer.scratch, own, members)
+    mark_present(scorer.filters, other, theirs, members, scorer.scratch.is_shared)
+    return passage(scorer, elements, own, other)
 
 
 @kernel
