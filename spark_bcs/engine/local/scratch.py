@@ -22,6 +22,7 @@ from spark_bcs.kernels.matching import set_store
 
 _SHARE_OF_MEMORY = 8
 _LARGE_BUFFER = 64 << 10
+_BYTES_A_WRITE = 1 << 20  # a shuffle has thousands of tiny buffers
 _SLACK = 1.25  # of what a copy would take
 _allotting = threading.Lock()
 
@@ -63,7 +64,7 @@ class Folder:
     def write(self, schema: pa.Schema, batches: Sequence[pa.RecordBatch], *, own_buffers: bool) -> str:
         """Returns the name. Without `own_buffers` it is a copy, as a batch may keep far more alive than itself."""
 
-        def write_to(sink: str | pa.NativeFile) -> None:
+        def write_to(sink: pa.NativeFile) -> None:
             with pa.ipc.new_file(sink, schema) as writer:
                 for batch in batches:
                     writer.write_batch(batch)
@@ -75,8 +76,9 @@ class Folder:
 
         name = self._new_name()
         if not self._kept(name, wire.size_written_by(write_to), content):
-            with naming_full_disk(f"the scratch folder {root()}", SCRATCH_WAY_OUT):
-                write_to(name)
+            naming = naming_full_disk(f"the scratch folder {root()}", SCRATCH_WAY_OUT)
+            with naming, pa.output_stream(name, buffer_size=_BYTES_A_WRITE) as file:
+                write_to(file)
         return name
 
     def write_selections(self, schema: pa.Schema, selections: Sequence[Selection], *, through_sail: bool) -> str:
