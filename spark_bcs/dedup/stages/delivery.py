@@ -10,6 +10,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_bcs import batching
 from spark_bcs.dedup.run import Run
 from spark_bcs.dedup.stages.sketch import page_address
 from spark_bcs.engine import flow
@@ -18,6 +19,8 @@ from spark_bcs.engine.store import Table
 from spark_bcs.kernels import graph, hashing
 from spark_bcs.kernels.ragged import ranges
 from spark_bcs.values.columns import for_python
+
+_SETS_AT_ONCE = 16 << 20  # bytes; sending them takes several copies
 
 
 def deliver(run: Run, candidates: Table, placed: Table, parts: int) -> DataFrame:
@@ -52,10 +55,15 @@ def _fanned_out(table: pa.Table, first: np.ndarray, counts: np.ndarray) -> tuple
 
 
 def _with_sketches(parts: int, inbox: Inbox) -> Messages:
-    if "wanted" in inbox:
-        wanted = inbox["wanted"]
-        sets = inbox["sets"].take(graph.places(numbers(inbox["sets"], "row"), numbers(wanted, "set")))
-        yield Message("sets", *_fanned_out(sets.append_column("read", wanted["read"]), *_targets(wanted, parts)))
+    if "wanted" not in inbox:
+        return
+    wanted, sets = inbox["wanted"].combine_chunks(), inbox["sets"]
+    places = graph.places(numbers(wanted, "set"), numbers(sets, "row"))
+    for rows in batching.slices(len(sets), sets.nbytes, _SETS_AT_ONCE):
+        is_wanted = places[rows] < len(wanted)
+        theirs = wanted.take(places[rows][is_wanted])
+        sent = sets[rows].filter(is_wanted).append_column("read", theirs["read"])
+        yield Message("sets", *_fanned_out(sent, *_targets(theirs, parts)))
 
 
 def _to_slices(parts: int, messages: Messages) -> Messages:
