@@ -44,8 +44,10 @@ def start() -> None:
 def call_each_kernel() -> None:
     """On two equal sets, with the types that a run has."""
     sets, both = Ragged.of_matrix(np.ones((2, 1), np.uint64)), np.arange(2)
-    known, scoring, roles = resolving.Sets.whole(sets), resolving.Scoring(0.8, 0, 0), np.full(2, resolving.ACTIVE)
-    backend().best_kept(known, lambda: sets.values, scoring, resolving.Shortcuts.none(2), both, roles)
+    known, scoring = resolving.Sets.whole(sets), resolving.Scoring(0.8, 0, 0, spared_width=5)
+    # The second of two passive copies stays and might be spared, which takes a kernel of its own.
+    set_of, roles = np.zeros(2, np.int64), np.full(2, resolving.PASSIVE)
+    backend().best_kept(known, lambda: sets.values, scoring, resolving.Shortcuts.none(2), set_of, roles)
     graph.stars(both[:1], both[1:])
     Forest(sets, sets.lengths, 0.8).add(both, np.full(2, -1), 2, False, True)
     backend().repeated_entries(both, 0)

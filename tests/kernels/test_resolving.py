@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from spark_bcs.kernels import backend, minhash, plain, sets, sketches
+from spark_bcs.kernels import ahead, backend, minhash, plain, sets, sketches
 from spark_bcs.kernels.matching import resolving, shortcuts
 from spark_bcs.kernels.matching.containing import Probing
 from spark_bcs.kernels.matching.resolving import ACTIVE, PASSIVE, REFERENCE, Scoring, Sets, Shortcuts
@@ -265,3 +265,18 @@ def test_pairs_of_sets_become_pairs_of_rows(monkeypatch):
     found = [one for some in resolving.row_pairs(rows_of, np.array([0, 0]), np.array([0, 1])) for one in zip(*some)]
     across = [(min(a, b), max(a, b), 1) for a in (0, 2, 3) for b in (1, 4)]
     assert sorted(found) == sorted([(0, 2, 0), (0, 3, 0), (2, 3, 0), *across])
+
+
+def test_the_second_process_compiles_the_slowest_kernels(monkeypatch):
+    pytest.importorskip("numba")
+    compiled, called = importlib.import_module("spark_bcs.kernels.compiled.resolving"), set()
+
+    def noted(name, kernel, *arguments):
+        called.add(name)
+        kernel(*arguments)
+
+    for name in ("_keep", "_name_similar"):
+        monkeypatch.setattr(compiled, name, functools.partial(noted, name, getattr(compiled, name)))
+    monkeypatch.setattr(ahead, "backend", lambda: importlib.import_module("spark_bcs.kernels.compiled"))
+    ahead.call_each_kernel()
+    assert called == {"_keep", "_name_similar"}
