@@ -31,11 +31,10 @@ def describe(
     removals: DataFrame, spared: Spared, request: Request, source: Source, *, excerpts: bool, reads: bool = True
 ) -> dict[str, Any]:
     """If it `reads` a few of the texts again, it can give `excerpts`, and "notes" on what the shingles ignored."""
-    found = summary(source.engine, removals, spared, request.settings.measure)
-    shingle, notes = request.settings.shingling, []
-    sampled = found.pop("sampled")
-    if source.value_kind != "texts" or shingle.unit not in ("word", "char"):  # the others ignore no sign
-        sampled = []
+    score, shingle, notes = request.settings.measure, request.settings.shingling, []
+    found = summary(source.engine, removals, spared, score)
+    ignores_signs = source.value_kind == "texts" and shingle.unit in ("word", "char")
+    sampled = _sample(source.engine, removals, score) if reads and ignores_signs else []
     quoted = quoted_rows(found) if excerpts else []
     if reads and (sampled or quoted):
         texts = Texts(source, request.reference(), [*sampled, *quoted])
@@ -77,7 +76,6 @@ def summary(engine: Engine, removals: DataFrame, spared: Spared | None, score: s
         "cluster_sizes": clusters.groupBy(F.expr("shiftleft(1L, length(bin(rows - 1)))").alias("up_to")).count(),
         "largest_clusters": named.orderBy(F.desc("rows"), "duplicate_of").limit(LISTED),
         "closest_removals": removals.orderBy(score, "id").limit(LISTED),
-        "sampled": removals.orderBy(F.xxhash64("id"), "id").limit(_SAMPLED),
     }
     if spared and spared.rows:  # the most similar, since those are the likeliest to have been spared in vain
         shown = with_shown_ids(spared.with_passages).where(F.col("passage_start") < _MOST_SHINGLES_BEFORE)
@@ -87,9 +85,13 @@ def summary(engine: Engine, removals: DataFrame, spared: Spared | None, score: s
     found["similarity"].sort(key=lambda row: row["percent"])
     found["cluster_sizes"].sort(key=lambda row: row["up_to"])
     found["largest_clusters"].sort(key=lambda row: (-row["rows"], row["duplicate_of"] is None, row["duplicate_of"]))
-    found["sampled"].sort(key=lambda row: (-row[score], row["id"]))
     found["closest_removals"].sort(key=lambda row: (row[score], row["id"]))
     return found
+
+
+def _sample(engine: Engine, removals: DataFrame, score: str) -> list[dict[str, Any]]:
+    some = with_shown_ids(removals).orderBy(F.xxhash64("id"), "id").limit(_SAMPLED)
+    return sorted(collected(engine, some=some)["some"], key=lambda row: (-row[score], row["id"]))
 
 
 def collected(engine: Engine, **parts: DataFrame) -> dict[str, list[Any]]:

@@ -42,7 +42,6 @@ def describe(removals: DataFrame, source: Source | None, *, excerpts: bool) -> d
     """`source` has the run's input, if the caller gave that too."""
     score, removed = score_of(removals), removals.count()
     found = findings.summary(engine_of(removals.sparkSession), removals, None, score)
-    del found["sampled"]
     counts: dict[str, Any] = {"removed": removed}
     if source is not None:
         totals = measure(
