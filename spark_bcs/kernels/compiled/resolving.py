@@ -10,7 +10,16 @@ import numpy as np
 from spark_bcs.kernels import graph
 from spark_bcs.kernels.compiled.containing import lacks_all, may_share
 from spark_bcs.kernels.compiled.graph import root_of
-from spark_bcs.kernels.compiled.jit import frozen, helper, kernel, viewing_helper
+from spark_bcs.kernels.compiled.jit import frozen, helper, kernel
+from spark_bcs.kernels.compiled.lists import (
+    Lists,
+    empty_lists,
+    enter,
+    number_at,
+    score_of_match,
+    where_keepers_are,
+    where_matches_are,
+)
 from spark_bcs.kernels.compiled.machine import u64
 from spark_bcs.kernels.compiled.scoring import (
     Scorer,
@@ -23,8 +32,6 @@ from spark_bcs.kernels.compiled.scoring import (
     sure_passage,
 )
 from spark_bcs.kernels.matching.resolving import (
-    IN_BUCKETS,
-    IN_RARE_LISTS,
     KEEPERS_IN_RARE_LISTS,
     PASSIVE,
     REFERENCE,
@@ -35,24 +42,11 @@ from spark_bcs.kernels.matching.resolving import (
     Verdicts,
     chunks,
 )
-from spark_bcs.kernels.ragged import offsets_of
 from spark_bcs.kernels.text.sparing import REPLACED_SHINGLES, SIMILAR_ROWS_TRIED
 from spark_bcs.kernels.threads import in_order
 
 Arrays = tuple[np.ndarray, ...]
 _MATCHES_A_CALL = 1 << 20
-
-
-class _Lists(NamedTuple):
-    """For each bucket and each list of the shortcuts, what has been entered so far: `items[starts[i] : ends[i]]`."""
-
-    shortcuts: Shortcuts
-    items: np.ndarray
-    starts: np.ndarray
-    ends: np.ndarray
-    marks: np.ndarray  # for each bucket, the set that last marked it as its own
-    shares: np.ndarray  # for each of `Sets.buckets`, a number for that bucket's rows of the set's variant; or -1
-    filled: np.ndarray  # for each such number, the rows entered
 
 
 class _Rows(NamedTuple):
@@ -63,93 +57,6 @@ class _Rows(NamedTuple):
     seen: np.ndarray  # for each row, the last search that met it
     candidates: np.ndarray
     bounds: np.ndarray  # or scores, of the candidates
-
-
-def _empty_lists(sets: Sets, shortcuts: Shortcuts) -> _Lists:
-    in_buckets = np.bincount(sets.buckets)
-    starts = offsets_of(np.concatenate([in_buckets, np.bincount(shortcuts.lists)[len(in_buckets) :]]))
-    items, marks = np.empty(starts[-1], np.int32), np.full(len(in_buckets), -1)
-    shares = np.repeat(shortcuts.variants, np.diff(sets.bucket_offsets))
-    has_variant = shares >= 0
-    distinct, shares[has_variant] = graph.numbered(shares[has_variant] * len(in_buckets) + sets.buckets[has_variant])
-    filled = np.zeros(len(distinct), np.int8)
-    return _Lists(Shortcuts(*map(frozen, shortcuts)), items, starts, starts.copy(), marks, shares, filled)
-
-
-@viewing_helper
-def _buckets(sets: Sets, one: int) -> np.ndarray:
-    return sets.buckets[sets.bucket_offsets[one] : sets.bucket_offsets[one + 1]]
-
-
-@viewing_helper
-def _searched_buckets(sets: Sets, one: int) -> np.ndarray:
-    return sets.buckets[sets.bucket_offsets[one] : sets.searched_stops[one]]
-
-
-@viewing_helper
-def _short_lists(shortcuts: Shortcuts, one: int, with_bare: bool) -> np.ndarray:
-    own = shortcuts.lists[shortcuts.offsets[one] : shortcuts.offsets[one + 1]]
-    return own if with_bare else own[1:]
-
-
-@viewing_helper
-def _buckets_if(sets: Sets, one: int, are_searched: bool) -> np.ndarray:
-    own = _searched_buckets(sets, one)
-    return own if are_searched else own[:0]
-
-
-@viewing_helper
-def _where_matches_are(sets: Sets, shortcuts: Shortcuts, one: int) -> tuple[np.ndarray, np.ndarray]:
-    return _buckets_if(sets, one, shortcuts.search[one] != IN_RARE_LISTS), _short_lists(shortcuts, one, False)
-
-
-@viewing_helper
-def _where_keepers_are(sets: Sets, shortcuts: Shortcuts, one: int) -> tuple[np.ndarray, np.ndarray]:
-    search = shortcuts.search[one]
-    return _buckets_if(sets, one, search == IN_BUCKETS), _short_lists(shortcuts, one, search == KEEPERS_IN_RARE_LISTS)
-
-
-@helper
-def _number_at(both: tuple[np.ndarray, np.ndarray], at: int) -> int:
-    """As if the two arrays were one."""
-    return both[0][at] if at < len(both[0]) else both[1][at - len(both[0])]
-
-
-@helper
-def _append(lists: _Lists, number: int, item: int) -> None:
-    lists.items[lists.ends[number]] = item
-    lists.ends[number] += 1
-
-
-@helper
-def _enter(sets: Sets, lists: _Lists, one: int, item: int) -> None:
-    """Puts `item` at the end of each list that the set `one` belongs in, but for buckets with enough of its variant."""
-    for at in range(sets.bucket_offsets[one], sets.bucket_offsets[one + 1]):
-        share = lists.shares[at]
-        if share >= 0:
-            if lists.filled[share] == SIMILAR_ROWS_TRIED:
-                continue
-            lists.filled[share] += 1
-        _append(lists, sets.buckets[at], item)
-    for number in _short_lists(lists.shortcuts, one, lists.shortcuts.is_bare[one]):
-        _append(lists, number, item)
-
-
-@helper
-def _score_of_match(scorer: Scorer, lists: _Lists, elements: np.ndarray, pair: tuple[int, int], least: float) -> float:
-    """As `score`, for two sets that one list has. It is 0 if they met by a shortcut, and share no bucket."""
-    own, other = pair
-    if len(_short_lists(lists.shortcuts, own, True)):
-        for bucket in _searched_buckets(scorer.sets, own):
-            lists.marks[bucket] = own
-        share_one = False
-        for bucket in _buckets(scorer.sets, other):
-            share_one |= lists.marks[bucket] == own
-        if not share_one:
-            return 0.0
-    if is_exact(scorer.sets, own, other):
-        return score(scorer, elements, own, other, least)
-    return bound(scorer.sets, scorer.scoring, own, other)
 
 
 @helper
@@ -182,7 +89,7 @@ def _is_better(value: float, row: int, best: float, best_row: int) -> bool:
 
 @helper
 def _best_keeper(
-    scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Rows, row: int, known: tuple[int, int, float]
+    scorer: Scorer, lists: Lists, elements: np.ndarray, rows: _Rows, row: int, known: tuple[int, int, float]
 ) -> tuple[int, float, bool]:
     """The kept row in whose favour `row` goes, or -1; their score; and whether a passage ruled out any match.
 
@@ -191,9 +98,9 @@ def _best_keeper(
     sets, own = scorer.sets, rows.set_of[row]
     looked_up_to, keeper, best = known
     count = top = 0
-    searched = _where_keepers_are(sets, lists.shortcuts, own)
+    searched = where_keepers_are(sets, lists.shortcuts, own)
     for step in range(len(searched[0]) + len(searched[1])):
-        number = _number_at(searched, step)
+        number = number_at(searched, step)
         for place in range(lists.ends[number] - 1, lists.starts[number] - 1, -1):
             other = lists.items[u64(place)]
             if other <= looked_up_to:
@@ -221,7 +128,7 @@ def _best_keeper(
             if found_passage[1]:
                 own_passage = found_passage
                 continue
-        found = _score_of_match(scorer, lists, elements, (own, other_set), best)
+        found = score_of_match(scorer, lists, elements, (own, other_set), best)
         if not _is_better(found, other, best, keeper):
             continue
         may_spare = scorer.scoring.spared_width > 0 and found < 1 and is_exact(sets, own, other_set)
@@ -234,13 +141,13 @@ def _best_keeper(
 
 
 @helper
-def _most_similar(scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Rows, row: int) -> tuple[int, float]:
+def _most_similar(scorer: Scorer, lists: Lists, elements: np.ndarray, rows: _Rows, row: int) -> tuple[int, float]:
     """The best of the first SIMILAR_ROWS_TRIED earlier kept rows that match, or -1; and its score."""
     own, threshold = rows.set_of[row], scorer.scoring.threshold
     matched, scores, count = rows.candidates, rows.bounds, 0  # in keep order
-    searched = _where_matches_are(scorer.sets, lists.shortcuts, own)
+    searched = where_matches_are(scorer.sets, lists.shortcuts, own)
     for step in range(len(searched[0]) + len(searched[1])):
-        number = _number_at(searched, step)
+        number = number_at(searched, step)
         for other in lists.items[lists.starts[number] : lists.ends[number]]:
             if other >= (matched[count - 1] if count == SIMILAR_ROWS_TRIED else row):
                 break
@@ -251,7 +158,7 @@ def _most_similar(scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Ro
                 continue
             if _is_ruled_out(scorer, elements, (own, rows.set_of[other]), threshold, False):
                 continue
-            found = _score_of_match(scorer, lists, elements, (own, rows.set_of[other]), threshold)
+            found = score_of_match(scorer, lists, elements, (own, rows.set_of[other]), threshold)
             if found >= threshold:
                 count = min(count + 1, SIMILAR_ROWS_TRIED)
                 at = count - 1
@@ -268,7 +175,7 @@ def _most_similar(scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Ro
 
 @kernel
 def _look_ahead(
-    scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, chosen: np.ndarray
+    scorer: Scorer, lists: Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, chosen: np.ndarray
 ) -> None:
     """Gives each of these rows its best keeper among those kept so far. `_keep` goes on from there."""
     for row in chosen:
@@ -280,7 +187,7 @@ def _look_ahead(
 
 @kernel
 def _keep(
-    scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, span: tuple[int, int, int]
+    scorer: Scorer, lists: Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, span: tuple[int, int, int]
 ) -> None:
     """`span` has a range of rows, and then the row up to which the first row of each set has looked ahead."""
     start, stop, looked_up_to = span
@@ -303,12 +210,12 @@ def _keep(
         may_have_missed = before >= 0 or lists.shortcuts.search[own] == KEEPERS_IN_RARE_LISTS
         rows.may_be_spared[row] |= role != REFERENCE and (was_spared or may_have_missed)
         if role != PASSIVE:
-            _enter(scorer.sets, lists, own, row)
+            enter(scorer.sets, lists, own, row)
 
 
 @kernel
 def _name_similar(
-    scorer: Scorer, lists: _Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, kept: np.ndarray
+    scorer: Scorer, lists: Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, kept: np.ndarray
 ) -> None:
     """Gives each of these rows that is spared its similar row and its passage."""
     for row in kept:
@@ -320,7 +227,7 @@ def _name_similar(
             verdicts.passage_starts[row], verdicts.passage_lengths[row] = passage(scorer, elements, own, other)
 
 
-def _for_a_thread(sets: Sets, scoring: Scoring, lists: _Lists, rows: _Rows) -> tuple[Scorer, _Lists, _Rows]:
+def _for_a_thread(sets: Sets, scoring: Scoring, lists: Lists, rows: _Rows) -> tuple[Scorer, Lists, _Rows]:
     """With its own copy of all that a search writes to."""
     scratch = {"seen": rows.seen.copy(), "candidates": np.empty_like(rows.candidates), "bounds": rows.bounds.copy()}
     return scorer_of(sets, scoring), lists._replace(marks=lists.marks.copy()), rows._replace(**scratch)
@@ -336,7 +243,7 @@ def best_kept(
     threads: int = 1,
 ) -> Verdicts:
     """Direct linkage: what becomes of each row. Only the search among a chunk's own rows has to go in order."""
-    scorer, lists, count = scorer_of(sets, scoring), _empty_lists(sets, shortcuts), len(set_of)
+    scorer, lists, count = scorer_of(sets, scoring), empty_lists(sets, shortcuts), len(set_of)
     verdicts = Verdicts.all_kept(count)
     rows = _Rows(
         set_of=frozen(set_of),
@@ -371,7 +278,7 @@ def best_kept(
 
 @kernel
 def _match(
-    scorer: Scorer, lists: _Lists, elements: np.ndarray, state: Arrays, found: Arrays, span: tuple[int, int, bool]
+    scorer: Scorer, lists: Lists, elements: np.ndarray, state: Arrays, found: Arrays, span: tuple[int, int, bool]
 ) -> tuple[int, int]:
     """Returns the set at which it stopped, and how many matches it has put in `found`."""
     sets, threshold, items = scorer.sets, scorer.scoring.threshold, lists.items
@@ -381,9 +288,9 @@ def _match(
     for own in range(start, stop):
         if count >= _MATCHES_A_CALL:
             return own, count
-        searched = _where_matches_are(sets, lists.shortcuts, own)
+        searched = where_matches_are(sets, lists.shortcuts, own)
         for step in range(0 if roles[own] == REFERENCE else len(searched[0]) + len(searched[1])):
-            number = _number_at(searched, step)
+            number = number_at(searched, step)
             place = lists.ends[number] - 1
             while place >= lists.starts[number]:
                 other = np.int64(items[place])
@@ -400,7 +307,7 @@ def _match(
                 seen[other] = own
                 if bound(sets, scorer.scoring, own, other) < threshold:
                     continue
-                value = _score_of_match(scorer, lists, elements, (own, other), threshold)
+                value = score_of_match(scorer, lists, elements, (own, other), threshold)
                 if value >= threshold:
                     found[0][count], found[1][count], found[2][count] = other, own, value
                     count += 1
@@ -409,7 +316,7 @@ def _match(
                         parents[max(first, second)] = min(first, second)
                         place += 1
         if roles[own] != PASSIVE:
-            _enter(sets, lists, own, own)
+            enter(sets, lists, own, own)
     return stop, count
 
 
@@ -417,7 +324,7 @@ def matches(
     sets: Sets, elements: Elements, scoring: Scoring, shortcuts: Shortcuts, roles: np.ndarray, spanning: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The earlier set, the later one and the score, of every match; with `spanning`, of enough to link the sets."""
-    scorer, lists, count = scorer_of(sets, scoring), _empty_lists(sets, shortcuts.with_whole_buckets()), len(roles)
+    scorer, lists, count = scorer_of(sets, scoring), empty_lists(sets, shortcuts.with_whole_buckets()), len(roles)
     state = frozen(roles), np.full(count, -1), np.arange(count), np.arange(len(lists.items)) - 1
     found = tuple(np.empty(_MATCHES_A_CALL + count, kind) for kind in (np.int64, np.int64, np.float64))
     for start, stop in chunks(sets.sizes):
