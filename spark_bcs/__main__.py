@@ -21,6 +21,7 @@ def tune() -> None:
     gc.set_threshold(_OBJECTS_A_COLLECTION)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin as NumPy loads
     if sys.platform == "linux":
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # NumPy then reuses what Arrow frees
         with contextlib.suppress(AttributeError, OSError):  # another C library
             settings = {_TRIM_THRESHOLD: 256 << 20, _MMAP_THRESHOLD: 32 << 20, _ARENA_MAX: os.cpu_count() or 1}
             for name, value in settings.items():

@@ -118,6 +118,9 @@ class Engine(abc.ABC):
         """The finished tasks and all tasks of what is running. Zeros if the engine does not tell."""
         return 0, 0
 
+    def give_back_memory(self) -> None:  # noqa: B027
+        """A run has ended, so what its stages have freed will not be used again soon."""
+
     @abc.abstractmethod
     def hold(self, df: DataFrame) -> Stage:
         """Keeps the rows on the executors, apart from whatever they were computed from."""

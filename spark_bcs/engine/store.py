@@ -164,6 +164,7 @@ class Store:
         left, self._held = self._held, []
         for stage in left:
             stage.leave_to_readers()
+        self.engine.give_back_memory()
 
     def close(self) -> None:
         """This run keeps no further stage."""

@@ -22,7 +22,7 @@ from spark_bcs.engine import flow
 from spark_bcs.engine.base import Engine, MessageSource, Shared, Stage, Work
 from spark_bcs.engine.flow import Flow, Messages, numbers, table_of
 from spark_bcs.engine.limits import Limits
-from spark_bcs.engine.local import files, joining, lifetimes, stages
+from spark_bcs.engine.local import files, joining, lifetimes, scratch, stages
 from spark_bcs.engine.local.chains import Chain
 from spark_bcs.errors import InputError
 from spark_bcs.io.formats.encoding import Encoder
@@ -67,6 +67,9 @@ class LocalEngine(Engine):
     def can_broadcast(self, size: float, limits: Limits) -> bool:
         """All tasks read one copy of the small side."""
         return True
+
+    def give_back_memory(self) -> None:
+        scratch.give_back()
 
     def hold(self, df: DataFrame) -> Stage:
         lifetimes.free_unread(self.spark)

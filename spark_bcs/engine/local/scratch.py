@@ -123,7 +123,7 @@ def _buffers(selections: Iterable[Selection]) -> list[dict[int, int]]:
 
 
 def give_back() -> None:
-    """Each allocator keeps what it has freed, so the next stage, or the output's page cache, would take more."""
+    """Each allocator keeps what it has freed, which serves the next stage but not the output's page cache."""
     set_store.drop_spare_memory()
     pa.default_memory_pool().release_unused()
     with contextlib.suppress(AttributeError, OSError, TypeError):  # only glibc has it

@@ -24,7 +24,6 @@ from spark_bcs.values import columns
 
 Key = Callable[[pa.Table], pa.Array]
 _FILE_BYTES = 16 << 20
-_WORTH_GIVING_BACK = 64 << 20
 _LEAST_SELECTION_BYTES = 32 << 10
 _PIECES = "task long, key string, file string, first long, count long, bytes long"
 
@@ -55,8 +54,6 @@ class Spilled:
 
     def delete(self) -> None:
         self.folder.delete()
-        if sum(piece.bytes for piece in self.pieces) >= _WORTH_GIVING_BACK:
-            scratch.give_back()
 
 
 def spill(df: DataFrame, chain: Chain | None, room: int, key: Key | None = None) -> Spilled:

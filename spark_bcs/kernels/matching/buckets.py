@@ -80,9 +80,9 @@ def parts_of(words: np.ndarray, parts: int) -> np.ndarray:
 
 def by_row(owners: np.ndarray, words: np.ndarray, rows: int) -> Ragged:
     """Each row's buckets, once each. Several tasks may have found the same one."""
-    new = graph.is_first(words ^ hashing.mix(owners).view(np.int64))
-    owners, words = owners[new], words[new]
-    return Ragged.of(np.bincount(owners, minlength=rows), words[backend().order_by_part(owners, rows)])
+    found = Ragged.of(np.bincount(owners, minlength=rows), words[backend().order_by_part(owners, rows)])
+    offsets, distinct = backend().distinct(found.offsets, found.values.view(np.uint64))
+    return Ragged(offsets, distinct.view(np.int64))
 
 
 def copies(rows: np.ndarray, fingerprints: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -28,8 +28,6 @@ class SetStore:
         spare = _spare_arenas.pop(budget, None)
         self._arena = spare or mmap.mmap(-1, budget, access=mmap.ACCESS_COPY)
         self._memory = np.frombuffer(self._arena, np.uint64)
-        with contextlib.suppress(AttributeError, OSError):
-            self._arena.madvise(mmap.MADV_HUGEPAGE)
         self._used = 0
         self._file = tempfile.SpooledTemporaryFile(1)  # noqa: SIM115
         self._spilled = False
