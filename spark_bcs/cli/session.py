@@ -21,7 +21,7 @@ from spark_bcs.engine.limits import SCALE
 from spark_bcs.engine.local import server
 from spark_bcs.engine.sessions import require_java, sail_session
 from spark_bcs.engine.settings import VERIFY_CHECKSUMS
-from spark_bcs.engine.spark import launching
+from spark_bcs.engine.spark import jvm, launching, workers
 from spark_bcs.engine.spark.fitting import local_conf
 from spark_bcs.errors import InputError
 from spark_bcs.lake import jars
@@ -100,10 +100,10 @@ class Spark:
         if not self._verbose:
             for name in ("py4j", "DataFrameQueryContextLogger", "SQLQueryContextLogger"):
                 logging.getLogger(name).disabled = True
-        spark = SparkSession.getActiveSession()
+        spark, is_own = SparkSession.getActiveSession(), where.starts_jvm and where.on_this_machine
         if spark is None:
             spark = self._start()
-            self._cleanup.callback(spark.stop)
+            self._cleanup.callback(jvm.stop, spark)
         wanted = {**_ALWAYS, **where.conf}
         settable = {
             key: wanted[key] for key in wanted if key.startswith("spark.sql.") and settings.is_modifiable(spark, key)
@@ -111,6 +111,8 @@ class Spark:
         self._cleanup.enter_context(settings.configured(spark, {**settable, **VERIFY_CHECKSUMS}))
         if SCALE in wanted:
             self._cleanup.enter_context(settings.configured(spark, {SCALE: wanted[SCALE]}, required=True))
+        if is_own:
+            self._cleanup.enter_context(workers.started_early(spark))
         return spark
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Optional
@@ -162,12 +163,17 @@ def exchange(parts: int, receive: Callable[[Inbox], Messages], *flows: Flow) -> 
 
     def in_one_task(messages: Messages) -> Messages:
         held = list(messages)
-        sent = (step(one for one in held if one.kind in kinds) for kinds, step in own_steps)
-        inbox = inbox_of(itertools.chain.from_iterable(sent))
+        sent = [step(_drained(deque(one for one in held if one.kind in kinds))) for kinds, step in own_steps]
         held.clear()
-        return receive(inbox)
+        return receive(inbox_of(itertools.chain.from_iterable(sent)))
 
     return Flow(store, tuple(sources.values()), step=in_one_task, parts=1)
+
+
+def _drained(messages: deque[Message]) -> Messages:
+    """Each is freed once its step is done with it."""
+    while messages:
+        yield messages.popleft()
 
 
 def _kinds_of(sources: Iterable[MessageSource]) -> frozenset[str]:

@@ -31,7 +31,7 @@ from spark_bcs.kernels.ragged import Ragged, runs
 from spark_bcs.values import groups
 from spark_bcs.values.columns import for_python
 
-_WORKING_COPIES = 4  # of the sketches and buckets, in a task that joins them
+_WORKING_COPIES = 6  # of the sketches and buckets, in a task that joins them
 
 
 @dataclass(frozen=True)

@@ -16,13 +16,13 @@ from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 from pyspark.sql.types import LongType, StringType, StructField, StructType
 
-from spark_bcs import batching
+from spark_bcs import allocators, batching
 from spark_bcs.batching import Batches
 from spark_bcs.engine import flow
 from spark_bcs.engine.base import Engine, MessageSource, Shared, Stage, Work
 from spark_bcs.engine.flow import Flow, Messages, numbers, table_of
 from spark_bcs.engine.limits import Limits
-from spark_bcs.engine.local import files, joining, lifetimes, scratch, stages
+from spark_bcs.engine.local import files, joining, lifetimes, stages
 from spark_bcs.engine.local.chains import Chain
 from spark_bcs.errors import InputError
 from spark_bcs.io.formats.encoding import Encoder
@@ -69,7 +69,7 @@ class LocalEngine(Engine):
         return True
 
     def give_back_memory(self) -> None:
-        scratch.give_back()
+        allocators.give_back()
 
     def hold(self, df: DataFrame) -> Stage:
         lifetimes.free_unread(self.spark)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import ctypes
 import functools
 import os
 import shutil
@@ -18,7 +16,6 @@ import pyarrow as pa
 
 from spark_bcs.engine import machine, private, wire
 from spark_bcs.errors import SCRATCH_WAY_OUT, naming_full_disk
-from spark_bcs.kernels.matching import set_store
 
 _SHARE_OF_MEMORY = 8
 _LARGE_BUFFER = 64 << 10
@@ -120,14 +117,6 @@ def _buffers(selections: Iterable[Selection]) -> list[dict[int, int]]:
     """For each batch, their sizes by address."""
     batches = {id(one.batch): one.batch for one in selections}.values()
     return [{one.address: one.size for column in batch.columns for one in column.buffers() if one} for batch in batches]
-
-
-def give_back() -> None:
-    """Each allocator keeps what it has freed, which serves the next stage but not the output's page cache."""
-    set_store.drop_spare_memory()
-    pa.default_memory_pool().release_unused()
-    with contextlib.suppress(AttributeError, OSError, TypeError):  # only glibc has it
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def bytes_in_memory() -> int:

@@ -19,7 +19,7 @@ from spark_bcs.engine.base import Engine, MessageSource, Stage, Work
 from spark_bcs.engine.files import literal_path, spark_path
 from spark_bcs.engine.flow import Flow
 from spark_bcs.engine.settings import VERIFY_CHECKSUMS
-from spark_bcs.engine.spark import encoded_files, partitioning, sharing
+from spark_bcs.engine.spark import encoded_files, partitioning, sharing, workers
 from spark_bcs.io.formats.encoding import Encoder
 from spark_bcs.values import columns
 
@@ -54,7 +54,7 @@ class SparkEngine(Engine):
         return self.spark.createDataFrame(pieces, "piece binary").mapInArrow(unpack, schema)
 
     def shuffle(self, df: DataFrame, parts: int, work: Work, schema: Any) -> Stage:
-        return Stage(partitioning.to_parts(df, parts).mapInArrow(work, schema))
+        return Stage(partitioning.to_parts(df, parts).mapInArrow(workers.with_room(work), schema))
 
     def route(self, df: DataFrame, key: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
         return lookup.addressed(df, key, routes, rows, parts)
@@ -64,6 +64,12 @@ class SparkEngine(Engine):
             df if kinds is None else df.where(f"kind in ({', '.join(map(repr, sorted(kinds)))})")
             for df, kinds in sources
         )
+
+    def map_messages(
+        self, sources: Sequence[MessageSource], work: Work, schema: Any, *, in_one_task: bool
+    ) -> DataFrame:
+        work = workers.with_room(work) if in_one_task else work
+        return super().map_messages(sources, work, schema, in_one_task=in_one_task)
 
     def join(self, large: DataFrame, keys: list[Column], small: DataFrame, how: str, *, fits: bool = True) -> DataFrame:
         names = [columns.helper_name("key") for _ in keys]

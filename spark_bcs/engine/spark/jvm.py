@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from typing import Any
 
 from pyspark.sql import SparkSession
@@ -72,6 +73,17 @@ def class_path() -> str:
 
     jvm: Any = SparkContext._jvm
     return jvm.java.lang.System.getProperty("java.class.path")
+
+
+def stop(spark: SparkSession) -> None:
+    """Without the second that PySpark waits for its server of accumulators to notice."""
+    if is_at_hand(spark):
+        server = vars(spark.sparkContext).pop("_accumulatorServer", None)
+        spark.stop()
+        if server is not None:
+            threading.Thread(target=server.shutdown, daemon=True).start()
+    else:
+        spark.stop()
 
 
 def end_jvm() -> None:

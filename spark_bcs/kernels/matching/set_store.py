@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import mmap
 import tempfile
 import threading
 
@@ -12,22 +10,13 @@ import numpy as np
 from spark_bcs.kernels.ragged import Ragged
 
 _ELEMENTS_A_WRITE = 1 << 13  # Linux later maps as much at a time as was written at a time
-_spare_arenas: dict[int, mmap.mmap] = {}
-
-
-def drop_spare_memory() -> None:
-    _spare_arenas.clear()
 
 
 class SetStore:
     """Holds sets in memory up to `budget` bytes, and past that in a temporary file."""
 
     def __init__(self, budget: int) -> None:
-        self._budget = budget
-        # Pages cost nothing until they are written, and then so much that a worker's tasks share them.
-        spare = _spare_arenas.pop(budget, None)
-        self._arena = spare or mmap.mmap(-1, budget, access=mmap.ACCESS_COPY)
-        self._memory = np.frombuffer(self._arena, np.uint64)
+        self._memory = np.empty(budget // 8, np.uint64)  # its pages cost nothing until they are written
         self._used = 0
         self._file = tempfile.SpooledTemporaryFile(1)  # noqa: SIM115
         self._spilled = False
@@ -44,8 +33,6 @@ class SetStore:
             self._file.rollover()
             self._write(self._memory[: self._used])
             self._memory, self._spilled = np.empty(0, np.uint64), True
-            with contextlib.suppress(AttributeError, OSError):
-                self._arena.madvise(mmap.MADV_DONTNEED)
         if self._spilled:
             self._write(sets.values)
         else:
@@ -65,6 +52,3 @@ class SetStore:
 
     def close(self) -> None:
         self._file.close()
-        with contextlib.suppress(AttributeError, OSError):
-            self._arena.madvise(mmap.MADV_FREE)  # the system may take the pages back whenever it wants them
-            _spare_arenas[self._budget] = self._arena
