@@ -10,6 +10,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_bcs import kernels
 from spark_bcs.dedup.pipeline import Spared
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.source import Source
@@ -40,7 +41,8 @@ def describe(
         texts = Texts(source, request.reference(), [*sampled, *quoted])
         if excerpts:
             add_excerpts(found, texts)
-            _add_passages(found["spared_rows"], texts, shingle)
+            with kernels.compiling_late():  # a driver would load or compile numba's kernels for ten rows
+                _add_passages(found["spared_rows"], texts, shingle)
         differing = [one for one in sampled if symbols.differ(texts.kept(one) or "", texts.own(one))]
         if differing:
             found["differing_in_symbols"] = {"sampled": len(sampled), "removals": differing}
