@@ -11,10 +11,13 @@ import pyarrow as pa
 Batches = Iterator[pa.RecordBatch]
 FILE_BYTES = 256 << 20  # of the rows that go to one written file
 _LEAST_BATCH_BYTES = 1 << 20
+_TINY_BATCH_BYTES = 64 << 10
 
 
 def bytes_in(rows: pa.RecordBatch) -> int:
-    return rows.nbytes
+    """A tiny batch counts its whole buffers, which is much quicker. A folder of tiny files has thousands."""
+    at_most = rows.get_total_buffer_size()
+    return at_most if at_most <= _TINY_BATCH_BYTES else rows.nbytes
 
 
 def slices(rows: int, size: float, limit: int) -> list[slice]:
@@ -58,7 +61,7 @@ def joined_up(
 
 def enlarged(batches: Batches) -> Batches:
     """Joins the small batches, and leaves the others. A batch costs more in every later step than a copy does."""
-    for is_large, some in itertools.groupby(batches, lambda batch: batch.nbytes >= _LEAST_BATCH_BYTES):
+    for is_large, some in itertools.groupby(batches, lambda batch: bytes_in(batch) >= _LEAST_BATCH_BYTES):
         if is_large:
             yield from some
         else:

@@ -13,7 +13,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs import batching
+from spark_bcs import allocators, batching
 from spark_bcs.batching import Batches
 from spark_bcs.engine.base import Stage
 from spark_bcs.engine.local import lifetimes, scratch
@@ -24,6 +24,7 @@ from spark_bcs.values import columns
 
 Key = Callable[[pa.Table], pa.Array]
 _FILE_BYTES = 16 << 20
+_WORTH_GIVING_BACK = 256 << 20  # the next stage soon reuses less than this, and fresh pages cost time
 _LEAST_SELECTION_BYTES = 32 << 10
 _PIECES = "task long, key string, file string, first long, count long, bytes long"
 
@@ -54,6 +55,8 @@ class Spilled:
 
     def delete(self) -> None:
         self.folder.delete()
+        if sum(piece.bytes for piece in self.pieces) >= _WORTH_GIVING_BACK:
+            allocators.give_back()
 
 
 def spill(df: DataFrame, chain: Chain | None, room: int, key: Key | None = None) -> Spilled:
