@@ -42,6 +42,15 @@ def _linked(source: str, target: str) -> bool:
     return True
 
 
+def local_stamp(path: str) -> Stamp | None:
+    """Of a file on this disk. A copy may bring its own time along, but not its own time of change."""
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return Stamp(status.st_size, (status.st_mtime_ns, status.st_ctime_ns))
+
+
 class ArrowFiles(Files):
     """For use before Spark starts, and under Spark Connect, where the client must reach the files itself."""
 
@@ -81,9 +90,8 @@ class ArrowFiles(Files):
         system, inner = self._open(folder)
         itself = system.get_file_info(inner)
         if itself.is_file:
-            # A copy may bring its own time along, but not its own time of change.
-            changed = os.stat(inner).st_ctime_ns if local_path(self.resolve(folder)) else None
-            return {"": Stamp(itself.size, (itself.mtime_ns, changed))}
+            own = local_stamp(inner) if local_path(self.resolve(folder)) else None
+            return {"": own or Stamp(itself.size, (itself.mtime_ns, None))}
         found = self._listed(folder, recursive=True)
         return {name: Stamp(info.size, info.mtime_ns) for name, info in found.items() if info.is_file}
 

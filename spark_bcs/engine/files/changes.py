@@ -5,6 +5,7 @@ from __future__ import annotations
 import posixpath
 from collections.abc import Collection
 
+from spark_bcs.engine.files.arrow import local_stamp
 from spark_bcs.engine.files.operations import Files, Stamp, side_by_side
 from spark_bcs.engine.files.paths import local_path
 from spark_bcs.errors import InputError
@@ -30,8 +31,9 @@ class Watch:
 
     def _present(self) -> dict[str, Stamp | None]:
         files, paths = self._files, self._paths
-        if all(map(local_path, paths)):
-            return {path: files.stamps(path).get("") for path in paths}
+        on_this_disk = list(filter(None, map(local_path, paths)))
+        if len(on_this_disk) == len(paths):
+            return dict(zip(paths, map(local_stamp, on_this_disk)))
         folder = posixpath.commonprefix(paths).rpartition("/")[0]
         if len(paths) <= _ASKED_SINGLY or folder.endswith((":", ":/")) or not folder:
             return side_by_side(lambda path: files.stamps(path).get(""), paths)
