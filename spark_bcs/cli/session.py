@@ -112,7 +112,7 @@ class Spark:
         if SCALE in wanted:
             self._cleanup.enter_context(settings.configured(spark, {SCALE: wanted[SCALE]}, required=True))
         if is_own:
-            self._cleanup.enter_context(workers.started_early(spark))
+            self._cleanup.enter_context(workers.started_early(spark, self._input_bytes))
         return spark
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:

@@ -1,7 +1,7 @@
 import pyarrow as pa
 import pytest
 
-from spark_bcs.batching import enlarged, slices
+from spark_bcs.batching import bytes_in, enlarged, slices
 
 
 @pytest.mark.parametrize(
@@ -28,3 +28,8 @@ def test_small_batches_are_joined_and_large_ones_are_not_copied():
     found = list(enlarged(iter([*small, large, *small[:2]])))
     assert [len(batch) for batch in found] == [500, 200_000, 10] and found[1] is large
     assert found[0].column(0).to_pylist() == list(range(500))
+
+
+def test_a_slice_of_a_large_batch_counts_only_its_own_bytes():
+    large = pa.record_batch([pa.array(range(100_000))], ["n"])
+    assert (bytes_in(large[:10]), bytes_in(large), bytes_in(pa.record_batch([[1, 2]], ["n"]))) == (80, 800_000, 16)

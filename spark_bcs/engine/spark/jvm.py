@@ -81,7 +81,7 @@ def stop(spark: SparkSession) -> None:
         server = vars(spark.sparkContext).pop("_accumulatorServer", None)
         spark.stop()
         if server is not None:
-            threading.Thread(target=server.shutdown, daemon=True).start()
+            threading.Thread(target=server.shutdown, name="spark-bcs stop", daemon=True).start()
     else:
         spark.stop()
 

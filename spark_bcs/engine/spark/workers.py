@@ -14,12 +14,14 @@ from spark_bcs import allocators, kernels
 from spark_bcs.batching import Batches
 from spark_bcs.engine.base import Work
 
+_LEAST_WORKERS = 2  # a stage of a union has several tasks, however small
+_LEAST_SPLIT_BYTES = 4 << 20  # by Spark's defaults
 _MOST_BEFORE_A_TASK = 448 << 20  # a task may add some 500 MB, and a worker should stay within 1 GB
 
 
 @contextlib.contextmanager
-def started_early(spark: SparkSession) -> Iterator[None]:
-    """A worker for each core loads the kernels, while the driver lists and plans on one core.
+def started_early(spark: SparkSession, input_bytes: int | None) -> Iterator[None]:
+    """The workers that such an input needs load the kernels, while the driver lists and plans on one core.
 
     Nothing depends on it. What fails here fails again in the run's own tasks, and is reported there.
     """
@@ -30,9 +32,12 @@ def started_early(spark: SparkSession) -> Iterator[None]:
 
     def start() -> None:
         with contextlib.suppress(Exception):
-            spark.range(spark.sparkContext.defaultParallelism).mapInArrow(load, "id long").collect()
+            count = spark.sparkContext.defaultParallelism
+            if input_bytes is not None:
+                count = min(count, _LEAST_WORKERS + input_bytes // _LEAST_SPLIT_BYTES)
+            spark.range(0, count, 1, count).mapInArrow(load, "id long").collect()
 
-    thread = threading.Thread(target=start, daemon=True)
+    thread = threading.Thread(target=start, name="spark-bcs workers", daemon=True)
     thread.start()
     try:
         yield
