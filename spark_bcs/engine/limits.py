@@ -28,7 +28,7 @@ class Limits:
     task_bytes: int = 128 << 20
     query_block_bytes: int = 32 << 20
     small_table_bytes: int = 8 << 20  # read by one task
-    one_task_bytes: int = 192 << 20  # of sketches and keys, for a stage with no shuffle
+    one_task_bytes: int = 144 << 20  # of sketches and keys, for a stage with no shuffle; it takes up to four times that
     broadcast_bytes: int = 96 << 20
     lookup_bytes: int = 768 << 20  # below Spark's default for what the driver may collect
     one_task_edges: int = 4_000_000  # or nodes, for one task to find their components
