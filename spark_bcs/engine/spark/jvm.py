@@ -77,13 +77,10 @@ def class_path() -> str:
 
 def stop(spark: SparkSession) -> None:
     """Without the second that PySpark waits for its server of accumulators to notice."""
-    if is_at_hand(spark):
-        server = vars(spark.sparkContext).pop("_accumulatorServer", None)
-        spark.stop()
-        if server is not None:
-            threading.Thread(target=server.shutdown, name="spark-bcs stop", daemon=True).start()
-    else:
-        spark.stop()
+    server = vars(spark.sparkContext).pop("_accumulatorServer", None) if is_at_hand(spark) else None
+    spark.stop()
+    if server is not None:
+        threading.Thread(target=server.shutdown, name="spark-bcs stop", daemon=True).start()
 
 
 def end_jvm() -> None:
