@@ -16,6 +16,8 @@ NOT_SHIPPED = (
     "pass `--py-files spark_bcs.zip` (from `make dist`), or ship an environment with --archives"
 )
 SCRATCH_WAY_OUT = "set SPARK_LOCAL_DIRS and TMPDIR to a folder with more room"
+PANDAS_3_WARNING = "PySpark does not yet fully support pandas"  # this package is tested with it
+_NO_WINUTILS = r"HADOOP_HOME and hadoop\.home\.dir are unset|winutils\.exe|NativeIO\$Windows"
 _BEYOND_SAIL = {
     "Encountered non UTF-8 data": "a text has bytes that are not UTF-8",
     "unknown function: unwrap_udt": "the column holds ML vectors",
@@ -92,6 +94,11 @@ def input_error_behind(error: BaseException, file_format: str = "of its format")
         return error
     if re.search(r"ModuleNotFoundError: No module named '(spark_bcs|numpy|pandas|pyarrow)'", str(error)):
         return InputError(NOT_SHIPPED)
+    if re.search(_NO_WINUTILS, str(error)):
+        return InputError(
+            "Spark cannot use files on Windows without Hadoop's winutils.exe and hadoop.dll; "
+            "put them in %HADOOP_HOME%\\bin and that on PATH, or run under WSL"
+        )
     # Sail relays an error through each step that follows the one which raised it.
     raised = r"(?:^\s*spark_bcs\.errors\.|External error: )InputError: (.+)$"
     found = re.search(raised, str(error), re.MULTILINE)

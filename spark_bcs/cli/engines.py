@@ -7,13 +7,13 @@ from collections.abc import Callable, Collection, Iterator
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark.sql import SparkSession
 
 from spark_bcs.cli.options import Options
 from spark_bcs.cli.session import Where
 from spark_bcs.engine.files import ArrowFiles, has_scheme, local_path
 from spark_bcs.engine.limits import SCALE
-from spark_bcs.engine.sessions import engine_of, has_java, sail_is_default
+from spark_bcs.engine.local import server
+from spark_bcs.engine.sessions import engine_of, has_java, running_session
 from spark_bcs.errors import InputError, NeedsSparkError
 from spark_bcs.index.manifest import is_index
 from spark_bcs.io.finding.listing import Listing, list_input
@@ -26,25 +26,29 @@ def takes_sail(options: Options, where: Where, connectors: Collection[str], say:
 
     If the run needs Spark and cannot have it, it is refused.
     """
-    running = SparkSession.getActiveSession()
+    running = running_session()
     if where.submitted:
         if running is not None and engine_of(running).name == "sail":
             needed = _needed_by_places(options, connectors) or _by_files(options)[0]
             if needed:
                 raise NeedsSparkError(needed)
         return False
-    if options.engine == "spark" or (options.engine == "auto" and not sail_is_default()):
+    if options.engine == "spark":
         return False
     can_take_spark = options.engine == "auto" and (not where.starts_jvm or has_java())
-    needed = _needed_by_flags(options, where) or _needed_by_places(options, connectors)
+    if options.engine == "auto" and (reason := server.why_not_default()):
+        if can_take_spark and server.is_installed():
+            say(f"note: Sail is passed over, because {reason}, so the run takes Spark")
+        return False
+    needed, safer = _needed_by_flags(options, where) or _needed_by_places(options, connectors), None
     if not needed:
         needed, safer = _by_files(options)
-        if can_take_spark and (needed or safer):
-            say(f"note: {needed or safer}, so the run takes Spark")
-            return False
-    if needed and not can_take_spark:
+    if can_take_spark and (needed or safer):
+        say(f"note: {needed or safer}, so the run takes Spark")
+        return False
+    if needed:
         raise NeedsSparkError(needed)
-    return not needed
+    return True
 
 
 def _first(reasons: dict[str, object]) -> str | None:

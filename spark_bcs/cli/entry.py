@@ -34,6 +34,7 @@ from spark_bcs.cli.progress import printable, progress_for
 from spark_bcs.cli.starting import started_job
 from spark_bcs.engine.local.gate import IntruderError
 from spark_bcs.errors import (
+    PANDAS_3_WARNING,
     DiskFullError,
     EstimateWarning,
     InputError,
@@ -109,6 +110,7 @@ def _run(options: Options) -> list[str]:
         warnings.showwarning = lambda message, *_: progress.say(f"warning: {message}")  # type: ignore[assignment]
         for category in _WARNINGS:  # whatever PYTHONWARNINGS says
             warnings.simplefilter("always", category)
+        warnings.filterwarnings("ignore", PANDAS_3_WARNING)
         if isinstance(options, reproduce.ReproduceOptions):
             with _stoppable():
                 return reproduce.run_without_spark(options, progress)

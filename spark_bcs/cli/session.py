@@ -19,7 +19,7 @@ from spark_bcs import environment
 from spark_bcs.engine import machine, settings
 from spark_bcs.engine.limits import SCALE
 from spark_bcs.engine.local import server
-from spark_bcs.engine.sessions import require_java, sail_session
+from spark_bcs.engine.sessions import require_java, running_session, sail_session
 from spark_bcs.engine.settings import VERIFY_CHECKSUMS
 from spark_bcs.engine.spark import jvm, launching, workers
 from spark_bcs.engine.spark.fitting import local_conf
@@ -49,7 +49,7 @@ class Where:
     @property
     def submitted(self) -> bool:
         """Under spark-submit, or in a process that already has Spark."""
-        return "PYSPARK_GATEWAY_PORT" in os.environ or SparkSession.getActiveSession() is not None
+        return "PYSPARK_GATEWAY_PORT" in os.environ or running_session() is not None
 
     @property
     def connect_address(self) -> str | None:
@@ -100,7 +100,7 @@ class Spark:
         if not self._verbose:
             for name in ("py4j", "DataFrameQueryContextLogger", "SQLQueryContextLogger"):
                 logging.getLogger(name).disabled = True
-        spark, is_own = SparkSession.getActiveSession(), where.starts_jvm and where.on_this_machine
+        spark, is_own = running_session(), where.starts_jvm and where.on_this_machine
         if spark is None:
             spark = self._start()
             self._cleanup.callback(jvm.stop, spark)

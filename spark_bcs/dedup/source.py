@@ -78,7 +78,7 @@ class Source:
         self.protected = None if protect is None else self._protected(protect)
         if id_col is None:
             self.order.append(self._add(columns.row_hash(df)))
-            self.id = self._add(F.monotonically_increasing_id())
+            self.id = self._made_id()
         else:
             self.id = ids.checked(*self._find(id_col, "id column"), id_col)
         self._unfrozen = self.frame
@@ -113,6 +113,14 @@ class Source:
     def _add(self, expression: Column) -> Column:
         self._helpers.append(columns.helper_name("column"))
         self.frame = self.frame.withColumn(self._helpers[-1], expression)
+        return F.col(self._helpers[-1])
+
+    def _made_id(self) -> Column:
+        """A row's place will do, unless another attempt of its task could put another row there."""
+        if not self.engine.speculates:
+            return self._add(F.monotonically_increasing_id())
+        self._helpers.append(columns.helper_name("column"))
+        self.frame = ids.by_content(self.frame, self._helpers[-1])
         return F.col(self._helpers[-1])
 
     def freeze(self, store: Store, *, wanted: bool | None, all_columns: bool) -> None:

@@ -6,6 +6,7 @@ import abc
 import contextlib
 import functools
 import itertools
+import os
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -80,6 +81,7 @@ class Engine(abc.ABC):
 
     def __init__(self, spark: SparkSession) -> None:
         self.spark = spark
+        self.owner = os.getpid()
 
     @property
     @abc.abstractmethod
@@ -109,6 +111,11 @@ class Engine(abc.ABC):
     def reads_the_same_twice(self, df: DataFrame) -> bool:
         """Whether `df` is sure to give the same rows each time. When in doubt, False."""
         return False
+
+    @property
+    def speculates(self) -> bool:
+        """Whether two attempts of one task may both keep their rows, so that two reads of a stage can differ."""
+        return (settings.setting(self.spark, "spark.speculation") or "").strip().lower() == "true"
 
     def labelled(self, description: str) -> contextlib.AbstractContextManager[None]:
         """Names the jobs that start inside the block, if the engine has a page that lists them."""

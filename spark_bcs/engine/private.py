@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import atexit
 import contextlib
 import functools
 import os
 import shutil
 import tempfile
+
+from spark_bcs import processes
 
 _PREFIX = "spark-bcs-scratch-"
 
@@ -31,7 +32,7 @@ def folder_in(parent: str) -> str:
         lock = os.open(f"{folder}/locking", os.O_CREAT | os.O_WRONLY)
         fcntl.flock(lock, fcntl.LOCK_EX)
         os.rename(f"{folder}/locking", f"{folder}/lock")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    processes.at_exit(functools.partial(shutil.rmtree, folder, ignore_errors=True))
     return folder
 
 

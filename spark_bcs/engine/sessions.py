@@ -5,10 +5,13 @@ from __future__ import annotations
 import os
 import shutil
 import sys
+import threading
 from pathlib import Path
 
+from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
+from spark_bcs import processes
 from spark_bcs.engine import machine
 from spark_bcs.engine.base import Engine
 from spark_bcs.engine.local import scratch, server
@@ -22,12 +25,23 @@ from spark_bcs.errors import InputError, one_of
 ENGINES = ("auto", "spark", "sail")
 _USUAL_INPUT = 4 << 30
 _ATTRIBUTE = "_spark_bcs_engine"  # on the session, so that the two go together
+_starting = threading.Lock()
+
+
+def running_session() -> SparkSession | None:
+    """This thread's session, or else the one that another thread has started."""
+    try:
+        return SparkSession.active()
+    except PySparkRuntimeError:
+        return None
 
 
 def engine_of(spark: SparkSession) -> Engine:
     if _ATTRIBUTE not in vars(spark):
         vars(spark)[_ATTRIBUTE] = _new_engine(spark)
-    return vars(spark)[_ATTRIBUTE]
+    engine = vars(spark)[_ATTRIBUTE]
+    processes.require_not_forked(engine.owner)
+    return engine
 
 
 def _new_engine(spark: SparkSession) -> Engine:
@@ -42,20 +56,25 @@ def _new_engine(spark: SparkSession) -> Engine:
 def local_session(*, engine: str = "auto") -> SparkSession:
     """A session that uses this machine's cores and memory, and serves no other process.
 
-    `engine` is "sail", which needs no Java; "spark"; or "auto", for Sail if it is installed and this is Linux.
-    A session that is running already is returned as it is.
+    `engine` is "sail", which needs no Java; "spark"; or "auto", for Sail if it is installed, on Linux and macOS.
+    A session that is running already, in any thread, is returned as it is.
 
     >>> bcs.local_session().range(3).count()
     3
     """
     one_of("engine", engine, ENGINES)
-    running = SparkSession.getActiveSession()
-    if running is not None:
-        name = engine_of(running).name
-        if engine not in ("auto", name):
-            raise InputError(f"a session on {name} is running; stop it before starting {engine}")
-        return running
-    if engine == "sail" or (engine == "auto" and sail_is_default()):
+    with _starting:
+        spark = running_session() or _new_session(engine)
+        name = engine_of(spark).name
+    if engine not in ("auto", name):
+        raise InputError(f"a session on {name} is running; stop it before starting {engine}")
+    return spark
+
+
+def _new_session(engine: str) -> SparkSession:
+    if jvm.has_context() and engine != "sail":  # the caller's own, whose settings stay
+        return SparkSession.Builder().getOrCreate()
+    if engine == "sail" or (engine == "auto" and not server.why_not_default()):
         return sail_session()
     require_java()
     os.environ["PYSPARK_PYTHON"] = sys.executable
@@ -70,12 +89,10 @@ def local_session(*, engine: str = "auto") -> SparkSession:
 
 def require_java() -> None:
     home, other = os.environ.get("JAVA_HOME"), ""
-    if server.obstacle():
+    if server.obstacle() and server.has_release():
         other = f". Or do without: `{server.INSTALL}` brings Sail, for files on this machine"
-    elif not server.is_private():
-        other = (
-            f'. Sail needs no Java, but {server.NOT_PRIVATE}; if there are none, pass --engine sail or engine="sail"'
-        )
+    elif not server.obstacle() and (reason := server.why_not_default()):
+        other = f'. Sail needs no Java, but {reason}; if there are none, pass --engine sail or engine="sail"'
     if home and not shutil.which("java", path=os.path.join(home, "bin")):
         raise InputError(
             f"JAVA_HOME is {home}, which has no bin/java; point it at Java 17 or later, or unset it{other}"
@@ -94,11 +111,8 @@ def has_java() -> bool:
 
 def sail_session() -> SparkSession:
     if server.obstacle():
-        way_out = f"run `{server.INSTALL}`, with Python 3.10 or later"
+        way_out = f"run `{server.INSTALL}`, with Python 3.10 to 3.14"
         raise InputError(f"Sail cannot start, because {server.obstacle()}; {way_out}")
+    if jvm.has_context():
+        raise InputError("a SparkContext is running; stop it before starting Sail")
     return server.new_session(machine.usable_cores(), Path(scratch.root(), "checkpoints").as_uri())
-
-
-def sail_is_default() -> bool:
-    """Whether the engine "auto" may mean Sail here."""
-    return not server.obstacle() and server.is_private()

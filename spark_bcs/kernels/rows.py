@@ -84,7 +84,7 @@ class Recipe(NamedTuple):
             assert rarity is not None
             return keys.prefix_keys(chunk, self.threshold, rarity.levels, self.seed)
         if self.banding == keys.BY_FINGERPRINT:
-            return Ragged.of(np.minimum(chunk.lengths, 1), fingerprints[chunk.lengths > 0])
+            return Ragged.of(np.minimum(chunk.lengths, 1), fingerprints[chunk.lengths > 0].view(np.uint64))
         if self.num_hashes is None:
             return keys.band_keys(chunk, self.banding, self.seed)
         minima = minhash.signatures(chunk, self.banding.bands * self.banding.rows, self.seed)

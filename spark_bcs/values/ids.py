@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -32,6 +32,20 @@ class Renaming:
     def applied(self, rows: DataFrame) -> DataFrame:
         """To the column `id`."""
         return rows.withColumn("id", self.of(F.col("id"), rows.schema["id"].dataType))
+
+
+def by_content(df: DataFrame, name: str, prefix: str = "") -> DataFrame:
+    """With ids in a new first column: a hash of the row, and a number among identical rows. It takes a shuffle."""
+    digest = F.format_string("%016x%016x", columns.row_hash(df, 0), columns.row_hash(df, 1))
+    own = columns.quoted(name)
+    among_identical = F.row_number().over(Window.partitionBy(own).orderBy(own))
+    hashed = df.select(F.concat(F.lit(prefix), digest).alias(name), "*")
+    return hashed.withColumn(name, by_place(own, among_identical))
+
+
+def by_place(name: Column, number: Column) -> Column:
+    """Padded, so that ids sort in the order of the rows, and the first of two copies stays."""
+    return F.format_string("%s:%09d", name, number)
 
 
 def find(df: DataFrame, id_col: ColumnOrName) -> Column:

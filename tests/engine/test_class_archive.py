@@ -49,3 +49,22 @@ def test_other_jars_get_another_and_only_the_last_five_stay(home, tmp_path):
         os.utime(archive.folder, (time.time() - 100 + number,) * 2)
         folders.append(archive.folder)
     assert [folder.exists() for folder in folders] == [False, *[True] * 5]
+
+
+@pytest.mark.parametrize("left", [0, 5])
+def test_one_that_is_cut_short_or_empty_is_not_used_and_is_made_again(home, tmp_path, left):
+    archive, listed = ClassArchive.of(home), tmp_path / "list"
+    archive.make(listed, "").wait()
+    os.truncate(archive.folder / "archive", left)
+    assert archive.options(listed) == [f"-XX:DumpLoadedClassList={listed}"]
+    assert archive.make(listed, "").wait() == 0
+    assert archive.options(listed)[0].startswith("-XX:SharedArchiveFile")
+
+
+def test_one_that_was_never_finished_is_made_again_after_a_while(home, tmp_path):
+    archive, listed = ClassArchive.of(home), tmp_path / "list"
+    archive.folder.mkdir(parents=True)
+    (archive.folder / "archive").write_text("half")
+    assert archive.options(listed) == [f"-XX:DumpLoadedClassList={listed}"] and archive.make(listed, "") is None
+    os.utime(archive.folder, (0, 0))
+    assert archive.make(listed, "").wait() == 0

@@ -72,3 +72,26 @@ def test_the_released_settings_give_the_released_rows(spark, tmp_path, name):
         return sorted(map(repr, found)), (root / "manifest.json").read_text()
 
     assert stored(tmp_path / name) == stored(RELEASED / name)
+
+
+# Indexes with signs and fields, as 3c89861 wrote them from KNOWN with its defaults.
+
+TURN = "role string, content array<struct<type: string, text: string, id: string, name: string, input: string>>, "
+TURN += "type string, name string, arguments string, call_id string, encrypted_content string"
+WITH_PARTS = f"id long, title string, text string, messages array<struct<{TURN}>>"
+WITH_FIELDS = {"v2-signs": "text", "v2-fields": ["title", "text"], "v2-turns": "messages"}
+
+
+def row_with_parts(number, title, text):
+    """Its conversation has items and parts that later releases read in another way."""
+    said = [{"type": "text", "text": title}, {"type": "server_tool_use", "id": "s1", "name": "find", "input": title}]
+    turns = [
+        {"role": "user", "content": [{"type": "text", "text": text}]},
+        {"type": "reasoning", "encrypted_content": "gAAA"},
+        {"type": "function_call", "name": "look", "arguments": '{"for": "tides"}', "call_id": "c1"},
+        {"role": "assistant", "content": said},
+    ]
+    return number, title, text, turns
+
+
+KNOWN = [row_with_parts(1, "Tides", page("a")), row_with_parts(2, "Maps", page("b"))]

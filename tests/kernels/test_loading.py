@@ -48,7 +48,7 @@ def test_kernels_run_with_nowhere_to_cache(copy):
     count_bits(copy, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR=str(blocked))
 
 
-def test_a_change_to_a_constant_in_another_file_is_compiled(copy):
+def test_a_change_to_a_constant_in_another_file_is_compiled_even_if_saving_it_fails(copy):
     def hashed():
         program = "import numpy as np; from spark_bcs.kernels import backend; from tests.helpers import ragged"
         program += "; print(backend().fingerprints(*ragged([[1, 2]]), np.uint64(3), np.uint64(4)))"
@@ -57,7 +57,12 @@ def test_a_change_to_a_constant_in_another_file_is_compiled(copy):
 
     before, source = hashed(), copy / "spark_bcs/kernels/hashing.py"
     source.write_text(source.read_text() + "\nMIX_FIRST = MIX_SECOND\n")
-    assert hashed() != before
+    stale = {file: file.read_bytes() for file in copy.rglob("*.nbc")}
+    after = hashed()
+    assert stale and after != before
+    for file, content in stale.items():  # as if the index had been written, and the disk had then been full
+        file.write_bytes(content)
+    assert hashed() == after
 
 
 @pytest.mark.parametrize("name", ["numba.core.caching.FunctionCache", "numba.core.runtime.rtsys"])

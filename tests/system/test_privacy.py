@@ -24,26 +24,19 @@ def script(tmp_path, code):
 
 
 def answers(process):
-    """What each socket on which that process listens says to this one."""
-    found = []
-    for one in psutil.Process(process.pid).net_connections("all"):
-        if one.family == socket.AF_UNIX and one.laddr.startswith("@"):
-            address = "\0" + one.laddr[1:]
-        elif one.status == psutil.CONN_LISTEN:
-            address = tuple(one.laddr)
-            assert address[0] == "127.0.0.1"
-        else:
-            continue
-        with socket.socket(one.family) as client:
-            client.settimeout(0.3)
-            try:
-                client.connect(address)
+    """What each of that process's ports says to this one: those that listen, and those that have accepted."""
+    sockets = psutil.Process(process.pid).net_connections("tcp")
+    addresses = {(one.laddr.ip.removeprefix("::ffff:"), one.laddr.port) for one in sockets}
+    assert {host for host, _ in addresses} == {"127.0.0.1"}
+    found = set()
+    for address in addresses:
+        try:
+            with socket.create_connection(address, 0.3) as client:
                 client.sendall(HTTP_2)
-                found.append(client.recv(100))
-            except OSError:
-                found.append(b"")
-    assert found
-    return set(found)
+                found.add(client.recv(100))
+        except OSError:
+            found.add(b"")
+    return found
 
 
 SESSIONS = """
@@ -79,7 +72,7 @@ EARLY_CLIENT = """
     from spark_bcs.cli import main
     from spark_bcs.engine.local import gate
     close_port = gate.close_port
-    def late(port): print(port, flush=True); input(); return close_port(port)
+    def late(port, connect): print(port, flush=True); input(); close_port(port, connect)
     gate.close_port = late
     status = main(["dedup", sys.argv[1], "out"])
     input()
@@ -117,6 +110,29 @@ def test_where_there_is_no_gate_sail_must_be_asked_for(tmp_path):
     words, no_java = [*script(tmp_path, program), "dedup", SAMPLE, "out"], {"PATH": "", "JAVA_HOME": None}
     assert "other accounts could connect" in run(words, tmp_path, status=2, **no_java)[1]
     assert "on Sail" in run([*words, "--engine", "sail"], tmp_path, **no_java)[0]
+
+
+@with_sail
+def test_no_other_server_can_take_the_port_and_a_late_accept_costs_nothing(tmp_path):
+    program = """
+        import os, socket, pytest, spark_bcs as bcs
+        from spark_bcs.engine.local import gate
+        socket.setdefaulttimeout(5)
+        own, _ = socket.socketpair()
+        own.setblocking(True)
+        close_port, replace, ports, listeners = gate.close_port, gate._replace_listener, [], []
+        gate.close_port = lambda port, connect: (ports.append(port), close_port(port, connect))
+        gate._replace_listener = lambda descriptor: (listeners.append(descriptor), replace(descriptor))
+        assert bcs.local_session().range(3).count() == 3
+        with pytest.raises(OSError, match="in use"):
+            socket.create_server(("127.0.0.1", ports[0]))
+        socket.setdefaulttimeout(None)
+        with pytest.raises(BlockingIOError):  # on any other error, Sail would try again without end
+            gate._copied(listeners[0]).accept()
+        assert os.get_blocking(own.fileno())
+    """
+    (tmp_path / ("long" * 40)).mkdir()
+    run(script(tmp_path, program), tmp_path, TMPDIR=tmp_path / ("long" * 40))
 
 
 @pytest.mark.slow

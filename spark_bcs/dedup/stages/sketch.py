@@ -48,6 +48,8 @@ def sketch(run: Run) -> list[Table]:
     documents = _documents(run, source, reference=False)
     if run.reference is not None:
         documents = run.store.engine.union([documents, _documents(run, run.reference, reference=True)])
+    if run.store.engine.speculates:  # every attempt of a task must give its rows the same numbers
+        documents = documents.sortWithinPartitions("id_hash")
     recipe, extra = settings.recipe._replace(spares=run.spares), _extra_columns(run)
     probes, largest_first = Probes(run) if settings.by_containment else None, run.largest_first
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.fs
 
 from spark_bcs.engine.files.operations import Files, Stamp
-from spark_bcs.engine.files.paths import has_scheme, local_address, local_path
+from spark_bcs.engine.files.paths import has_scheme, local_address, local_path, not_utf8
 from spark_bcs.errors import InputError
 
 
@@ -81,7 +81,10 @@ class ArrowFiles(Files):
         found = (
             system.get_file_info(pyarrow.fs.FileSelector(inner, recursive=recursive)) if self.is_folder(folder) else []
         )
-        return {info.path[len(inner) :].lstrip("/"): info for info in found}
+        try:
+            return {info.path[len(inner) :].lstrip("/"): info for info in found}
+        except UnicodeDecodeError as error:
+            raise not_utf8(os.fsdecode(error.object)) from None
 
     def names_in(self, folder: str) -> list[str]:
         return sorted(self._listed(folder, recursive=False))

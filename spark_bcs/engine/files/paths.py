@@ -6,6 +6,8 @@ import os
 import re
 import sys
 
+from spark_bcs.errors import InputError
+
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 VOLUMES = "/Volumes/"
 
@@ -33,8 +35,16 @@ def local_path(path: str) -> str | None:
 def local_address(path: str) -> str:
     """Of a path on this machine, past its links."""
     real = with_slashes(os.path.realpath(path))
+    if re.search("[\udc80-\udcff]", real):  # how Python holds such bytes
+        raise not_utf8(real)
     # A network share keeps its two slashes, behind an empty host.
     return f"file://{real}" if real.startswith("//") else f"file:/{real.lstrip('/')}"
+
+
+def not_utf8(path: str) -> InputError:
+    """Neither Spark nor Arrow can name such a file."""
+    shown = os.fsencode(path).decode(errors="backslashreplace")
+    return InputError(f'the name of "{shown}" is not UTF-8; rename it, as with `convmv -f latin1 -t utf8`')
 
 
 def holds(outer: str, inner: str) -> bool:

@@ -24,6 +24,7 @@ from spark_bcs.io.formats.encoding import Encoder
 from spark_bcs.values import columns
 
 _PIECE_BYTES = 2 << 20
+_PIECES_A_TASK = 16  # a task's rows travel inside its description, which spark.rpc.message.maxSize limits
 
 
 class SparkEngine(Engine):
@@ -51,7 +52,9 @@ class SparkEngine(Engine):
 
         slices = batching.slices(len(table), table.nbytes, _PIECE_BYTES)
         pieces = [(wire.serialized(table[rows]).to_pybytes(),) for rows in slices]
-        return self.spark.createDataFrame(pieces, "piece binary").mapInArrow(unpack, schema)
+        starts = range(0, max(len(pieces), 1), _PIECES_A_TASK)
+        frames = (self.spark.createDataFrame(pieces[at : at + _PIECES_A_TASK], "piece binary") for at in starts)
+        return self.union(frames).mapInArrow(unpack, schema)
 
     def shuffle(self, df: DataFrame, parts: int, work: Work, schema: Any) -> Stage:
         return Stage(partitioning.to_parts(df, parts).mapInArrow(workers.with_room(work), schema))

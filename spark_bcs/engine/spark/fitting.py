@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from spark_bcs.engine import machine
 
+COLLECTOR = "-XX:+UseParallelGC"
 _GIB = 1 << 30
 _TINY_INPUT, _SMALL_INPUT = 1 << 20, 64 << 20
 _WORTH_OPTIMISING = _GIB  # a shorter run ends before Java's optimising compiler has paid for the cores that it takes
@@ -15,7 +16,7 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
     size = 64 * _GIB if input_bytes is None else input_bytes
     # The Python workers, one for each core, live outside the heap.
     heap = min(max(memory // 2 - cores * _GIB // 4, memory // 3, _GIB // 2), 4 * _GIB + 4 * size, 31 * _GIB)
-    java = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
+    java = f"{COLLECTOR} -XX:MetaspaceSize=256m"
     if size < _WORTH_OPTIMISING:
         java += " -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
     # Few large writes in place of a file for each partition, which is then copied.

@@ -5,12 +5,18 @@ from __future__ import annotations
 import threading
 from typing import Any
 
+import pyspark
 from pyspark.sql import SparkSession
 
 
 def is_at_hand(spark: SparkSession) -> bool:
     """Whether this process can call the session's JVM. A client of Spark Connect cannot."""
     return ".connect." not in type(spark).__module__
+
+
+def has_context() -> bool:
+    """Whether a SparkContext is running. The package pyspark-client has no such class."""
+    return hasattr(pyspark, "SparkContext") and pyspark.SparkContext._active_spark_context is not None
 
 
 def spark_package(spark: SparkSession) -> Any:
@@ -67,12 +73,12 @@ def launch() -> None:
     SparkContext._ensure_initialized()
 
 
-def class_path() -> str:
+def java_property(name: str) -> str:
     """Of the JVM that `launch` has started."""
     from pyspark import SparkContext
 
     jvm: Any = SparkContext._jvm
-    return jvm.java.lang.System.getProperty("java.class.path")
+    return jvm.java.lang.System.getProperty(name)
 
 
 def stop(spark: SparkSession) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import atexit
+import functools
 import os
 import re
 import secrets
@@ -13,13 +13,16 @@ from pathlib import Path
 import pyspark
 from pyspark.sql import SparkSession
 
-from spark_bcs import environment
+from spark_bcs import environment, processes
 from spark_bcs.engine import private
 from spark_bcs.engine.spark import jvm
 from spark_bcs.engine.spark.class_archive import ClassArchive
+from spark_bcs.engine.spark.fitting import COLLECTOR
 from spark_bcs.errors import InputError
 
 _JAVA_OPTIONS = "spark.driver.extraJavaOptions"
+_OWN_JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
+_JAVA_VARIABLES = ("JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS", "PYSPARK_SUBMIT_ARGS")
 
 
 def spark_home() -> Path:
@@ -42,6 +45,7 @@ def default_settings() -> dict[str, str]:
 
 def new_session(conf: dict[str, str]) -> SparkSession:
     """A session in a JVM of this process's own, whose scratch files are private."""
+    conf = _with_one_collector(conf)
     if _is_local(conf):  # a cluster has its own secret, or none, which only its settings can tell
         conf = {"spark.authenticate": "true", "spark.authenticate.secret": secrets.token_hex(), **conf}
     parents = private.scratch_parents({**default_settings(), **conf}.get("spark.local.dir"))
@@ -66,8 +70,24 @@ def new_session(conf: dict[str, str]) -> SparkSession:
         with environment.variables(variables):
             jvm.launch()
     if archive is not None:
-        atexit.register(archive.make, class_list, jvm.class_path())
-    return SparkSession.Builder().config(map=dict(conf)).getOrCreate()
+        processes.at_exit(functools.partial(archive.make, class_list, jvm.java_property("java.class.path")))
+    try:
+        return SparkSession.Builder().config(map=dict(conf)).getOrCreate()
+    except Exception as error:
+        if "getSubject is" not in str(error):  # its Hadoop makes a call that this Java no longer allows
+            raise
+        version = jvm.java_property("java.specification.version")
+        raise InputError(
+            f"Java {version} is too new for Spark {pyspark.__version__}; set JAVA_HOME to Java 17 or 21"
+        ) from None
+
+
+def _with_one_collector(conf: dict[str, str]) -> dict[str, str]:
+    """Java refuses to start with two garbage collectors, so ours gives way to one that the user has chosen."""
+    given = [{**default_settings(), **conf}.get(_JAVA_OPTIONS, ""), *(os.getenv(name, "") for name in _JAVA_VARIABLES)]
+    if _OWN_JAVA_OPTIONS not in conf or not re.search(r"-XX:\+Use\w+GC\b", " ".join(given)):
+        return conf
+    return {**conf, _OWN_JAVA_OPTIONS: conf[_OWN_JAVA_OPTIONS].replace(COLLECTOR, "")}
 
 
 def _is_local(conf: dict[str, str]) -> bool:

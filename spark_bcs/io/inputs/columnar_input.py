@@ -19,10 +19,10 @@ from spark_bcs.errors import InputError
 from spark_bcs.io.finding.listing import Listing
 from spark_bcs.io.formats.columnar import arrow_files, arrow_types, footers, row_groups
 from spark_bcs.io.inputs import parsed, schemas, sources
-from spark_bcs.io.inputs.corpus import Corpus, Reading, id_column, place_id
+from spark_bcs.io.inputs.corpus import Corpus, Reading, id_column
 from spark_bcs.io.inputs.schemas import Stored
 from spark_bcs.io.origin import FILE, PLACE, Origin
-from spark_bcs.values import columns
+from spark_bcs.values import columns, ids
 
 _FIRST_TAIL_BYTES = 64 << 10
 _MOST_FOOTERS_FROM_AFAR = 200  # each takes requests of the driver
@@ -102,7 +102,7 @@ def read(store: Store, listing: Listing, reading: Reading, found: list[Footer]) 
     in_task = F.monotonically_increasing_id().bitwiseAND(2**33 - 1)
     place = (F.col("_metadata.row_index") if listing.format == "parquet" else in_task) + 1
     added_too = {**added, **({FILE: name, PLACE: place} if reading.with_files else {})}
-    made = [place_id(name, place).alias(id_col)] if made_ids else []
+    made = [ids.by_place(name, place).alias(id_col)] if made_ids else []
     rows = df.select(*made, "*", *(value.alias(key) for key, value in added_too.items()))
     if listing.format == "orc" and (made_ids or reading.with_files):
         with settings.configured(store.spark, sources.UNSPLIT):

@@ -6,7 +6,6 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 
 from spark_bcs.engine.files.changes import Watch
 from spark_bcs.errors import InputError
@@ -18,7 +17,7 @@ from spark_bcs.lake.table import Version
 from spark_bcs.names import first_names, matching_name, plain_name
 from spark_bcs.values import columns
 
-MADE_ID = r"(?s)^.*\.\w+:\d{9,}\z"  # see place_id
+MADE_ID = r"(?s)^.*\.\w+:\d{9,}\z"  # see ids.by_place
 _ALIASES = {
     "jsonl": "json",
     "ndjson": "json",
@@ -113,8 +112,3 @@ def id_column(names: list[str], reading: Reading) -> tuple[str, bool]:
     if found or (reading.id_col and (reading.needs_ids or is_path)):
         return found or str(reading.id_col), False
     return columns.helper_name("id") if matching_name(names, reading.made_id_col) else reading.made_id_col, True
-
-
-def place_id(name: Column, number: Column) -> Column:
-    """Padded, so that ids sort in the order of the rows, and the first of two copies stays."""
-    return F.format_string("%s:%09d", name, number)

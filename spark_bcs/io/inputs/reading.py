@@ -8,7 +8,7 @@ import re
 from dataclasses import replace
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, SparkSession, Window
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from spark_bcs.engine.files import Files
@@ -18,7 +18,7 @@ from spark_bcs.errors import InputError, input_error_behind, spark_reason
 from spark_bcs.io.finding import splits
 from spark_bcs.io.finding.listing import COLUMNAR, Listing, list_input, with_splits
 from spark_bcs.io.inputs import arrow_input, choosing, columnar_input, parsed, text_formats
-from spark_bcs.io.inputs.corpus import MADE_ID, Corpus, Reading, id_column, place_id
+from spark_bcs.io.inputs.corpus import MADE_ID, Corpus, Reading, id_column
 from spark_bcs.io.inputs.parsed import Parsed
 from spark_bcs.io.origin import FILE, JSON_LINE, PLACE
 from spark_bcs.lake import finding
@@ -92,8 +92,9 @@ def read_rows(store: Store, files: Files, path: str, reading: Reading) -> Corpus
         df = version.rows if version else from_spark_source(store.spark, path, reading)
         corpus = Corpus(df, repeatable=version is not None, notes=[*table.notes] if table else [], version=version)
         corpus.id_col, corpus.made_ids = id_column(df.columns, reading)
-        if corpus.made_ids:
-            corpus = replace(corpus, df=_numbered(store, df, path, corpus.id_col), repeatable=True)
+        if corpus.made_ids:  # a table's rows have no place
+            numbered = ids.by_content(df, corpus.id_col, f"{path.removeprefix(TABLE_PREFIX)}:")
+            corpus = replace(corpus, df=parsed.held(store, numbered).df, repeatable=True)
     else:
         listing = list_input(files, path, reading.kind)
         as_bytes = functools.partial(listing.load, store.spark, "binaryFile")
@@ -173,15 +174,6 @@ def from_spark_source(spark: SparkSession, path: str, reading: Reading) -> DataF
     return df
 
 
-def _numbered(store: Store, df: DataFrame, path: str, id_col: str) -> DataFrame:
-    """A table's rows have no place, so an id is a hash of the row, and a number among identical rows."""
-    digest = F.format_string("%016x%016x", columns.row_hash(df, 0), columns.row_hash(df, 1))
-    name = F.concat(F.lit(f"{path.removeprefix(TABLE_PREFIX)}:"), digest)
-    own = columns.quoted(id_col)
-    among_identical = F.row_number().over(Window.partitionBy(own).orderBy(own))
-    return parsed.held(store, df.select(name.alias(id_col), "*").withColumn(id_col, place_id(own, among_identical))).df
-
-
 def _from_parsed(found: Parsed, listing: Listing, reading: Reading) -> Corpus:
     # A file with no records has no columns to look for.
     expected = (*(() if reading.new_ids else [reading.id_col or "id"]), *(reading.columns or ["text"]))
@@ -195,7 +187,7 @@ def _from_parsed(found: Parsed, listing: Listing, reading: Reading) -> Corpus:
                 raise InputError(f'column "{name}" not found in {file}, which has: {", ".join(found.headers[file])}')
         if id_col in own:
             own = {**own, id_col: F.when(own[id_col] != "", own[id_col])}  # an empty cell is a missing id
-    place = F.col("name") if listing.format == "files" else place_id(F.col("name"), F.col("line"))
+    place = F.col("name") if listing.format == "files" else ids.by_place(F.col("name"), F.col("line"))
     stand_ins = {name: columns.helper_name("compared") for name in found.stand_ins}
     selected = {
         **({id_col: place} if made_ids else {}),

@@ -11,7 +11,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 
 from spark_bcs.kernels import ahead
@@ -30,13 +30,31 @@ def _digest_of_sources() -> str:
     return digest.hexdigest()
 
 
+class _LabelledFiles(IndexDataCacheFile):
+    """Code is stored with what it was compiled from.
+
+    numba writes the index first. If the second write fails, the index names a file that has some other code.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (self._label(key), data))
+
+    def load(self, key: Any) -> Any:
+        found = super().load(key)
+        return found[1] if found is not None and found[0] == self._label(key) else None
+
+    def _label(self, key: Any) -> Any:
+        return self._version, self._source_stamp, key
+
+
 class _OptionalCache(FunctionCache):
     """A cache that is full, read-only or damaged costs a compilation and nothing else."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         """numba would notice a change only in the kernel's own file, and not in a helper or a constant."""
         super().__init__(function)
-        self._cache_file._source_stamp = self._cache_file._source_stamp, _digest_of_sources()
+        stamp = self._impl.locator.get_source_stamp(), _digest_of_sources()
+        self._cache_file = _LabelledFiles(self._cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """numba's own first loads all that compiling needs, which takes as long as importing it."""
