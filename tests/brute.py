@@ -5,6 +5,7 @@ import itertools
 import random
 import re
 import unicodedata
+from collections import Counter
 from operator import eq
 
 import regex
@@ -80,13 +81,24 @@ def token_count(value, setting="word:5"):
 
 
 def contained(rows, items, threshold=0.6, min_tokens=8, setting="word:5"):
-    """A short item is found only in a row that equals it."""
-    wanted = {item: as_set(value, setting) for item, value in items.items()}
-    short = {item for item, value in items.items() if token_count(value, setting) < min_tokens}
-    sets = {row: as_set(value, setting) for row, value in rows.items()}
-    scored = ((row, item, len(own & sets[row]) / len(own)) for row in sets for item, own in wanted.items() if own)
-    found = (match for match in scored if match[2] >= threshold)
-    return {(row, item, score) for row, item, score in found if item not in short or wanted[item] == sets[row]}
+    """A short item is found only in a row that equals it. A long line counts by itself, unless four items have it."""
+    unit, width = setting.split(":")
+    fewest = max(20, min_tokens, 0 if unit == "char" else int(width))
+    lines = {
+        item: {tuple(tokens_of(one, unit)): one for one in value.split("\n") if token_count(one, setting) >= fewest}
+        for item, value in items.items()
+        if isinstance(value, str) and "\n" in value
+    }
+    holders = Counter(line for own in lines.values() for line in own)
+    sets, found = {row: as_set(value, setting) for row, value in rows.items()}, set()
+    for item, value in items.items():
+        whole, is_short = as_set(value, setting), token_count(value, setting) < min_tokens
+        parts = [whole, *(shingles(one, setting) for line, one in lines.get(item, {}).items() if holders[line] < 4)]
+        for row, own in sets.items() if whole else ():
+            score = max(len(part & own) / len(part) for part in parts)
+            if score >= threshold and (not is_short or whole == own):
+                found.add((row, item, score))
+    return found
 
 
 def conversation(turns, roles=None):

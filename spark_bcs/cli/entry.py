@@ -111,6 +111,7 @@ def _run(options: Options) -> list[str]:
         for category in _WARNINGS:  # whatever PYTHONWARNINGS says
             warnings.simplefilter("always", category)
         warnings.filterwarnings("ignore", PANDAS_3_WARNING)
+        warnings.filterwarnings("ignore", category=DeprecationWarning, module="pyspark")
         if isinstance(options, reproduce.ReproduceOptions):
             with _stoppable():
                 return reproduce.run_without_spark(options, progress)

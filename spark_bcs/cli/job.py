@@ -6,12 +6,12 @@ import contextlib
 import json
 import os
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from spark_bcs import kernels
 from spark_bcs.cli import references
@@ -20,7 +20,7 @@ from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.references import Reference
 from spark_bcs.dedup.request import Outcome, Request
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import Source, require_roles
+from spark_bcs.dedup.source import Source, check_values
 from spark_bcs.engine.base import Engine
 from spark_bcs.engine.files import Files, has_scheme
 from spark_bcs.engine.files.changes import Watch
@@ -37,7 +37,6 @@ from spark_bcs.io.outputs.tables import OutputTable
 from spark_bcs.lake import folders
 from spark_bcs.lake.catalog import TABLE_PREFIX
 from spark_bcs.names import matching_name
-from spark_bcs.values.columns import Keep
 from spark_bcs.version import __version__
 
 Page = Callable[[dict[str, Any]], str]
@@ -167,10 +166,10 @@ class Job:
     def source(self, corpus: Corpus) -> Source:
         settings = self.settings
         source = Source(corpus.df, corpus.compared, corpus.id_col, None, settings.roles, join=settings.join_columns)
-        require_roles([source], {})
+        check_values([source])
         return source
 
-    def request(self, corpus: Corpus, keep: Keep = None, ties: Sequence[Column] = ()) -> Request:
+    def request(self, corpus: Corpus) -> Request:
         reference = self.reference = self._reference(corpus)
         has_rows = reference.rows is not None
         steady = False if corpus.repeatable and self._repeatable else None
@@ -179,8 +178,6 @@ class Job:
             column=corpus.compared,
             id_col=corpus.id_col,
             settings=self.settings,
-            keep=keep,
-            ties=ties,
             work_dir=self.work_dir,
             snapshot={"yes": True, "no": False}.get(self.options.snapshot or "", steady),
             against=reference.rows if has_rows else reference.index,
@@ -239,6 +236,8 @@ class Job:
             self.table.check(df)
         else:
             self.options.writing().checked_for(df).refuse_lossy_values(df)
+        if self.options.partition_by and not self.files.is_object_store(str(self.options.output)):
+            self.options.writing().checked_for(df).refuse_long_folder_names(df)
         self._output_checked = True
 
     def write(self, df: DataFrame, rows: int, name: str = "", how: Writing | None = None) -> None:
@@ -316,4 +315,5 @@ class Job:
             *lines,
             f"{'seconds':<10}{time.perf_counter() - self.started:>14.1f}  on {self.engine.name.title()}",
             f"{'output':<10}{output}",
+            *([f"{'report':<10}{self._output.report_folder}"] if self._output and self._output.report_folder else []),
         ]

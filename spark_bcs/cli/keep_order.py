@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from pyspark.sql import Column
-from pyspark.sql import functions as F
-
+from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.source import Source
 from spark_bcs.io.finding import splits
 from spark_bcs.io.inputs.corpus import Corpus
 from spark_bcs.names import matching_name
-from spark_bcs.values import columns
-from spark_bcs.values.columns import LONGEST, SortKey
+from spark_bcs.values.keep_order import LONGEST, SortKey, keys_of, split_direction
 
 
 def add_flag(add: Callable[..., Any]) -> None:
@@ -22,12 +20,12 @@ def add_flag(add: Callable[..., Any]) -> None:
 
 def column_names(keep: str | None) -> list[str]:
     """Those that the order may need."""
-    return [*(columns.split_direction(key)[0] for key in _split(keep)), splits.COLUMN]
+    return [*(split_direction(key)[0] for key in _split(keep)), splits.COLUMN]
 
 
-def of(keep: str | None, corpus: Corpus) -> str | list[Column] | None:
-    """As the library takes it."""
-    return keep if keep in (None, LONGEST) else [key.sorted() for key in keys(keep, corpus)]
+def applied(request: Request, keep: str | None, corpus: Corpus) -> Request:
+    order = keep if keep in (None, LONGEST) else [key.sorted() for key in keys(keep, corpus)]
+    return dataclasses.replace(request, keep=order, precedence=corpus.precedence, ties=corpus.id_order)
 
 
 def keys(keep: str | None, corpus: Corpus) -> list[SortKey]:
@@ -37,17 +35,11 @@ def keys(keep: str | None, corpus: Corpus) -> list[SortKey]:
         if key == LONGEST:
             found.append(SortKey(Source(corpus.df, corpus.compared, corpus.id_col).length(), descending=True))
             continue
-        name, descending = columns.split_direction(key)
-        column, kind = columns.find(corpus.shown, matching_name(corpus.df.columns, name) or name, "keep column")
-        if kind.simpleString() == "string":  # CSV cells are strings, yet 10 must sort above 9
-            found.append(SortKey(F.when(column.rlike(columns.NUMBER), column).cast("double"), bool(descending)))
-        found.append(SortKey(column, bool(descending)))
+        given, descending = split_direction(key)
+        name = matching_name(corpus.df.columns, given) or given
+        categories = corpus.origin.ordered_categories(name)
+        found += keys_of(corpus.shown, name, descending=bool(descending), categories=categories)
     return found
-
-
-def ties(corpus: Corpus) -> list[Column]:
-    by_split = [splits.precedence(columns.quoted(splits.COLUMN))] if corpus.has_splits else []
-    return [*by_split, *corpus.id_order]
 
 
 def _split(keep: str | None) -> list[str]:

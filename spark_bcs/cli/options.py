@@ -121,6 +121,11 @@ class Options:
         return {role: path for role, path in given.items() if path is not None}
 
     @property
+    def has_report_beside_output(self) -> bool:
+        """Whether the rows go straight into OUTPUT, and so the reports into a folder beside it."""
+        return self.command in ("split", "pairs", "cluster", "rank", "compress") and not self.output_table
+
+    @property
     def uses_catalog(self) -> bool:
         return bool(self.output_table) or any(name.startswith(TABLE_PREFIX) for name, _ in self.inputs())
 

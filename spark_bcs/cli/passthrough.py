@@ -10,11 +10,15 @@ from pyspark.sql import DataFrame
 
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import TREE
+from spark_bcs.dedup.source import Source
 from spark_bcs.errors import InputError
 from spark_bcs.io.formats.columnar import arrow_types
 from spark_bcs.io.inputs.corpus import Corpus
+from spark_bcs.io.origin import JSON_LINE
 from spark_bcs.io.outputs import drafts, trees
-from spark_bcs.names import matching_name
+from spark_bcs.names import first_names, matching_name, plain_name
+from spark_bcs.report import other_columns
+from spark_bcs.values import columns
 
 
 def read(job: Job, deciding: Iterable[str], **changes: Any) -> Corpus:
@@ -29,8 +33,11 @@ def read(job: Job, deciding: Iterable[str], **changes: Any) -> Corpus:
     if options.keep_files and corpus.origin.files is None:
         raise InputError(f'--keep-files is for a folder of files, and "{options.input}" is a table; leave it out')
     if by_input:
-        own_format = {"json": "jsonl", "orc": "orc", "csv": "csv"}.get(str(corpus.format))
+        own_format = {"json": "jsonl", "orc": "orc", "csv": "csv", "tsv": "csv"}.get(str(corpus.format))
         job.options = dataclasses.replace(options, output_format=own_format)
+        if own_format == "csv":
+            dialect = dataclasses.replace(options.reading().dialect, delimiter=corpus.delimiter or ",")
+            corpus.origin = dataclasses.replace(corpus.origin, dialect=dialect)
     return corpus
 
 
@@ -51,6 +58,23 @@ def check(job: Job, corpus: Corpus, shown: DataFrame | None = None) -> None:
         job.note(notes)
 
 
+def other_names(corpus: Corpus) -> list[str]:
+    """The columns that are neither compared nor the id. Where lines of JSON pass through, those that they lack."""
+    left_out = {*first_names(used_names(corpus)), *map(plain_name, corpus.origin.in_line or ())}
+    return [name for name in corpus.shown.columns if plain_name(name) not in left_out]
+
+
+def used_names(corpus: Corpus) -> list[str]:
+    return [*corpus.columns, *corpus.rows_by_column, *corpus.media, corpus.id_col]
+
+
+def differing_columns(corpus: Corpus, source: Source, removals: DataFrame, *, fits: bool) -> list[dict[str, Any]]:
+    line = None if corpus.origin.in_line is None else JSON_LINE
+    return other_columns.count_differences(
+        source, removals, other_names(corpus), used_names(corpus), fits=fits, json_line=line
+    )
+
+
 def refuse_marks_in(df: DataFrame, marks: Iterable[str]) -> None:
     for name in marks:
         if matching_name(df.columns, name):
@@ -64,4 +88,8 @@ def write(job: Job, corpus: Corpus, df: DataFrame, rows: int, name: str, ids: It
             trees.copy(job.files, job.output, corpus.origin.root, df, rows, name)
         return
     unwritten = [*corpus.stand_ins.values(), *(corpus.folder_columns if job.options.keep_files else ())]
+    if corpus.made_ids and corpus.origin.dialect is not None and not corpus.origin.dialect.has_header:
+        # Such columns are known by their places, which a first column of ids would shift.
+        last = [corpus.id_col] if job.options.new_ids else []
+        df = df.select(*map(columns.quoted, [*(one for one in df.columns if one != corpus.id_col), *last]))
     job.write(df.drop(*unwritten), rows, name, job.writing(ids, corpus.origin))

@@ -12,7 +12,7 @@ from spark_bcs.cli.options import Options
 from spark_bcs.engine.files import Files
 from spark_bcs.errors import InputError
 from spark_bcs.io import locations, staging
-from spark_bcs.io.finding import listing, patterns
+from spark_bcs.io.finding import listing, outputs, patterns
 from spark_bcs.io.inputs import reading
 from spark_bcs.io.locations import Location
 from spark_bcs.io.outputs import tables
@@ -27,6 +27,8 @@ def check(spark: SparkSession | None, files: Files, options: Options) -> None:
         if not path:
             raise InputError(f"{role} is empty; name a folder")
         written += staging.written_by(files, f'{role} "{path}"', path)
+    if options.output and options.has_report_beside_output and not staging.is_written_in_place(files, options.output):
+        written += _reports_beside(files, options.output)
     if spark is not None:
         read += _read_by_spark(spark, files, options)
         if options.output_table:
@@ -41,6 +43,13 @@ def check(spark: SparkSession | None, files: Files, options: Options) -> None:
             _refuse_own_reference(changed, [one for one in read if one.role in others])
     elif options.replaces_output and options.output is not None:
         staging.check_output(files, options.output, options.overwrite)
+
+
+def _reports_beside(files: Files, output: str) -> list[Location]:
+    folder = outputs.report_folder(files.resolve(output))
+    if files.exists(folder) and not files.is_folder(folder):
+        raise InputError(f'"{outputs.report_folder(output)}" is a file, and the report needs a folder there; rename it')
+    return [locations.of_path(files, f'the report on "{output}"', f"{folder}/{name}") for name in outputs.REPORT_NAMES]
 
 
 def _check_iceberg_output(spark: SparkSession | None, files: Files, path: str) -> None:

@@ -10,7 +10,7 @@ from pyspark.sql.types import IntegralType
 
 from spark_bcs.dedup.reference import HasSketches
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import Source
+from spark_bcs.dedup.source import Source, require_turns
 from spark_bcs.engine.base import Engine
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex
@@ -80,7 +80,8 @@ def _source(path: str, corpus: Corpus, settings: Settings, group_by: list[str]) 
             group_by=group_by,
             join=settings.join_columns,
         )
-        source.require_turns(of_each_role=False)
+        source.refuse_unfit_values()
+        require_turns([source], of_each_role=False)
     except InputError as error:
         raise InputError(f'in the reference "{path}": {error}') from None
     source.vectors_as_arrays()

@@ -75,8 +75,14 @@ def add_arguments(parser: Parser) -> argparse._ArgumentGroup:
 
 
 def request_for(job: Job, options: RemovalOptions, corpus: Corpus) -> Request:
-    request = job.request(corpus, keep_order.of(options.keep, corpus), keep_order.ties(corpus))
+    request = keep_order.applied(job.request(corpus), options.keep, corpus)
     return protecting(job, options, request, protected_by_column(options, corpus))
+
+
+def summary(job: Job) -> list[str]:
+    report = job.report
+    spared = {"spared": report["spared"]} if report["spared"] else {}
+    return job.summary(rows_in=report["rows"], kept=report["kept"], removed=report["removed"], **spared)
 
 
 def protected_by_column(options: RemovalOptions, corpus: Corpus) -> Column | None:
@@ -115,7 +121,10 @@ def _listed_ids(job: Job, options: RemovalOptions) -> DataFrame:
     assert options.protect_ids is not None
     found = reading.read_rows(job.store, job.files, options.protect_ids, Reading())
     df = found.shown.drop(found.id_col) if found.made_ids else found.shown
-    name = "text" if found.format == "text" else matching_name(df.columns, options.id or "id") or "id"
+    own = options.new_ids or options.id or "id"
+    name = (
+        "text" if found.format == "text" else matching_name(df.columns, own) or matching_name(df.columns, "id") or own
+    )
     try:
         listed = ids.as_text(*columns.find(df, name, "id column"))
     except InputError as error:

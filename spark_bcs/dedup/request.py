@@ -45,6 +45,7 @@ class Request:
     group_by: GroupBy = None
     made_ids: bool = False  # the command has made those of one side
     index_too: HasSketches | None = None  # a further reference, beside the rows in `against`
+    precedence: Column | None = None  # a number: without `keep`, a row with a lesser one comes first, whatever its size
     ties: Sequence[Column] = ()  # sort columns for rows that `keep` leaves equal, before their ids decide
     thresholds: tuple[float, ...] = ()  # of a sweep, from the lowest, which is that of the settings
     protect: ColumnOrName | None = None
@@ -85,7 +86,7 @@ class Request:
             roles,
             self.group_by,
             join=join,
-            ties=self.ties,
+            ties=self.ties if self.precedence is None else [self.precedence, *self.ties],
             protect=self.protect,
         )
 

@@ -13,7 +13,7 @@ from pyspark.sql.types import StringType
 
 from spark_bcs.dedup.reference import Sketched
 from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.source import require_roles
+from spark_bcs.dedup.source import check_values
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError
@@ -54,9 +54,10 @@ class Run:
                 source.carry_ids_as_text(keeping_order=True)
             else:
                 source.align_ids(id_type, "the index")
-            source.require_kind(self.index.value_kind, "the index")
+            for side in filter(None, [source, self.reference]):
+                side.align_with_index(self.index.value_kind)
             source.grouping.require_same(self.index.grouping, "the index")
-        require_roles([source, *filter(None, [self.reference])], self.index.roles if self.index else {})
+        check_values([source], [*filter(None, [self.reference])], self.index.roles if self.index else {})
         # Whether the reference's rows can be scored on their true sets.
         self.reference_exact = self.settings.exact and (self.index is None or self.index.sets is not None)
         has_tokens = (source.has_fields or source.value_kind == "texts") and self.settings.shingling.unit != "char"

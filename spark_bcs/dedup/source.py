@@ -23,7 +23,7 @@ from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import listed
 from spark_bcs.kernels.text import fields
 from spark_bcs.kernels.text.chat import Roles, checked_roles
-from spark_bcs.values import columns, compared, conversations, groups, ids, media
+from spark_bcs.values import checks, columns, compared, conversations, groups, ids, keep_order, media
 from spark_bcs.values.columns import ColumnOrName, Compared, Keep
 from spark_bcs.values.groups import GROUP, GroupBy, Grouping
 
@@ -71,10 +71,10 @@ class Source:
         self._grouped_by = [compared.Part(*self._find(one, "group column"), one) for one in groups.listed(group_by)]
         self.grouping = Grouping.of(self._grouped_by)
         self.group = groups.hash_of(self._grouped_by) if self._grouped_by else None
-        self.has_chat = any(conversations.is_conversation(part.kind) for part in self._parts)
+        self.chats = [part for part in self._parts if conversations.is_conversation(part.kind)]
         self.has_ids = id_col is not None
-        self.order = [*columns.sort_columns(df, keep, self.length), *ties]
-        self.longest_first = isinstance(keep, str) and keep == columns.LONGEST
+        self.order = [*keep_order.sort_columns(df, keep, self.length), *ties]
+        self.longest_first = isinstance(keep, str) and keep == keep_order.LONGEST
         self.protected = None if protect is None else self._protected(protect)
         if id_col is None:
             self.order.append(self._add(columns.row_hash(df)))
@@ -177,9 +177,9 @@ class Source:
         kinds = compared.field_kinds(self._value_type) or []
         return [value[fields.cell_name(kind, number)] for number, kind in enumerate(kinds)]
 
-    def as_one_text(self, value: Column) -> Column:
+    def as_one_text(self, value: Column, between: str = "\n") -> Column:
         """A value with fields as a text for a reader, in which a conversation is JSON. Any other value as it is."""
-        return F.concat_ws("\n", *self._cells(value)) if self.has_fields else value
+        return F.concat_ws(between, *self._cells(value)) if self.has_fields else value
 
     def column_texts(self) -> list[Column]:
         """Each compared column as one text, for the jobs in which any one column is enough. Media are one token."""
@@ -228,9 +228,18 @@ class Source:
                 way_out += "=True (--join-columns)"
             raise InputError(f"cannot compare {self.value_kind} with {whose}'s {value_kind}; {way_out}")
 
-    def require_turns(self, *, of_each_role: bool) -> None:
-        chats = {str(one.name): one[:2] for one in self._parts if conversations.is_conversation(one.kind)}
-        conversations.require_roles(self.frame, chats, self.roles, each=of_each_role)
+    def align_with_index(self, value_kind: str) -> None:
+        """Requires the index's kind of value. Conversations are then taken apart by the rules that it has."""
+        if value_kind != self.value_kind and value_kind == by_first_rules(self.value_kind):
+            kinds = map(by_first_rules, compared.field_kinds(self._value_type) or ())
+            cells = zip(self._cells(self.value), kinds)
+            self.value = F.struct(*(cell.alias(fields.cell_name(kind, at)) for at, (cell, kind) in enumerate(cells)))
+            self._value_type = self.documents().schema["value"].dataType
+        self.require_kind(value_kind, "the index")
+
+    def refuse_unfit_values(self) -> None:
+        for part in self._parts:
+            checks.refuse_unfit(self.frame, part)
 
     def align_ids(self, id_type: DataType, whose: str) -> None:
         """A result has both sides' ids in one column."""
@@ -297,19 +306,44 @@ class Source:
         return rows.drop(*self._helpers)
 
 
-def require_roles(sources: list[Source], of_index: Mapping[str, Any]) -> None:
-    """`of_index` has the key "roles" if the sources meet an index of conversations."""
-    roles, chats = sources[0].roles, [source for source in sources if source.has_chat]
-    stored = checked_roles(of_index.get("roles"))
-    if chats and "roles" in of_index and roles != stored:
+def by_first_rules(kind: str) -> str:
+    """A kind of cell or of value, as an index has it that was built with `chat.FIRST_RULES`."""
+    return kind.replace(fields.TURNS, fields.FIRST_TURNS)
+
+
+def check_values(inputs: Sequence[Source], others: Sequence[Source] = (), of_index: Mapping[str, Any] = {}) -> None:
+    """Refuses what the types alone do not show. `others` are compared with the `inputs`, such as a reference.
+
+    `of_index` has the key "roles" if they meet an index of conversations.
+    """
+    for source in (*inputs, *others):
+        source.refuse_unfit_values()
+    require_roles(inputs, others, of_index)
+
+
+def require_roles(inputs: Sequence[Source], others: Sequence[Source] = (), of_index: Mapping[str, Any] = {}) -> None:
+    """Each of the chosen roles must occur in some input, and one of them in each of the others."""
+    roles, stored = inputs[0].roles, checked_roles(of_index.get("roles"))
+    sides = [[source for source in inputs if source.chats], *([source] for source in others if source.chats)]
+    sides = [side for side in sides if side]
+    if sides and "roles" in of_index and roles != stored:
         given, built = (list(one) if one else None for one in (roles, stored))
         raise InputError(
             f"roles is {given}, and the index was built with {built}; pass roles={built}, or build another"
         )
-    if roles and not chats and roles != stored:
+    if roles and not sides and roles != stored:
         raise InputError("roles picks turns of a conversation, and no compared column is one; leave it out")
-    for source in chats if roles != stored or roles is None else ():
-        source.require_turns(of_each_role=source is chats[0])
+    for side in sides if roles != stored or roles is None else ():
+        require_turns(side, of_each_role=side is sides[0])
+
+
+def require_turns(sources: Sequence[Source], *, of_each_role: bool) -> None:
+    """In the conversations of these sources, taken together."""
+    roles, chats = sources[0].roles, [part for source in sources for part in source.chats]
+    if chats and (roles is not None or any(conversations.has_maps(part.kind) for part in chats)):
+        each = (conversations.roles_in(source.frame, [part[:2] for part in source.chats]) for source in sources)
+        found = sources[0].engine.union(each)
+        conversations.require_roles(found, [part.name for part in chats], roles, each=of_each_role)
 
 
 def require_unique_ids(rows: DataFrame, whose: str = "") -> None:

@@ -10,12 +10,19 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.dedup.source import Source
+from spark_bcs.errors import WipeOutWarning
 
 _FEWEST_REMOVED = 5  # a handful of rows proves nothing
 _NEARLY_ALL = 0.9
 _SAMPLE_ROWS = 200
 _SAMPLED_LENGTH = 20_000
 _LABEL_WORDS = 4
+
+
+def nearly_all_go(rows: int, removed: int, cause: str) -> list[tuple[str, type[Warning]]]:
+    """The warning, if one is due, for a job in which no kept row stands for a removed one."""
+    is_due = removed >= _FEWEST_REMOVED and removed >= _NEARLY_ALL * rows
+    return [(f"{removed:,} of {rows:,} rows are removed. {cause}", WipeOutWarning)] if is_due else []
 
 
 def wipe_out(source: Source, removals: DataFrame, rows: int, removed: int, fate: str) -> str | None:
@@ -49,13 +56,6 @@ def _cause(source: Source, removals: DataFrame) -> str:
         texts = sample.select(F.substring(value, 1, _SAMPLED_LENGTH).cast("binary")).collect()
         return _cause_in_texts([bytes(row[0] or b"").decode(errors="replace") for row in texts])
     if kind == "struct":
-        filled = F.size(F.array_remove(value["values"], 0.0)) / F.greatest(
-            F.coalesce(value["size"], F.size(value["values"])), F.lit(1)
-        )
-        if (sample.select(F.avg(filled)).collect()[0][0] or 0) > _NEARLY_ALL:
-            return (
-                "The vectors are dense, and a vector counts as the set of its non-zero positions, whatever the values"
-            )
         return _SHARED_ELEMENTS
     return _cause_in_sets([row[0] or [] for row in sample.select(F.slice(value, 1, _SAMPLED_LENGTH)).collect()])
 

@@ -6,7 +6,6 @@ import functools
 import inspect
 import weakref
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -19,8 +18,9 @@ from spark_bcs.dedup import request
 from spark_bcs.dedup.reference import HasSketches
 from spark_bcs.engine.sessions import engine_of, local_session
 from spark_bcs.errors import InputError
-from spark_bcs.frames.converting import MASK, POSITION, Own, collected, position_as_id
-from spark_bcs.values import columns
+from spark_bcs.frames.converting import POSITION, Own, collected, position_as_id
+from spark_bcs.trimming.cutting import Target
+from spark_bcs.values import columns, keep_order
 
 if TYPE_CHECKING:
     from typing_extensions import Concatenate, ParamSpec
@@ -63,6 +63,7 @@ class Call:
             return
         self._take_mask()
         needed = {name: self._needed(name) for name in self.own}  # a wrong name is refused before a session starts
+        self._take_categories()
         spark = _session_of(frames)
         self.arguments.update({name: own.in_spark(spark, needed[name]) for name, own in self.own.items()})
         self._name_ids()
@@ -86,17 +87,45 @@ class Call:
     def _take_mask(self) -> None:
         """`protect` may be a sequence of booleans, one for each row."""
         mask, own = self._given.get("protect"), self.own.get("df")
-        if own is None or isinstance(mask, str) or not hasattr(type(mask), "__len__"):
+        if own is None or not hasattr(type(mask), "__len__"):
             return
+        if isinstance(mask, str):
+            if not own.is_all_null(own.needed_for(mask, "protect column")[0]):
+                return
+            mask = [None] * len(own.frame)  # a column with no value has no telling type
         if not own.kind.is_in_order(own.frame, mask):
             raise InputError("protect has another index than the frame; give protect.reindex(df.index), or a column")
-        values = np.asarray(mask)
-        if values.shape != (len(own.frame),) or (values.dtype != bool and len(values)):
+        try:
+            values = pa.array(mask, from_pandas=True)
+        except (pa.ArrowException, TypeError):
+            values = None
+        if values is None or len(values) != len(own.frame) or (values.type != pa.bool_() and len(values.drop_null())):
             raise InputError(
                 f"protect must have True or False for each of the {len(own.frame):,} rows, or name a column"
             )
-        self.own["df"], self.arguments["protect"] = replace(own, added={MASK: pa.array(values, pa.bool_())}), MASK
+        self.arguments["protect"] = self._added(values.cast(pa.bool_()))
         self._given = {**self._given, "protect": None}
+
+    def _take_categories(self) -> None:
+        """Spark has no ordered categories, so a key of `keep` that names such a column sorts by their places."""
+        keep, own = self._given.get("keep"), self.own.get("df")
+
+        def ranked(key: Any) -> Any:
+            if own is None or not isinstance(key, str):
+                return key
+            name, descending = (key, None) if own.meant_by(key) else keep_order.split_direction(key)
+            ranks = own.category_ranks(own.meant_by(name)[0]) if own.meant_by(name) else None
+            return key if ranks is None else f"{self._added(ranks)}:{'desc' if descending else 'asc'}"
+
+        if keep is not None:
+            self.arguments["keep"] = [*map(ranked, keep)] if isinstance(keep, (list, tuple)) else ranked(keep)
+
+    def _added(self, values: pa.Array) -> str:
+        """Gives the input a further column, and returns its name. A rerun gets the same one, and so can resume."""
+        added = self.own["df"].added
+        name = f"_bcs_added_{len(added)}"
+        added[name] = values
+        return name
 
     def _needed(self, name: str) -> list[str]:
         own, given = self.own[name], self._given
@@ -184,7 +213,6 @@ def as_rows(call: Call, result: DataFrame) -> Any:
 def as_trimmed_rows(call: Call, result: DataFrame) -> Any:
     """Only the texts that have changed come back from Spark."""
     own, source, column = call.own["df"], call.arguments["df"], call.arguments["column"]
-    [name] = own.meant_by(column)
 
     def sizes(df: DataFrame) -> pa.Table:
         size = F.coalesce(F.octet_length(columns.find(df, column)[0].cast("string")), F.lit(0))
@@ -198,8 +226,8 @@ def as_trimmed_rows(call: Call, result: DataFrame) -> Any:
         return frame
     cut = engine_of(result.sparkSession).from_arrow(pa.table({"c0": positions[is_cut]}), StructType().add("c0", "long"))
     changed = engine_of(result.sparkSession).join(result, [F.col(POSITION)], cut, "left_semi")
-    texts = collected(changed.select(POSITION, columns.quoted(name).alias("text")), [POSITION])["text"]
-    return own.kind.with_values(frame, name, np.flatnonzero(is_cut), texts)
+    texts = collected(changed.select(POSITION, columns.find(result, column)[0].alias("text")), [POSITION])["text"]
+    return own.kind.with_texts(frame, Target.of(source, column).path, np.flatnonzero(is_cut), texts)
 
 
 def as_list(**id_columns: str) -> Callable[[Call, DataFrame], Any]:

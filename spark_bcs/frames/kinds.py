@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import json
 import sys
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from spark_bcs.errors import InputError
-from spark_bcs.io.formats.columnar import arrow_types
+from spark_bcs.frames import editing
+from spark_bcs.kernels.text import chat
 
 
 class Kind(abc.ABC):
@@ -30,8 +32,8 @@ class Kind(abc.ABC):
         """With a new last column."""
 
     @abc.abstractmethod
-    def with_values(self, frame: Any, name: str, positions: np.ndarray, values: pa.ChunkedArray) -> Any:
-        """With these values in those rows of a column, which keeps its type."""
+    def with_texts(self, frame: Any, path: list[str], positions: np.ndarray, texts: pa.ChunkedArray) -> Any:
+        """With these texts in those rows. `path` names a column, and then any fields inside it. No type changes."""
 
     @abc.abstractmethod
     def from_arrow(self, table: pa.Table) -> Any: ...
@@ -56,14 +58,15 @@ class _Arrow(Kind):
         """By a filter, since `take` would join the chunks, and one string array holds only 2 GiB."""
         chosen = np.zeros(len(frame), bool)
         chosen[positions] = True
-        return frame.filter(chosen)
+        return pa.Table.from_arrays([editing.filtered(one, chosen) for one in frame.columns], schema=frame.schema)
 
     def with_column(self, frame: Any, name: str, values: pa.ChunkedArray) -> Any:
         return frame.append_column(name, values)
 
-    def with_values(self, frame: Any, name: str, positions: np.ndarray, values: pa.ChunkedArray) -> Any:
-        at = frame.schema.names.index(name)
-        return frame.set_column(at, frame.schema.field(at), _replaced(frame.column(at), positions, values))
+    def with_texts(self, frame: Any, path: list[str], positions: np.ndarray, texts: pa.ChunkedArray) -> Any:
+        at = frame.schema.names.index(path[0])
+        changed = editing.with_texts(frame.column(at), path[1:], positions, texts)
+        return frame.set_column(at, frame.schema.field(at), changed)
 
     def from_arrow(self, table: pa.Table) -> Any:
         return table
@@ -79,7 +82,13 @@ class _Pandas(Kind):
     def column(self, frame: Any, name: str) -> pa.ChunkedArray:
         names = self.names(frame)
         series = frame.iloc[:, names.index(name)] if name in names else frame.index.get_level_values(name)
-        values = pa.array(series, from_pandas=True)
+        try:
+            # Arrow would share NumPy's memory, which the caller may write to later.
+            values = pa.array(series.copy() if series.dtype.kind in "iufbmM" else series, from_pandas=True)
+        except (pa.ArrowInvalid, pa.ArrowTypeError):
+            values = _turns_as_json(series)
+            if values is None:
+                raise
         return values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values])
 
     def take(self, frame: Any, positions: np.ndarray) -> Any:
@@ -90,14 +99,21 @@ class _Pandas(Kind):
         frame[name] = values.to_pandas().array
         return frame
 
-    def with_values(self, frame: Any, name: str, positions: np.ndarray, values: pa.ChunkedArray) -> Any:
+    def with_texts(self, frame: Any, path: list[str], positions: np.ndarray, texts: pa.ChunkedArray) -> Any:
+        name, *inner = path
         if name in self.index_names(frame):
             raise InputError(f'"{name}" is in the index, which cannot be changed; call reset_index() first')
-        at, frame, new = self.names(frame).index(name), frame.copy(deep=False), values.to_pylist()
+        at, frame, new = self.names(frame).index(name), frame.copy(deep=False), texts.to_pylist()
         column = frame.iloc[:, at].copy()
         if column.dtype.name == "category":
             column = column.cat.add_categories(sorted(set(new) - set(column.cat.categories)))
-        column.array[positions] = new
+        if not inner:
+            column.array[positions] = new
+        elif hasattr(column.dtype, "pyarrow_dtype"):
+            column = type(column.array)(editing.with_texts(self.column(frame, name), inner, positions, texts))
+        else:
+            old = column.array[positions]
+            column.array[positions] = [editing.dict_with_text(one, inner, text) for one, text in zip(old, new)]
         frame.isetitem(at, column)
         return frame
 
@@ -121,8 +137,9 @@ class _Polars(Kind):
     def with_column(self, frame: Any, name: str, values: pa.ChunkedArray) -> Any:
         return frame.with_columns(sys.modules["polars"].Series(name, values))
 
-    def with_values(self, frame: Any, name: str, positions: np.ndarray, values: pa.ChunkedArray) -> Any:
-        return self.with_column(frame, name, _replaced(self.column(frame, name), positions, values))
+    def with_texts(self, frame: Any, path: list[str], positions: np.ndarray, texts: pa.ChunkedArray) -> Any:
+        changed = editing.with_texts(self.column(frame, path[0]), path[1:], positions, texts)
+        return self.with_column(frame, path[0], changed)
 
     def from_arrow(self, table: pa.Table) -> Any:
         return sys.modules["polars"].from_arrow(table)
@@ -139,14 +156,13 @@ class _Dataset(Kind):
         return frame.select(positions, keep_in_memory=True)
 
     def with_column(self, frame: Any, name: str, values: pa.ChunkedArray) -> Any:
-        return frame.flatten_indices(keep_in_memory=True).add_column(name, values)
+        """Without the format, since a transform would be applied to the stored rows."""
+        longer = frame.with_format(None).flatten_indices(keep_in_memory=True).add_column(name, values)
+        return _formatted_like(frame, longer, [name])
 
-    def with_values(self, frame: Any, name: str, positions: np.ndarray, values: pa.ChunkedArray) -> Any:
-        table = _Arrow().with_values(frame.with_format("arrow")[:], name, positions, values)
-        changed = type(frame)(table, info=frame.info.copy(), split=frame.split)
-        shown = frame.format
-        changed.set_format(shown["type"], shown["columns"], shown["output_all_columns"], **shown["format_kwargs"])
-        return changed
+    def with_texts(self, frame: Any, path: list[str], positions: np.ndarray, texts: pa.ChunkedArray) -> Any:
+        table = _Arrow().with_texts(frame.with_format("arrow")[:], path, positions, texts)
+        return _formatted_like(frame, type(frame)(table, info=frame.info.copy(), split=frame.split), [])
 
     def from_arrow(self, table: pa.Table) -> Any:
         return sys.modules["datasets"].Dataset(table)
@@ -167,18 +183,23 @@ def kind_of(frame: object) -> Kind | None:
     return None
 
 
-def _replaced(column: pa.ChunkedArray, positions: np.ndarray, values: pa.ChunkedArray) -> pa.ChunkedArray:
-    """`positions` are in order, and `values` in the type that carries the column's."""
-    plain, chunks, start = arrow_types.plain(column.type), [], 0
-    for chunk in column.chunks:
-        low, high = np.searchsorted(positions, [start, start + len(chunk)])
-        if high > low:
-            new = [arrow_types.converted(one, plain) for one in values[low:high].chunks]
-            order = np.arange(len(chunk))
-            order[positions[low:high] - start] = len(chunk) + np.arange(high - low)
-            both = pa.concat_arrays([arrow_types.converted(chunk, plain), *new])
-            chunks.append(arrow_types.restored(both.take(order), column.type))
-        else:
-            chunks.append(chunk)
-        start += len(chunk)
-    return pa.chunked_array(chunks, column.type)
+def _formatted_like(dataset: Any, changed: Any, new_columns: list[str]) -> Any:
+    shown = dataset.format
+    changed.set_format(
+        shown["type"], [*shown["columns"], *new_columns], shown["output_all_columns"], **shown["format_kwargs"]
+    )
+    return changed
+
+
+def _turns_as_json(values: Any) -> pa.Array | None:
+    """For a pandas column of conversations whose turns no one type holds. None for any other values."""
+
+    def plain(value: Any) -> Any:
+        return value.tolist() if isinstance(value, (np.ndarray, np.generic)) else str(value)
+
+    lists = [row if isinstance(row, (list, tuple, np.ndarray)) else None for row in values]
+    if sum(row is None for row in lists) > values.isna().sum():
+        return None
+    rows = [None if row is None else [json.dumps(turn, default=plain) for turn in row] for row in lists]
+    first = next((row[0] for row in rows if row), "")
+    return pa.array(rows, pa.list_(pa.string())) if chat.is_turn_as_json(first) else None

@@ -134,6 +134,12 @@ def _vectors(fields: pd.DataFrame) -> pa.Array:
 def typed_batch(values: Union[pd.Series, pd.DataFrame], kind: pa.DataType, expected: str) -> pa.Array:
     """A batch of strings or of binary values; anything else is refused."""
     found = pa.array(values, from_pandas=True) if isinstance(values, pd.Series) else None
+    if found is not None and found.type == pa.large_string():  # pandas 3 holds strings so, perhaps in chunks
+        found = (
+            pa.chunked_array(found if isinstance(found, pa.ChunkedArray) else [found])
+            .cast(pa.string())
+            .combine_chunks()
+        )
     if found is None or not (found.null_count == len(found) or found.type == kind):
         raise InputError(f"expected {expected}; found {'a struct' if found is None else found.type}")
     return pa.nulls(len(found), kind) if found.type != kind else found

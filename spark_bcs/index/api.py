@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from spark_bcs.dedup.reference import HasSketches, Sketched
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import FIELDS, require_batch_frame, require_roles
+from spark_bcs.dedup.source import FIELDS, check_values, require_batch_frame
 from spark_bcs.engine.files.lease import refuse_live_runs
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.errors import InputError, TakenBatchWarning, warn
@@ -98,7 +98,7 @@ class SketchIndex(HasSketches):
         df, id_col = _in_spark(df, column, id_col, group_by)
         request = Request(df, column, id_col, settings, work_dir=work_dir, group_by=group_by)
         spark, source = require_batch_frame(df).sparkSession, source_of(request)
-        require_roles([source], {})
+        check_values([source])
         manifest = {
             "format": manifests.FORMAT,
             "version": manifests.VERSION,
@@ -106,7 +106,7 @@ class SketchIndex(HasSketches):
             "banding": settings.banding._asdict(),
             "values": source.value_kind,
             **({} if settings.join_columns else {"join_columns": False}),
-            **({"roles": settings.roles and list(settings.roles)} if source.has_chat else {}),
+            **({"roles": settings.roles and list(settings.roles)} if source.chats else {}),
             **manifests.on_grouping(source.grouping),
             "id_type": source.id_type.simpleString(),
             "store_sets": bool(store_sets),
@@ -118,10 +118,11 @@ class SketchIndex(HasSketches):
         locations.refuse_overlaps(
             locations.behind(files, "the input", df), staging.written_by(files, f'the index "{path}"', path)
         )
-        if files.is_object_store(path):
+        if not files.is_object_store(path):
+            staging.check_output(files, path, overwrite=True)
+        if staging.is_written_in_place(files, path):
             cls(spark, files.resolve(path), manifest)._build_where_it_stays(request, _name(batch))
         else:
-            staging.check_output(files, path, overwrite)
             with staging.staged(files, path, overwrite) as folder:
                 files.write(f"{folder}/{manifests.NAME}", manifests.as_bytes(manifest))
                 cls(spark, folder, manifest).append(
@@ -131,6 +132,7 @@ class SketchIndex(HasSketches):
 
     def _build_where_it_stays(self, request: Request, name: str) -> None:
         """An index that is there already stays whole until the new files are."""
+        self._storage.writes_in_place = True
         key, build = Contents().key_of(name), journal.Journal(self._files, self._path)
         build.claim(f'the index "{self._path}"')
         try:

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs.batching import FILE_BYTES
 from spark_bcs.dedup.request import Outcome, Request, attempt
-from spark_bcs.dedup.source import Source, require_roles, require_unique_ids
+from spark_bcs.dedup.source import Source, check_values, require_unique_ids
 from spark_bcs.engine.files.lease import Lease
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.spark import sharing
@@ -91,9 +91,9 @@ class NewBatch:
 
     def _sketch(self, store: Store, with_sets: bool) -> Table:
         source, id_type = source_of(self.request), self.manifest["id_type"]
-        source.require_kind(self.manifest["values"], "the index")
+        source.align_with_index(self.manifest["values"])
         source.grouping.require_same(grouping_of(self.manifest), "the index")
-        require_roles([source], roles_of(self.manifest))
+        check_values([source], of_index=roles_of(self.manifest))
         if source.id_type.simpleString() != id_type:
             raise InputError(f"the ids are {source.id_type.simpleString()} and the index's are {id_type}; cast them")
         if isinstance(store, FolderStore):

@@ -10,7 +10,7 @@ from spark_bcs.engine.files import Files
 from spark_bcs.errors import InputError
 from spark_bcs.index.contents import BATCH_KEY, STAMP
 from spark_bcs.index.storage import UNFINISHED
-from spark_bcs.io import journal
+from spark_bcs.io import journal, staging
 from spark_bcs.values.groups import Grouping
 
 NAME = "manifest.json"
@@ -20,8 +20,8 @@ Manifest = dict[str, Any]
 
 
 def is_index(files: Files, path: str) -> bool:
-    """On a store, this first finishes a build that was killed after its commit."""
-    if files.is_object_store(path):
+    """Where an index is built in place, this first finishes a build that was killed after its commit."""
+    if staging.is_written_in_place(files, path):
         build = journal.Journal(files, files.resolve(path))
         if NAME in (build.load("plan") or {}).get("write", ()):
             build.refuse_live_runs(f'the index "{path}"')
@@ -30,11 +30,13 @@ def is_index(files: Files, path: str) -> bool:
 
 
 def is_vacant(files: Files, path: str) -> bool:
-    """On a store, a build that was killed before its commit leaves files, but no index."""
-    if not files.is_object_store(path):
-        return not files.exists(path)
-    left_over = re.compile(rf"({UNFINISHED}|{journal.FOLDER}|batches/{BATCH_KEY}/{STAMP})/").match
-    return not files.exists(f"{path}/{NAME}") and all(map(left_over, files.walk(path)))
+    """A build in place that was killed before its commit leaves files, but no index."""
+    if not staging.is_written_in_place(files, path):
+        return not files.exists(path) or staging.is_empty_folder(files, path)
+    left_over = re.compile(rf"({UNFINISHED}|batches/{BATCH_KEY}/{STAMP})/").match
+    return not files.exists(f"{path}/{NAME}") and all(
+        map(left_over, journal.Journal(files, files.resolve(path)).contents())
+    )
 
 
 def read(files: Files, path: str) -> Manifest:

@@ -35,7 +35,7 @@ class Storage:
     def __init__(self, engine: Engine, root: str, id_type: str) -> None:
         self.engine, self.spark, self.files = engine, engine.spark, engine.files()
         self.root, self.id_type = root, id_type
-        self.on_store = self.files.is_object_store(root)
+        self.writes_in_place = self.files.is_object_store(root)
         self._receipts: dict[str, Receipt] = {}
         self._read_back: set[str] = set()
 
@@ -85,11 +85,11 @@ class Storage:
             raise _damaged(path) from None
 
     def new_batch_folder(self, key: str) -> str:
-        """On a store the files are written where they stay, and count from when the receipt names them."""
-        return f"batches/{key}/{new_stamp()}" if self.on_store else f"{UNFINISHED}/{new_stamp()}"
+        """Files that are written in place, as on a store, count from when the receipt names them."""
+        return f"batches/{key}/{new_stamp()}" if self.writes_in_place else f"{UNFINISHED}/{new_stamp()}"
 
     def receipt_of(self, name: str, segment: Segment) -> bytes:
-        inner = f"{segment.folder.rpartition('/')[2]}/" if self.on_store else ""
+        inner = f"{segment.folder.rpartition('/')[2]}/" if self.writes_in_place else ""
         receipt = {"name": name, "rows": sum(segment.rows.values()), "files": [inner + one for one in segment.files]}
         sets = {"sets": {inner + file: places for file, places in segment.sets.items()}} if segment.sets else {}
         return json.dumps({**receipt, **sets}).encode()
@@ -97,7 +97,7 @@ class Storage:
     def commit_batch(self, name: str, segment: Segment) -> None:
         """Raises FileExistsError if the batch is there already."""
         [key], written = segment.rows, f"{self.root}/{segment.folder}"
-        if self.on_store:
+        if self.writes_in_place:
             self.files.create(f"{self.root}/batches/{key}/{RECEIPT}", self.receipt_of(name, segment))
         else:
             self.files.write(f"{written}/{RECEIPT}", self.receipt_of(name, segment))

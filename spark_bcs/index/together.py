@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame
 
 from spark_bcs.dedup.reference import HasSketches, Sketched, StoredSets
 from spark_bcs.dedup.settings import Settings
+from spark_bcs.dedup.source import by_first_rules
 from spark_bcs.engine.base import Engine
 from spark_bcs.errors import InputError
 from spark_bcs.values.ids import Renaming
@@ -25,6 +26,8 @@ class Together(HasSketches):
 
     def _sketched(self, settings: Settings, *, by_bands: bool) -> Sketched:
         each = [index._sketched(settings, by_bands=by_bands) for index, _ in self._indexes]
+        if len({one.value_kind for one in each}) > 1:  # the two rules differ in few parts, and then only miss a match
+            each = [dataclasses.replace(one, value_kind=by_first_rules(one.value_kind)) for one in each]
         first = each[0]
         for (index, _), one in zip(self._indexes, each):
             one.grouping.require_same(first.grouping, "another index")

@@ -13,12 +13,13 @@ import uuid
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from spark_bcs.engine.files import Files, holds, lease
+from spark_bcs.engine.files import Files, holds, lease, local_path
 from spark_bcs.engine.files.operations import side_by_side
 from spark_bcs.errors import InputError, is_denied
 
 FOLDER = "_incomplete"
 MARKER = "_SUCCESS"
+LOST_AND_FOUND = "lost+found"  # a new volume has this folder, which only root may enter
 Plan = dict[str, Any]
 # What a journal's folder may hold. By this it is told from a folder of the user's that has the same name.
 _STEP = re.compile(r"(writing|committing)-\w*")  # an empty file
@@ -76,7 +77,11 @@ class Journal:
         return _STEP.fullmatch(name) is not None and not any(self._files.walk(f"{self.folder}/{name}").values())
 
     def contents(self) -> list[str]:
-        return sorted(name for name in self._files.walk(self.root) if not name.startswith(f"{FOLDER}/"))
+        files, root = self._files, self.root
+        if not local_path(root) or not files.exists(f"{root}/{LOST_AND_FOUND}"):
+            return sorted(name for name in files.walk(root) if not name.startswith(f"{FOLDER}/"))
+        names = set(files.names_in(root)) - {FOLDER, LOST_AND_FOUND}
+        return sorted(f"{name}/{inner}".rstrip("/") for name in names for inner in files.walk(f"{root}/{name}"))
 
     def begin(self) -> None:
         self.old = self.contents()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import re
 import uuid
@@ -13,7 +14,7 @@ from spark_bcs.engine.files.lease import Lease, refuse_live_runs
 from spark_bcs.engine.files.paths import local_address
 from spark_bcs.errors import DiskFullError, InputError, is_denied, naming_full_disk
 from spark_bcs.io import locations
-from spark_bcs.io.journal import Journal
+from spark_bcs.io.journal import LOST_AND_FOUND, Journal
 from spark_bcs.io.locations import Location
 
 
@@ -35,6 +36,31 @@ def set_aside_from(files: Files, path: str) -> str | None:
         raise
 
 
+def is_written_in_place(files: Files, path: str) -> bool:
+    """Whether a new version cannot be built beside the folder and renamed, or only at the price of a copy."""
+    if files.is_object_store(path):
+        return True
+    local = local_path(files.resolve(path))
+    if local is None or not os.path.isdir(local):
+        return False
+    return _is_mount_point(local) or os.path.samefile(local, ".") or not os.access(os.path.dirname(local), os.W_OK)
+
+
+def _is_mount_point(folder: str) -> bool:
+    """`ismount` misses a folder that is mounted from the same disk. Linux refuses a rename out of one at once."""
+    absent = uuid.uuid4().hex
+    try:
+        os.rename(os.path.join(folder, absent), os.path.join(os.path.dirname(folder), absent))
+    except OSError as error:
+        if error.errno == errno.EXDEV:
+            return True
+    return os.path.ismount(folder)
+
+
+def is_empty_folder(files: Files, path: str) -> bool:
+    return files.is_folder(path) and set(files.names_in(path)) <= {LOST_AND_FOUND}
+
+
 def check_output(files: Files, path: str, overwrite: bool) -> None:
     """Refuses a folder that may not be written or replaced. It changes nothing."""
     resolved, previous = files.resolve(path), set_aside_from(files, path)
@@ -44,7 +70,7 @@ def check_output(files: Files, path: str, overwrite: bool) -> None:
             f'"{local_path(previous) or previous}" is in the way: a killed run may have left the old "{path}" there; '
             "rename it, or delete it"
         )
-    if not is_there:
+    if not is_there or is_empty_folder(files, resolved):
         return
     journal = Journal(files, resolved)
     journal.refuse_live_runs(f'output "{path}"')

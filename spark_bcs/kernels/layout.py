@@ -27,6 +27,13 @@ def seed_identity(seed: int, scheme: int = BY_HASH) -> int:
     return identity(scheme, int(hashing.seed_key(seed, hashing.HEADER)))
 
 
+def is_sketch(header: bytes, length: int) -> bool:
+    """Whether a value of `length` bytes that starts so is a whole sketch."""
+    if length <= HEADER.itemsize or header[0] != VERSION or header[1] not in _SCHEMES:
+        return False
+    return length == HEADER.itemsize + (int(np.frombuffer(header, HEADER, 1)["num_bits"][0]) + 7) // 8
+
+
 class Decoded(NamedTuple):
     identity: np.ndarray
     num_bits: np.ndarray

@@ -13,13 +13,16 @@ import pyarrow.compute as pc
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import announce, backend, hashing
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, within_budget
-from spark_bcs.kernels.text import fields, unicode
+from spark_bcs.kernels.text import chat, fields, unicode
 
 # Small enough that a chunk's tokens, shingles and hash table stay in the CPU's cache.
 CHUNK_BYTES = 1 << 20
 _ROW_BYTES = 64
 _FINGERPRINT_KEYS = hashing.stream(hashing.seed_key(0, hashing.FINGERPRINT), 2)
 MAX_SHINGLE_WIDTH = 1000
+# A value that is not text comes as this noncharacter and a SHA-256 in hex digits. It is one token, under any shingle.
+DIGEST_MARK = "\ufdd0"
+_DIGEST_BYTES = len(DIGEST_MARK.encode()) + 64
 VECTOR_FIELDS = ["type", "size", "indices", "values"]
 
 
@@ -78,8 +81,24 @@ def bag_chunks(column: pa.Array, shingle: Shingle) -> Iterator[Ragged]:
     if fields.has_fields(column.type):
         return _tagged_chunks(fields.Fields.of(column), shingle)
     if not is_text(column.type):
+        _refuse_turns_as_json(column)
         return chunks(elements(column))
     return (_shingles(chunk, shingle)[0] for chunk in chunks(Ragged.from_binary(column)))
+
+
+def _refuse_turns_as_json(column: pa.Array) -> None:
+    if holds_strings(column) and holds_turns_as_json(column):
+        raise InputError(
+            "the column has a conversation's turns as JSON strings, which would be compared as a set; parse them with "
+            "from_json(concat('[', array_join(messages, ','), ']'), 'array<map<string, string>>')"
+        )
+
+
+def holds_turns_as_json(lists: pa.Array) -> bool:
+    """For lists of strings, by the first string."""
+    strings = lists.flatten()
+    first = strings[pc.index(strings.is_valid(), True).as_py()] if strings.null_count < len(strings) else None
+    return first is not None and chat.is_turn_as_json(first.as_buffer().to_pybytes().decode(errors="replace"))
 
 
 def _tagged_chunks(rows: fields.Fields, shingle: Shingle) -> Iterator[Ragged]:
@@ -95,13 +114,18 @@ def field_shingles(texts: Ragged, tags: np.ndarray, shingle: Shingle) -> Ragged:
     """For each field, its tagged shingles in order."""
     is_equal = tags & np.uint64(fields.EQUAL) != 0
     if is_equal.any():
-        wholes = np.flatnonzero(is_equal & (texts.lengths > 0))
-        others = Ragged.of(np.where(is_equal, 0, texts.lengths), texts.values[np.repeat(~is_equal, texts.lengths)])
-        hashes = hashing.mix(backend().hash_strings(*texts)[wholes])
-        found = _with_one_value(_shingles(others, shingle)[0], wholes, hashes)
+        others, wholes, hashes = _set_apart(texts, is_equal)
+        found = _with_one_value(_shingles(others, shingle)[0], wholes, hashing.mix(hashes))
     else:
         found = _shingles(texts, shingle)[0]
     return Ragged(found.offsets, found.values & ~np.uint64(fields.TAG_MASK) | np.repeat(tags, found.lengths))
+
+
+def _set_apart(texts: Ragged, is_whole: np.ndarray) -> tuple[Ragged, np.ndarray, np.ndarray]:
+    """Blanks the texts that count as a whole. Also returns which of those had any bytes, and their hashes."""
+    wholes = np.flatnonzero(is_whole & (texts.lengths > 0))
+    others = Ragged.of(np.where(is_whole, 0, texts.lengths), texts.values[np.repeat(~is_whole, texts.lengths)])
+    return others, wholes, backend().hash_strings(*texts)[wholes]
 
 
 def _with_one_value(rows: Ragged, empty: np.ndarray, values: np.ndarray) -> Ragged:
@@ -126,8 +150,20 @@ def distinct(rows: Ragged) -> Ragged:
 
 
 def _shingles(texts: Ragged, shingle: Shingle) -> tuple[Ragged, np.ndarray]:
+    is_digest = _are_digests(texts)
+    if is_digest.any():
+        others, digests, hashes = _set_apart(texts, is_digest)
+        found, counts = _shingles(others, shingle)
+        return _with_one_value(found, digests, hashing.mix(hashes)), counts + is_digest
     tokens = token_hashes(texts, shingle.unit)
     return windows(tokens if shingle.unit == "code" else _or_symbols(tokens, texts), shingle.width), tokens.lengths
+
+
+def _are_digests(texts: Ragged) -> np.ndarray:
+    found = texts.lengths == _DIGEST_BYTES
+    for at, byte in enumerate(DIGEST_MARK.encode()):
+        found[found] = texts.values[texts.offsets[:-1][found] + at] == byte
+    return found
 
 
 def token_hashes(texts: Ragged, unit: str) -> Ragged:

@@ -17,8 +17,9 @@ from spark_bcs.engine.files import ArrowFiles
 from spark_bcs.engine.sessions import local_session
 from spark_bcs.errors import InputError
 from spark_bcs.frames import calls
-from spark_bcs.frames.converting import HELPERS, Own
+from spark_bcs.frames.converting import POSITION, Own
 from spark_bcs.functions.batches import listed
+from spark_bcs.io.finding import outputs
 from spark_bcs.report import breakdown, contamination, findings, other_columns, page, repeats, saved, sweeps
 from spark_bcs.trimming.pipeline import Cuts
 from spark_bcs.values.columns import ColumnOrName, Compared
@@ -87,8 +88,11 @@ def explain(
     if not isinstance(details, Spared):
         _refuse_by(by, "only the removals of find_duplicates are counted so; leave it out")
         return Report({**described, **_on_others(request, described, details, excerpts)})
+    helpers = []
     if of_frame is not None and of_frame.own is not None:  # the run converted only the columns that it needed
-        own, spark = of_frame.own, result.sparkSession
+        own, spark, helpers = of_frame.own, result.sparkSession, [POSITION, *of_frame.own.added]
+        if excerpts or by is not None:
+            own.require_unchanged()
         needed = [name for name in request.df.columns if name in own.names] + own.needed_for(by, "by column")
         request = replace(request, df=own.in_spark(spark, needed, own.column_names if excerpts else ()))
     source = request.source()
@@ -96,7 +100,7 @@ def explain(
     if by is not None:
         found["by"] = breakdown.describe(source, result, by, fits=False)
     if excerpts and described["removed"]:
-        used = [one for one in (*listed(request.column), request.id_col, *HELPERS) if isinstance(one, str)]
+        used = [one for one in (*listed(request.column), request.id_col, *helpers) if isinstance(one, str)]
         found["differing_columns"] = other_columns.count_differences(
             source, result, request.df.columns, used, fits=False, json_line=None
         )
@@ -106,7 +110,7 @@ def explain(
 def stored_report(output: str) -> dict[str, Any]:
     """The report.json in a command's OUTPUT."""
     files = ArrowFiles()
-    found = next(filter(files.exists, (f"{output}/{prefix}report.json" for prefix in ("", "_"))), None)
+    found = next(filter(files.exists, outputs.report_paths(files.resolve(output))), None)
     if found is None:
         raise InputError(f'"{output}" has no report.json; give the OUTPUT folder of a finished run')
     try:
@@ -140,7 +144,7 @@ def _on_saved(
     own = Own.of(result)
     if own is not None:
         result = own.in_spark(local_session() if source is None else source.frame.sparkSession, (), own.names)
-        result = result.drop(*HELPERS)
+        result = result.drop(POSITION)
     removals = saved.removals_in(require_batch_frame(result, "duplicates"))
     found = saved.describe(removals, source, excerpts=excerpts)
     if source is not None and by is not None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
@@ -63,6 +63,17 @@ def count_differences(
     ]
 
 
+def as_json_line(df: DataFrame, names: list[str]) -> Column:
+    """Columns that are to be set against those of another table, whose types may differ. Large values go as hashes."""
+    kinds = dict(df.dtypes)
+
+    def value(name: str) -> Column:
+        is_large = "<" in kinds[name] or kinds[name] in ("binary", "variant")
+        return F.xxhash64(*columns.hashable(name, kinds[name])) if is_large else columns.quoted(name).cast("string")
+
+    return F.to_json(F.struct(*(value(name).alias(name) for name in names)))
+
+
 def _cells(batches: Batches, names: list[str], skipped: Collection[str]) -> Batches:
     """A row for each value, with its column's name and its hash."""
     for batch in batches:
@@ -84,12 +95,16 @@ def _cells(batches: Batches, names: list[str], skipped: Collection[str]) -> Batc
 
 
 def _hash_of(value: Any) -> int:
-    digest = hashlib.blake2b(json.dumps(value, sort_keys=True).encode(), digest_size=8).digest()
+    """A number hashes as its text does, since one source of a mix may be CSV."""
+    text = value if isinstance(value, str) else json.dumps(value, sort_keys=True)
+    digest = hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8).digest()
     return int.from_bytes(digest, "little", signed=True)
 
 
-def describe(differing: list[dict[str, Any]]) -> str:
+def summary_lines(differing: list[dict[str, Any]]) -> list[str]:
+    if not differing:
+        return []
     named = [f"{json.dumps(one['column'], ensure_ascii=False)} in {one['rows']:,}" for one in differing]
     if len(named) > _COLUMNS_NAMED:
         named[_COLUMNS_NAMED:] = [f"and {len(named) - _COLUMNS_NAMED:,} more"]
-    return f"removed rows differ from their kept row in other columns: {', '.join(named)}. {ADVICE}"
+    return [f"removed rows differ from their kept row in other columns: {', '.join(named)}. {ADVICE}"]

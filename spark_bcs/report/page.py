@@ -184,6 +184,7 @@ def _on_cuts(data: dict[str, Any]) -> list[str]:
         "<h2>Some rows, with their cuts marked</h2>" if data["trimmed_rows"] else "",
         *map(_trimmed_row, data["trimmed_rows"]),
         table("Some rows that lost everything, and were dropped", ["row", ""], emptied),
+        _on_other_columns(data.get("differing_columns", [])),
     ]
 
 

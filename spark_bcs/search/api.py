@@ -91,12 +91,13 @@ def find_contained(
 ) -> DataFrame:
     """`id, item_id, containment`: every row of `df` with every item that lies inside it. No pair is missed.
 
-    Containment is the share of the item's shingles that the row has, however long the row is.
+    Containment is the share of the item's shingles that the row has, however long the row is. A line of
+    an item that has 20 tokens or more counts as an item too, unless over three items share it.
 
     Args:
         items: what to look for, such as a benchmark's questions.
         item_column, item_id_col: the items' own names. An item without an id is named by its text.
-            Of several columns any one is enough, unless you pass `join_columns=True`.
+            Of several columns any one is enough, as is one long line, unless you pass `join_columns=True`.
         threshold: the least containment.
         min_tokens: an item with fewer tokens, or a set with fewer elements, is found only where it is
             a row's whole value, and gives a `ShortItemsWarning`.

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from spark_bcs.dedup.kept import Rows
 from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.source import INPUT_CHANGED, Source
+from spark_bcs.dedup.wipe_out import nearly_all_go
 from spark_bcs.engine.base import Stage
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.store import Store, Table
@@ -68,6 +69,8 @@ def find_clean(task: Containment, *, hold: bool = True) -> Outcome:
         found = _find(task, store, with_rows=True)
         rows = Rows.of(store, found.corpus, store.stage("list removed", lambda: _best(found.matches.df)))
         found.counts.update(removed=rows.removals.rows, kept=found.counts["rows"] - rows.removals.rows)
+        cause = "An item may be a stock phrase, or the items may be these very rows; read a few matches"
+        found.warnings.extend(nearly_all_go(found.counts["rows"], rows.removals.rows, cause))
         if not hold:
             return found.outcome(store, rows.kept(), [*rows.needs, found.matches.stage, found.items.stage], rows)
         return found.outcome(store, *rows.held(store, rows.kept(), found.counts["kept"], task.request.snapshot), rows)
@@ -92,6 +95,9 @@ def _find(task: Containment, store: Store, with_rows: bool) -> Found:
         items = Items.of(task.lists, request, corpus, store)
     corpus.freeze(store, wanted=request.snapshot if with_rows else bool(request.snapshot), all_columns=with_rows)
     shingling = Shingling(settings.shingling, settings.threshold, task.min_tokens)
+    if items.has_lines:
+        with store.step("read items"):
+            shingling = shingling.with_lines_of(items)
     search = Sifting(store, corpus, items, shingling)
     passed, *others = search.at_once() if 8 * items.shingles <= store.limits.item_bytes else search.by_filters()
     if passed.stats["null ids"]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from pyspark.sql.types import IntegralType
 
 from spark_bcs.batching import Batches
 from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.source import Source, refuse_long_documents, repeated_id, require_batch_frame, require_roles
+from spark_bcs.dedup.source import Source, check_values, refuse_long_documents, repeated_id, require_batch_frame
 from spark_bcs.engine import flow
 from spark_bcs.engine.base import Stage
 from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
@@ -31,6 +31,7 @@ from spark_bcs.kernels.search import containment
 from spark_bcs.kernels.search.containment import ItemIndex
 from spark_bcs.kernels.sets import Shingle
 from spark_bcs.kernels.text import fields
+from spark_bcs.search import lines
 from spark_bcs.values import groups, ids
 from spark_bcs.values.columns import ColumnOrName, Compared
 
@@ -56,6 +57,7 @@ class Items:
 
     stage: Stage
     shingles: int  # about
+    has_lines: bool  # whether some have several, and those are looked for one by one
 
     @property
     def documents(self) -> DataFrame:
@@ -64,7 +66,7 @@ class Items:
     @classmethod
     def of(cls, lists: list[ItemList], request: Request, corpus: Source, store: Store) -> Items:
         sources = [_source(one, request, corpus) for one in lists]
-        require_roles([corpus, *sources], {})
+        check_values([corpus], sources)
         if not request.settings.join_columns:
             _keep_columns_apart(sources, max(len(listed(one.column)) for one in lists))
         kinds = {source.id_type for source in sources}
@@ -76,14 +78,19 @@ class Items:
         documents = store.engine.union(each)
         may_change = request.snapshot is None and not store.engine.reads_the_same_twice(documents)
         stage = store.hold(documents) if request.snapshot or may_change else Stage(documents)
-        sized = stage.df.select(F.col("id").isNull().alias("nameless"), sources[0].value_bytes().alias("size"))
-        found = measure(sized, nameless="count_if(nameless)", size="sum(greatest(size, 0))")
+        by_lines = _kind_of(corpus) == "texts" and not request.settings.join_columns
+        has_lines = sources[0].as_one_text(F.col("value"), " ").contains("\n") if by_lines else F.lit(False)
+        sized = stage.df.select(F.col("id").isNull(), sources[0].value_bytes(), has_lines).toDF(
+            "nameless", "size", "lines"
+        )
+        found = measure(sized, nameless="count_if(nameless)", size="sum(greatest(size, 0))", lines="count_if(lines)")
         if not found["rows"]:
             raise InputError("there are no items, so there is nothing to look for; give at least one")
         if found["nameless"]:
             raise InputError(f"the id is null in {found['nameless']:,} of the items; fill in those ids")
         per_shingle = _BYTES_A_SHINGLE[request.settings.shingling.unit] if _kind_of(corpus) == "texts" else 8
-        return cls(stage, found["size"] // per_shingle + found["rows"])
+        size = 2 * found["size"] if found["lines"] else found["size"]
+        return cls(stage, size // per_shingle + found["rows"], found["lines"] > 0)
 
     def refuse_repeated_ids(self) -> None:
         """Two ids may also have one hash by chance."""
@@ -180,6 +187,22 @@ class Shingling:
     shingle: Shingle
     threshold: float
     min_tokens: int
+    common_lines: np.ndarray | None = None  # see `lines.common_lines`. With None, no line is looked for by itself
+
+    def with_lines_of(self, items: Items) -> Shingling:
+        common = lines.common_lines(items.documents, self.shingle, self._fewest_in_a_line)
+        return replace(self, common_lines=common)
+
+    @property
+    def _fewest_in_a_line(self) -> int:
+        return max(lines.FEWEST_TOKENS, self.fewest_tokens(of_texts=True))
+
+    def lines_in(self, batch: pa.RecordBatch) -> tuple[np.ndarray, Ragged]:
+        """The sets of the items' lines that are looked for by themselves, after the item of each."""
+        if self.common_lines is None:
+            return np.empty(0, np.int64), Ragged(np.zeros(1, np.int64), np.empty(0, np.uint64))
+        found = lines.long_lines(batch, self.shingle, self._fewest_in_a_line).without(self.common_lines)
+        return found.items, _comparable(found.sets, batch, found.items)
 
     def fewest_tokens(self, *, of_texts: bool) -> int:
         """An item with fewer is short. A text that is shorter than one shingle cannot be found inside another."""
@@ -229,11 +252,17 @@ class Shingling:
             sums = (np.bincount(files.indices.to_numpy(), one).astype(np.int64) for one in tallied)
             yield Message("counts", table_of(file=files.dictionary, **dict(zip(_TALLIES, sums))))
             yield Message("ids", table_of(id_hash=batch.column("id_hash")))
-            needs = containment.least_shared(sought.sizes, self.threshold)
-            chosen = np.flatnonzero((sought.sizes > 0) & (sought.sets.lengths >= needs))
-            named = {name: batch.column(name).take(chosen // sought.columns) for name in ("file", "id", "id_hash")}
-            elements = sought.sets.take(chosen).to_binary()
-            yield Message("items", table_of(**named, size=sought.sizes[chosen], elements=elements))
+            yield self._items(batch, np.arange(len(sought.sizes)) // sought.columns, sought.sizes, sought.sets)
+            owners, of_lines = self.lines_in(batch)
+            if len(owners):
+                sifted = of_lines if of_rows is None else key_filter.sifted(of_lines, of_rows.value)
+                yield self._items(batch, owners, of_lines.lengths, sifted)
+
+    def _items(self, batch: pa.RecordBatch, owners: np.ndarray, sizes: np.ndarray, sifted: Ragged) -> Message:
+        """The sets of which enough is left to be found. `owners` are their items, and `sizes` their whole sizes."""
+        chosen = np.flatnonzero((sizes > 0) & (sifted.lengths >= containment.least_shared(sizes, self.threshold)))
+        named = {name: batch.column(name).take(owners[chosen]) for name in ("file", "id", "id_hash")}
+        return Message("items", table_of(**named, size=sizes[chosen], elements=sifted.take(chosen).to_binary()))
 
     def short_items(self, items: Items) -> DataFrame:
         """The file and item_id of those with no column that is long enough to be looked for inside a row."""
@@ -268,17 +297,17 @@ class Finder:
         self._index = ItemIndex(*(inbox[name]["values"].chunk(0).to_numpy() for name in ItemIndex._fields))
         self._names, self._sizes = inbox["names"], numbers(inbox["names"], "size")
         hashes = numbers(self._names, "id_hash")
-        self._first_column = graph.places(hashes, hashes)
-        self._has_several_columns = bool((self._first_column != np.arange(len(hashes))).any())
+        self._first_part = graph.places(hashes, hashes)
+        self._has_several_parts = bool((self._first_part != np.arange(len(hashes))).any())
         self.filter_words = self._index.filter_words
 
     def matches(self, row_ids: pa.Array | pa.ChunkedArray, rows: Ragged) -> Messages:
-        """An item of several columns scores as the one that the row has most of."""
+        """An item of several columns or lines scores as the one that the row has most of."""
         for row, item, count in self._index.matches(rows):
             scores = count / self._sizes[item]
-            if self._has_several_columns:
+            if self._has_several_parts:
                 order = np.argsort(-scores, kind="stable")
-                best = order[graph.is_first((row * len(self._sizes) + self._first_column[item])[order])]
+                best = order[graph.is_first((row * len(self._sizes) + self._first_part[item])[order])]
                 row, item, scores = row[best], item[best], scores[best]
             named = {"file": self._names["file"].take(item), "item_id": self._names["id"].take(item)}
             yield Message("matches", table_of(id=row_ids.take(row), **named, containment=scores))

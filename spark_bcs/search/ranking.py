@@ -15,7 +15,7 @@ from spark_bcs.batching import Batches
 from spark_bcs.dedup.reference import HasSketches, Sketched
 from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import Source, repeated_id, require_batch_frame, require_roles
+from spark_bcs.dedup.source import Source, check_values, repeated_id, require_batch_frame
 from spark_bcs.engine import flow
 from spark_bcs.engine.flow import batch_of
 from spark_bcs.engine.folder_store import FolderStore
@@ -96,15 +96,15 @@ def _corpus(search: Search, asking: Source, store: Store) -> tuple[DataFrame, Sk
     request = search.request
     if isinstance(request.against, HasSketches):
         index = request.against._sketched(request.settings, by_bands=False)
-        asking.require_kind(index.value_kind, "the index")
+        asking.align_with_index(index.value_kind)
         asking.grouping.require_same(index.grouping, "the index")
-        require_roles([asking], index.roles)
+        check_values([asking], of_index=index.roles)
         return index.rows, index
     corpus = require_batch_frame(request.against)
     column, join = request.reference_column, request.settings.join_columns
     source = Source(corpus, column, search.corpus_id_col, None, asking.roles, request.group_by, join=join)
     asking.grouping.require_same(source.grouping, "the corpus")
-    require_roles([asking, source], {})
+    check_values([asking], [source])
     asking.require_kind(source.value_kind, "the corpus")
     with store.step("check ids"):
         _refuse_bad_ids(source.documents(), "")

@@ -58,7 +58,9 @@ class Sifting:
         store, shingling, documents = self._store, self._shingling, self._items.documents
 
         def of_items(batches: Batches) -> Iterator[np.ndarray]:
-            return (bag.values for batch in batches for _, bag in shingling.bags_in(batch))
+            for batch in batches:
+                yield from (bag.values for _, bag in shingling.bags_in(batch))
+                yield shingling.lines_in(batch)[1].values  # at its ends, a line may have other signs than its text
 
         def of_rows(batches: Batches) -> Iterator[np.ndarray]:
             return (_elements(table).values for table in flow.tables(flow.decoded(batches)))

@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame
 from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.run import Goal, Run
 from spark_bcs.dedup.settings import Settings
+from spark_bcs.dedup.wipe_out import nearly_all_go
 from spark_bcs.engine import flow
 from spark_bcs.engine.store import Table
 from spark_bcs.errors import InputError
@@ -62,7 +63,9 @@ def _cuts(run: Run, with_rows: bool) -> Outcome:
     cuts = _with_ids(run, found, order)
     _describe(run, found)
     result, needs = cuts.each.stored.select("id", "start", "end", "copy_in"), [cuts.each.stage, cuts.by_row.stage]
-    outcome = Outcome(result, needs, run.counts, run.store, about=run.about, details=cuts)
+    cause = "Earlier rows have all their text, which may be a template or a placeholder; read a few cuts"
+    warnings = nearly_all_go(run.counts["rows"], run.counts["emptied"], cause)
+    outcome = Outcome(result, needs, run.counts, run.store, about=run.about, warnings=warnings, details=cuts)
     if not with_rows:
         return outcome
     rows = cutting.rows_with_cuts(run.source, cuts.by_row)

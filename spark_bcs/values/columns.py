@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import inspect
 import uuid
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Union
+from collections.abc import Sequence
+from typing import Any, Union
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -19,7 +19,6 @@ from spark_bcs.errors import ColumnNotFoundError, InputError
 ColumnOrName = Union[Column, str]
 Compared = Union[ColumnOrName, Sequence[ColumnOrName]]
 Keep = Union[str, Column, Sequence[ColumnOrName], None]
-LONGEST = "longest"
 NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\z"
 
 
@@ -103,52 +102,6 @@ def for_python(df: DataFrame) -> DataFrame:
     nested = [field for field in df.schema if isinstance(field.dataType, (ArrayType, StructType))]
     filled = {one.name: without_null_arrays(quoted(one.name), one.dataType) for one in nested}
     return df.withColumns(filled) if filled else df
-
-
-class SortKey(NamedTuple):
-    """One key of a keep order. Nulls go last."""
-
-    column: Column
-    descending: bool
-
-    def sorted(self, column: Column | None = None) -> Column:
-        """By that column in place of its own."""
-        own = self.column if column is None else column
-        return own.desc_nulls_last() if self.descending else own.asc_nulls_last()
-
-
-def split_direction(key: str) -> tuple[str, bool | None]:
-    """Of a key such as `quality:desc`: the column's name, and whether it descends, if the key tells."""
-    name, _, direction = key.rpartition(":")
-    return (name, direction == "desc") if name and direction in ("asc", "desc") else (key, None)
-
-
-def sort_columns(df: DataFrame, keep: Keep, length: Callable[[], Column]) -> list[Column]:
-    """The caller's own order, if `keep` gives one. `length` is for "longest" among several keys."""
-    if keep is None or (isinstance(keep, str) and keep == LONGEST):
-        return []
-    if isinstance(keep, str) and split_direction(keep)[1] is None:
-        raise InputError(
-            f'keep is {keep!r}; give "longest", "quality:desc", a list of such keys, or sort Columns such as '
-            '[F.desc("quality")]'
-        )
-
-    def by_name(key: str) -> Column:
-        if has(df, key):
-            return find(df, key, "keep column")[0]
-        if key == LONGEST:
-            return length().desc_nulls_last()
-        name, descending = split_direction(key)
-        return SortKey(find(df, name, "keep column")[0], bool(descending)).sorted()
-
-    given: list[Any] = list(keep) if isinstance(keep, (list, tuple)) else [keep]
-    order = [by_name(item) if isinstance(item, str) else item for item in given]
-    try:
-        _ = df.orderBy(*order, F.lit("")).schema
-    except (AnalysisException, TypeError) as error:
-        reason = str(error).splitlines()[0].rstrip(";. ")
-        raise InputError(f'cannot sort by keep: {reason}; give Columns such as [F.desc("quality")]') from None
-    return order
 
 
 def hashable(name: str, kind: str) -> list[Column]:

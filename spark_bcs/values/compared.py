@@ -10,10 +10,15 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_bcs.errors import InputError
+from spark_bcs.kernels.sets import DIGEST_MARK
 from spark_bcs.kernels.text import fields
 from spark_bcs.kernels.text.chat import Roles
 from spark_bcs.values import conversations, media
 from spark_bcs.values.columns import is_string, is_text
+
+# In hex digits: a control character other than white space and escape, which no text has.
+_CONTROL_BYTE = "^(?:..)*?(?:0[0-8EF]|1[0-9AC-F])"
+_SNIFFED_BYTES = 8000
 
 
 class Part(NamedTuple):
@@ -49,27 +54,40 @@ def is_vector(kind: T.DataType) -> bool:
     return isinstance(kind, T.StructType) and field_kinds(kind) is None
 
 
+def is_ml_vector(kind: T.DataType) -> bool:
+    """For the type of a column."""
+    return type(kind).__name__ == "VectorUDT"
+
+
+def _as_string(column: Column, kind: T.DataType) -> Column:
+    """A binary value that is not text, such as an image, becomes a digest, which matches only itself."""
+    if not isinstance(kind, T.BinaryType):
+        return column.cast("string")
+    is_no_text = F.substring(F.hex(column), 1, 2 * _SNIFFED_BYTES).rlike(_CONTROL_BYTE)
+    return F.when(is_no_text, F.concat(F.lit(DIGEST_MARK), F.sha2(column, 256))).otherwise(column.cast("string"))
+
+
 def _text_or_set(part: Part) -> Column:
     column, kind, name = part
     if field_kinds(kind):
         return column
     if is_text(kind):
-        return column.cast("string")
+        return _as_string(column, kind)
     if isinstance(kind, T.ArrayType) and is_string(kind.elementType):
         return column.cast("array<string>")
     if isinstance(kind, T.ArrayType) and isinstance(kind.elementType, (T.IntegralType, T.NullType)):
         return column.cast("array<bigint>")
-    if type(kind).__name__ == "VectorUDT":
+    if is_ml_vector(kind):
         return F.unwrap_udt(column)
     raise InputError(
         f'column "{name}" has type {kind.simpleString()}; give a string column, an array of integers or strings, '
-        "an ML vector, or a conversation: an array of turns with role and content, or from and value"
+        "an ML vector, or a conversation: an array of turns with role and content, role and parts, or from and value"
     )
 
 
 def _cell(part: Part, number: int, roles: Roles) -> Column:
     if conversations.is_conversation(part.kind):
-        kind, cell = fields.CONVERSATION, conversations.as_json(part.column, part.kind, roles)
+        kind, cell = fields.TURNS, conversations.as_json(part.column, part.kind, roles)
     elif media.is_media(part.name, part.kind):
         kind, cell = fields.MEDIA, media.identity(part.column, part.kind)
     else:
@@ -83,10 +101,10 @@ def text_of(part: Part, roles: Roles, *, system_as_text: bool = False) -> Column
     if conversations.is_conversation(kind):
         return conversations.as_text(column, kind, roles, system_as_text=system_as_text)
     if isinstance(kind, T.ArrayType) and is_text(kind.elementType):
-        texts = column.cast("array<string>")
+        texts = F.transform(column, lambda one: _as_string(one, kind.elementType))
         return F.when(F.size(F.array_compact(texts)) > 0, F.array_join(texts, "\n"))
     if isinstance(kind, (T.AtomicType, T.NullType)):
-        return column.cast("string")
+        return _as_string(column, kind)
     if media.is_media(name, kind):
         return media.identity(column, kind)
     raise InputError(

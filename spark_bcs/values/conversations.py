@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 from pyspark.sql import Column, DataFrame
@@ -12,7 +12,7 @@ from pyspark.sql import types as T
 
 from spark_bcs.errors import InputError
 from spark_bcs.kernels.text import chat
-from spark_bcs.kernels.text.chat import SYNONYMS, TURN_FIELDS, Roles
+from spark_bcs.kernels.text.chat import ITEM_ROLES, SYNONYMS, TURN_FIELDS, WHOLE_TURN, Roles
 from spark_bcs.values.columns import is_string, is_text
 
 _NESTED = (T.ArrayType, T.StructType, T.MapType)
@@ -45,10 +45,24 @@ def _turns(column: Column, kind: T.DataType) -> tuple[Column, T.DataType]:
 
 def _role(turn: Column, kind: T.DataType) -> Column:
     """Under its usual name."""
-    role = usual = F.lower(F.coalesce(*(turn[name].cast("string") for name, _, _ in _turn_fields(kind))))
+    named = [turn[name].cast("string") for name in dict.fromkeys(name for name, _, _ in _turn_fields(kind))]
+    if not isinstance(kind, T.StructType) or ("type" in kind.names and is_string(kind["type"].dataType)):
+        named += [F.when(turn["type"].endswith(ending), role) for ending, role in ITEM_ROLES.items()]
+    role = usual = F.lower(F.coalesce(*named))
     for synonym, name in SYNONYMS.items():
         usual = F.when(role == synonym, name).otherwise(usual)
     return usual
+
+
+def of_json_strings(column: Column) -> Column:
+    """The conversation in an array that has each turn's JSON."""
+
+    def turn(text: Column) -> Column:
+        role, speaker, kind = (F.get_json_object(text, f"$.{key}") for key in ("role", "from", "type"))
+        fields = {"role": F.coalesce(role, speaker), "content": F.lit(""), "type": kind, WHOLE_TURN: text}
+        return F.struct(*(value.alias(name) for name, value in fields.items()))
+
+    return F.transform(F.array_compact(column), turn)
 
 
 def as_json(column: Column, kind: T.DataType, roles: Roles) -> Column:
@@ -70,21 +84,27 @@ def as_text(column: Column, kind: T.DataType, roles: Roles, *, system_as_text: b
     return F.pandas_udf(texts, T.StringType())(as_json(column, kind, None).cast("binary"))  # type: ignore[call-overload]
 
 
-def require_roles(df: DataFrame, chats: Mapping[str, tuple[Column, T.DataType]], roles: Roles, *, each: bool) -> None:
-    """Refuses conversations, given by name, in which `each` of the roles does not occur; or else, none of them.
+def has_maps(kind: T.DataType) -> bool:
+    """Whether a conversation's turns are maps, whose keys its type does not tell."""
+    return _is_string_map(kind.elementType if isinstance(kind, T.ArrayType) else kind)
 
-    A role under another name would leave turns out without a word. A check stops at the first row that passes it.
-    """
-    has_maps = any(_is_string_map(_turns(*chat)[1]) for chat in chats.values())
-    if not chats or (roles is None and not has_maps):
-        return
 
-    def roles_in(column: Column, kind: T.DataType) -> Column:
+def roles_in(df: DataFrame, chats: Iterable[tuple[Column, T.DataType]]) -> DataFrame:
+    """A row with the `role` of each turn of these conversations."""
+
+    def of_chat(column: Column, kind: T.DataType) -> Column:
         turns, turn_type = _turns(column, kind)
         return F.coalesce(F.transform(turns, lambda turn: _role(turn, turn_type)), F.array().cast("array<string>"))
 
-    found = df.select(F.explode(F.concat(*(roles_in(*chat) for chat in chats.values()))).alias("role"))
-    shown = " or ".join(f'"{name}"' for name in chats)
+    return df.select(F.explode(F.concat(*(of_chat(*chat) for chat in chats))).alias("role"))
+
+
+def require_roles(found: DataFrame, names: Sequence[object], roles: Roles, *, each: bool) -> None:
+    """Refuses the columns `names` if `each` of the roles is not among those `found` there; or else, if none is.
+
+    A role under another name would leave turns out without a word. A check stops at the first row that passes it.
+    """
+    shown = " or ".join(f'"{name}"' for name in dict.fromkeys(map(str, names)))
     checks: list[Roles] = [(role,) for role in roles] if each and roles else [roles]
     for wanted in checks:
         if found.where(F.col("role").isNotNull() if wanted is None else F.col("role").isin(*wanted)).isEmpty():

@@ -8,6 +8,8 @@ import spark_bcs as bcs
 from spark_bcs.dedup.pipeline import find_removals
 from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.settings import Settings
+from spark_bcs.engine import settings
+from spark_bcs.engine.base import Stage
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import Store
@@ -162,3 +164,17 @@ def test_a_stage_that_loses_a_file_on_its_way_to_the_work_folder_stops_the_run(s
     monkeypatch.setattr(type(engine_of(spark)), "write_parquet", losing)
     with pytest.raises(bcs.InputError, match=r"should have [1-9]\d* rows, and 0 were read back"):
         bcs.find_duplicates(df, "text", work_dir=tmp_path)
+
+
+@pytest.mark.spark
+def test_rows_without_ids_keep_their_names_where_two_attempts_of_a_task_differ(spark, monkeypatch):
+    """Under speculation, each read of a stage may meet another attempt's copy. Here each read computes it anew."""
+    at_random = F.udf(lambda _: uuid.uuid4().int % 2**60, "long").asNondeterministic()
+    df = spark.range(0, 60, 1, 1).select(F.array(F.col("id") % 40).alias("items"))
+    df = df.withColumn("at", at_random("items")).sortWithinPartitions("at").drop("at")
+    hold = Store.hold
+    monkeypatch.setattr(
+        Store, "hold", lambda store, rows: Stage(rows) if "items" in rows.columns else hold(store, rows)
+    )
+    monkeypatch.setattr(settings, "setting", lambda _, key: "true" if key == "spark.speculation" else None)
+    assert sorted(row["items"] for row in bcs.deduplicate(df, "items").collect()) == [[item] for item in range(40)]

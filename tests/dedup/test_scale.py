@@ -2,6 +2,7 @@
 
 import dataclasses
 import random
+import warnings
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -204,6 +205,16 @@ def test_a_quadratic_listing_is_announced(spark, page):
     with pytest.warns(bcs.ManyPairsWarning, match="cluster of 200 .* about 19,900 pairs.*find_duplicates"):
         found, _ = run(find_pairs, texts(spark, map(page, range(200))), Limits(many_pairs=1000))
     assert len(found) == 19_900
+
+
+def test_a_large_component_is_judged_by_its_pairs_and_not_by_its_rows(spark):
+    chain = spark.range(2500).select("id", F.sequence("id", F.col("id") + 9).alias("text"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", bcs.ManyPairsWarning)
+        found, _ = run(find_pairs, chain, Limits(many_pairs=20_000), recall=1.0)
+    assert len(found) == 2499
+    with pytest.warns(bcs.ManyPairsWarning, match=r"cluster of 1,001 .* about [45]\d\d,\d{3} pairs"):
+        run(find_pairs, texts(spark, ["same"] * 1001), Limits(many_pairs=20_000))
 
 
 @pytest.mark.slow

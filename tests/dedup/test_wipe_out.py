@@ -31,10 +31,10 @@ def test_the_likely_cause_is_named(spark, values, cause):
 
 
 @pytest.mark.spark
-def test_dense_vectors_and_clusters(spark):
-    df = spark.createDataFrame([(row, Vectors.dense(row + 1, 2, 3)) for row in range(8)], ["id", "embedding"])
-    with pytest.warns(bcs.WipeOutWarning, match="7 of 8 rows join another's cluster.*vectors are dense"):
-        bcs.cluster(df, "embedding")
+def test_full_vectors_and_clusters(spark):
+    df = spark.createDataFrame([(row, Vectors.dense(1, 1, 1)) for row in range(8)], ["id", "flags"])
+    with pytest.warns(bcs.WipeOutWarning, match="7 of 8 rows join another's cluster.*share most of their elements"):
+        bcs.cluster(df, "flags")
 
 
 def test_a_batch_that_is_in_its_own_reference(spark):

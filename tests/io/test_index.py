@@ -145,7 +145,7 @@ def test_an_append_that_dies_leaves_the_index_as_it_was(spark, index, monkeypatc
     def dying(*given):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(index._storage, "on_store", not at_once)
+    monkeypatch.setattr(index._storage, "writes_in_place", not at_once)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(kind, "rename" if at_once else "create", dying)
         index.append(batch, "text", batch=1)

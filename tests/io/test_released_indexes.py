@@ -1,4 +1,4 @@
-"""Indexes of format 2, as 87163f9 wrote them from OLD. Never rewrite them: they stand for users' stored data."""
+"""Indexes of format 2, as releases wrote them. Never rewrite them: they stand for users' stored data."""
 
 import json
 import shutil
@@ -25,6 +25,7 @@ def page(tag, last="1 + 2"):
     return " ".join([*brute.words(80, tag), last])
 
 
+# As 87163f9 indexed them.
 OLD = [row(1, "Tides", page("a")), row(2, "Maps", page("b"))]
 LATER = [row(3, "Bells", page("c"))]
 NEW = [row(11, "Other", page("a")), row(12, "Maps", page("b", "1 - 2")), row(13, "Owls", page("c")), row(14, "", "d")]
@@ -95,3 +96,33 @@ def row_with_parts(number, title, text):
 
 
 KNOWN = [row_with_parts(1, "Tides", page("a")), row_with_parts(2, "Maps", page("b"))]
+
+
+@pytest.mark.parametrize("name", WITH_FIELDS)
+def test_one_with_signs_or_fields_opens_grows_and_matches_its_own_rows(spark, tmp_path, name):
+    index, compared = bcs.SketchIndex.open(spark, shutil.copytree(RELEASED / name, tmp_path / name)), WITH_FIELDS[name]
+    later = row_with_parts(3, "Bells", page("c"))
+    assert index.append(spark.createDataFrame([later], WITH_PARTS), compared, batch="later")
+    assert index.batches == {"first": 2, "later": 1}
+    copies = [(10 + number, *rest) for number, *rest in (*KNOWN, later)]
+    new = spark.createDataFrame([*copies, row_with_parts(14, "Owls", page("d"))], WITH_PARTS)
+    expected = {(11, 1, 1.0), (12, 2, 1.0), (13, 3, 1.0)}
+    assert rows(bcs.find_duplicates(new, compared, against=index).drop("in_reference")) == expected
+    assert rows(bcs.rank(index, new, compared, threshold=0.8).select("query_id", "id", "jaccard")) == expected
+    assert (tmp_path / name / "manifest.json").read_bytes() == (RELEASED / name / "manifest.json").read_bytes()
+
+
+def test_a_released_index_of_conversations_serves_beside_a_new_one_and_rows(spark, tmp_path):
+    def saved(name, *some):
+        records = (dict(zip(("id", "title", "text", "messages"), one)) for one in some)
+        (tmp_path / name).write_text("".join(json.dumps(one) + "\n" for one in records))
+        return str(tmp_path / name)
+
+    third, fourth = ([{"role": "user", "content": [{"type": "text", "text": page(tag)}]}] for tag in "cd")
+    assert main(["index", saved("3.jsonl", (3, "", "", third)), f"{tmp_path}/new", "--column", "messages"]) == 0
+    references = [RELEASED / "v2-turns", tmp_path / "new", saved("4.jsonl", (4, "", "", fourth))]
+    batch = saved("in.jsonl", (11, *KNOWN[0][1:]), (13, "", "", third), (14, "", "", fourth))
+    against = [word for path in references for word in ("--against", str(path))]
+    assert main(["dedup", batch, f"{tmp_path}/out", "--column", "messages", *against]) == 0
+    found = pq.read_table(tmp_path / "out/removed").sort_by("id")
+    assert (found["id"].to_pylist(), found["duplicate_of"].to_pylist()) == ([11, 13, 14], [1, 3, 4])

@@ -33,3 +33,25 @@ def test_the_daily_pipeline_is_safe_to_retry(spark, tmp_path, monkeypatch):
     run()
     assert read_elsewhere("delta", tmp_path / "clean") == [(1, "a"), (3, "b"), (5, "c"), (8, "d")]
     assert sum(bcs.SketchIndex.open(spark, tmp_path / "state/index").batches.values()) == 4
+
+
+MERGE = """merge into @ as old using (select * from values (3, 'x'), (4, 'y') as t(id, text)) as new on old.id = new.id
+when matched then update set * when not matched then insert *"""
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (MERGE, r"version 1 .*\(MERGE\) replaced rows"),
+        pytest.param("insert overwrite @ values (4, 'y')", "version 1 .* replaced rows", marks=pytest.mark.thorough),
+        ("insert into @ values (3, 'sent again')", "the id 3 is in the index already"),
+    ],
+)
+def test_it_stops_before_it_writes_at_a_change_that_it_cannot_follow(spark, tmp_path, change, said):
+    raw = Table(spark, "delta", tmp_path, "select * from values (1, 'a'), (3, 'b') as t(id, text)")
+    clean_new_rows(spark, raw.folder, f"{tmp_path}/clean", f"{tmp_path}/state")
+    raw.sql(change)
+    raw.sql("insert into @ values (9, 'z')")
+    with pytest.raises(Exception, match=said):
+        clean_new_rows(spark, raw.folder, f"{tmp_path}/clean", f"{tmp_path}/state")
+    assert read_elsewhere("delta", tmp_path / "clean") == [(1, "a"), (3, "b")]

@@ -1,10 +1,12 @@
 import random
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
+from benchmarks import questions as benchmark
 from tests import brute
 from tests.helpers import baskets, rows, scaled, texts
 
@@ -137,3 +139,27 @@ def test_none_of_these_passes_as_clean(spark, pages, items, options, message, sc
     options = {name: value() if callable(value) else value for name, value in options.items()}
     with scaled(spark, scale), pytest.raises(bcs.InputError, match=message):
         bcs.decontaminate(df, wanted, "text", **options)
+
+
+@pytest.mark.parametrize("scale", ["1", TINY])
+@pytest.mark.parametrize("shingle", ["word:5", "text:3"])
+def test_a_long_line_of_an_item_is_found_by_itself_unless_many_items_share_it(spark, scale, shingle):
+    def line(tag, count=20):
+        return " ".join(brute.words(count, tag)) + " +"
+
+    items = {1: "\n".join([line("a", 40), line("b"), line("c", 19), line("d", 40)])}
+    items |= {10 + at: f"{line('rule')}\r\n{line(f'q{at}', 60)}" for at in range(4)}
+    items |= {20 + at: f"{line('story')}\n{line('story')}\n{line(f's{at}', 60)}" for at in range(3)}
+    quoted = {"b": line("b"), "c": line("c", 19), "rule": line("rule"), "story": line("story")}
+    pages = {tag: f"I liked this bit:\n{text}" for tag, text in quoted.items()}
+    with scaled(spark, scale):
+        found = rows(bcs.find_contained(texts(spark, pages, "string"), texts(spark, items), "text", shingle=shingle))
+    assert found == brute.contained(pages, items, setting=shingle)
+    assert {one[:2] for one in found} == {("b", 1), ("story", 20), ("story", 21), ("story", 22)}
+    assert bcs.find_contained(texts(spark, pages, "string"), texts(spark, items), "text", join_columns=True).isEmpty()
+
+
+@pytest.mark.slow
+def test_the_benchmarks_clean_rows_stay(spark, corpora):
+    pages, items = (pa.table({"text": some}) for some in (benchmark.clean_pages(), benchmark.questions()))
+    assert len(pages) == 48_624 and len(pages) - len(bcs.decontaminate(pages, items, "text")) <= 10

@@ -2,13 +2,19 @@ import json
 import os
 import signal
 import sys
+from pathlib import Path
 
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyspark
 import pytest
 
+from spark_bcs.cli import engines
+from spark_bcs.cli.entry import parse
+from spark_bcs.cli.session import Where
 from spark_bcs.engine.local import server
+from spark_bcs.errors import input_error_behind
 from tests import brute
 from tests.system.conftest import CLUSTER, COMMAND, ROOT, SAMPLE, removed, run, sample_removals, started, wait_for
 
@@ -105,3 +111,69 @@ def test_two_executors_and_the_loss_of_one(tmp_path, expected):
         _, err = process.communicate(timeout=900)
     assert process.returncode == 0, err
     assert removed(tmp_path / "out") == expected
+
+
+def test_a_run_that_passes_sail_over_says_why(tmp_path, monkeypatch):
+    monkeypatch.setattr(engines, "running_session", lambda: None)
+    monkeypatch.setattr(Where, "submitted", False)
+    monkeypatch.setattr(engines, "has_java", lambda: True)
+    monkeypatch.setattr(server, "is_installed", lambda: True)
+    monkeypatch.setattr(server, "obstacle", lambda: None)
+
+    def said(*flags):
+        options, lines = parse(["dedup", str(SAMPLE), str(tmp_path / "out"), *flags]), []
+        return engines.takes_sail(options, options.where(), [], lines.append), lines
+
+    assert said() == (True, [])
+    assert said("--master", "local[1]") == (False, ["note: --master is given, so the run takes Spark"])
+    monkeypatch.setattr(server.gate, "is_available", lambda: False)
+    assert "other accounts could connect" in said()[1][0]
+
+
+@pytest.mark.slow
+@pytest.mark.spark
+@pytest.mark.parametrize(
+    ("flags", "changes"),
+    [
+        (["--conf", "spark.driver.extraJavaOptions=-XX:+UseG1GC"], {"SPARK_SUBMIT_OPTS": None}),
+        ([], {"SPARK_SUBMIT_OPTS": None, "JAVA_TOOL_OPTIONS": "-XX:+UseG1GC"}),
+    ],
+    ids=["setting", "variable"],
+)
+def test_the_users_own_garbage_collector_runs(tmp_path, flags, changes):
+    run([*COMMAND, "dedup", SAMPLE, "out", "--engine", "spark", *flags], tmp_path, **changes)
+    assert removed(tmp_path / "out") == sample_removals()
+
+
+@pytest.mark.slow
+@pytest.mark.spark
+def test_a_java_that_is_too_new_is_named(tmp_path):
+    newer = sorted(Path("/usr/lib/jvm").glob("*-2[4-9]-*"))
+    if not newer or tuple(map(int, pyspark.__version__.split(".")[:2])) >= (4, 2):
+        pytest.skip("needs Java 24 or later, and a Spark before 4.2")
+    _, err = run([*COMMAND, "dedup", SAMPLE, "out", "--engine", "spark"], tmp_path, status=2, JAVA_HOME=newer[0])
+    assert f"is too new for Spark {pyspark.__version__}; set JAVA_HOME" in err.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    "said",
+    [
+        "java.io.FileNotFoundException: HADOOP_HOME and hadoop.home.dir are unset.",
+        "java.lang.UnsatisfiedLinkError: 'boolean org.apache.hadoop.io.nativeio.NativeIO$Windows.access0(String, int)'",
+    ],
+)
+def test_windows_without_winutils_is_named(said):
+    assert "winutils.exe and hadoop.dll" in str(input_error_behind(RuntimeError(said)))
+
+
+@pytest.mark.slow
+@pytest.mark.spark
+def test_a_frame_that_is_larger_than_a_message_reaches_a_cluster(tmp_path):
+    program = """
+import pyarrow as pa, spark_bcs as bcs
+from pyspark.sql import SparkSession
+conf = {"spark.master": "local-cluster[2,1,1024]", "spark.ui.enabled": "false", "spark.driver.memory": "2g"}
+SparkSession.builder.config(map=conf).getOrCreate()
+assert len(bcs.deduplicate(pa.table({"text": [f"{row % 2000}".rjust(100_000) for row in range(2800)]}), "text")) == 2000
+"""
+    run([sys.executable, "-c", program], tmp_path)

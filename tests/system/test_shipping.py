@@ -2,9 +2,11 @@ import importlib.util
 import json
 import shutil
 import sys
+from importlib.metadata import requires
 
 import pyspark
 import pytest
+from packaging.requirements import Requirement
 
 from spark_bcs.engine.local import server
 from tests.system.conftest import CLUSTER, ROOT, SAMPLE, SPARK_HOME, removed, run, sample_removals
@@ -136,3 +138,13 @@ def test_the_notebook(tmp_path):
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in data for data in shown)
     assert any("The closest calls" in data.get("text/html", "") for data in shown)
+
+
+@pytest.mark.skipif(bool(server.obstacle()), reason="needs the package installed with its extra")
+def test_pandas_3_may_stay_and_a_python_without_sail_can_install():
+    lines = requires("spark-bcs")
+    wanted = {one.name: one for one in map(Requirement, lines) if not one.marker or "embedded" in str(one.marker)}
+    pythons = ("3.9", "3.10", "3.14", "3.15")
+    assert "3.1" in wanted["pandas"].specifier
+    brings_sail = [wanted["pysail"].marker.evaluate({"python_version": one, "extra": "embedded"}) for one in pythons]
+    assert brings_sail == [False, True, True, False]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
@@ -17,7 +19,7 @@ def add_arguments(parser: Parser) -> None:
 
 def run(job: Job, options: Options) -> list[str]:
     corpus = job.read()
-    request = job.request(corpus, ties=corpus.id_order)
+    request = dataclasses.replace(job.request(corpus), ties=corpus.id_order)
     outcome = find_clusters(request)
     job.record(request, outcome)
     job.write(outcome.result, outcome.counts["rows"])

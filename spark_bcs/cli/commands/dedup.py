@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 from pyspark.sql import functions as F
 
@@ -12,13 +11,10 @@ from spark_bcs.cli import in_place, passthrough, removing
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.dedup.counting import counted
-from spark_bcs.dedup.kept import Rows
 from spark_bcs.dedup.pipeline import find_removals
 from spark_bcs.dedup.request import Request
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex
-from spark_bcs.io.inputs.corpus import Corpus
-from spark_bcs.io.origin import JSON_LINE
 from spark_bcs.names import matching_name
 from spark_bcs.report import audit, breakdown, findings, other_columns, page
 from spark_bcs.values import columns
@@ -110,7 +106,9 @@ def run(job: Job, options: DedupOptions) -> list[str]:
             job.report["audit"] = audit.audit(request, rows, spared.listed, options.audit)
     with job.store.step("report"):
         found = findings.describe(rows.removals.df, spared, request, rows.source, excerpts=not options.no_excerpts)
-        differing = _differing_columns(corpus, rows)
+        differing = []
+        if rows.removals.rows:
+            differing = passthrough.differing_columns(corpus, rows.source, rows.removals.df, fits=rows.removals.fits)
         if by is not None:
             found["by"] = breakdown.describe(rows.source, rows.removals.df, by, fits=rows.removals.fits)
     job.note(found.pop("notes"))
@@ -121,23 +119,7 @@ def run(job: Job, options: DedupOptions) -> list[str]:
     if options.in_place:
         in_place.refuse_doubtful(job, outcome, allow_wipe_out=options.allow_wipe_out)
         deleted = in_place.delete(job, corpus, outcome.result)
-    counts = {"rows_in": report["rows"], "kept": report["kept"], "removed": report["removed"]}
-    if spared.rows:
-        counts["spared"] = spared.rows
-    lost = [other_columns.describe(differing)] if differing else []
-    return [*audited, *lost, *job.summary(**counts), *deleted]
-
-
-def _differing_columns(corpus: Corpus, rows: Rows) -> list[dict[str, Any]]:
-    if not rows.removals.rows:
-        return []
-    names, json_line = corpus.shown.columns, None
-    if corpus.origin.in_line is not None:  # only some fields of these lines were parsed
-        names, json_line = [name for name in names if name not in corpus.origin.in_line], JSON_LINE
-    used = [*corpus.columns, *corpus.media, corpus.id_col]
-    return other_columns.count_differences(
-        rows.source, rows.removals.df, names, used, fits=rows.removals.fits, json_line=json_line
-    )
+    return [*audited, *other_columns.summary_lines(differing), *removing.summary(job), *deleted]
 
 
 def _refuse_early(options: DedupOptions, request: Request) -> None:

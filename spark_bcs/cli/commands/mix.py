@@ -19,15 +19,17 @@ from spark_bcs.cli.options import READING_FLAGS, Input
 from spark_bcs.dedup.kept import Rows
 from spark_bcs.dedup.pipeline import find_removals
 from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.source import Source
+from spark_bcs.dedup.source import Source, require_roles, require_turns
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.engine.store import Table
 from spark_bcs.errors import InputError
+from spark_bcs.io.inputs import mixes
 from spark_bcs.io.inputs.corpus import Corpus, Reading
+from spark_bcs.io.origin import JSON_LINE
 from spark_bcs.names import matching_name
-from spark_bcs.report import breakdown, findings, page
+from spark_bcs.report import breakdown, findings, other_columns, page
 from spark_bcs.values import columns, ids
-from spark_bcs.values.columns import LONGEST, SortKey
+from spark_bcs.values.keep_order import SortKey
 
 _OWN_FLAGS = (*READING_FLAGS, "option")
 _FOLDER_NAME = r"[^\W_][\w.+-]{0,59}(?<!\.)"
@@ -122,6 +124,7 @@ class _Part:
 
 def run(job: Job, options: MixOptions) -> list[str]:
     parts = [_read(job, options, name, own) for name, own in options.of_sources().items()]
+    require_roles([part.source for part in parts])
     request = _request(job, options, parts)
     outcome = find_removals(request, with_rows=True)
     job.record(request, outcome)
@@ -130,6 +133,7 @@ def run(job: Job, options: MixOptions) -> list[str]:
     with job.store.step("report"):
         found = findings.describe(rows.removals.df, spared, request, rows.source, excerpts=not options.no_excerpts)
         found["sources"] = breakdown.describe(rows.source, rows.removals.df, "source", fits=rows.removals.fits)
+        found["differing_columns"] = _differing_columns(job, parts, rows.removals)
         if options.by:
             by = breakdown.describe(rows.source, rows.removals.df, "by", fits=rows.removals.fits)
             found["by"] = {**by, "column": options.by}
@@ -152,9 +156,25 @@ def run(job: Job, options: MixOptions) -> list[str]:
         read["source"] = part.name
     for name in ("column", "id_column", "media_columns"):  # each source has its own
         job.report.pop(name, None)
-    report = job.finish(prefix="", page=page.render)
+    job.finish(prefix="", page=page.render)
     lines = [f"{one['value']}: {one['rows'] - one['removed']:,} of {one['rows']:,} rows kept" for one in counts]
-    return [*lines, *job.summary(rows_in=report["rows"], kept=report["kept"], removed=report["removed"])]
+    return [*other_columns.summary_lines(found["differing_columns"]), *lines, *removing.summary(job)]
+
+
+def _differing_columns(job: Job, parts: list[_Part], removals: Table) -> list[dict[str, Any]]:
+    """The sources' columns meet by name, as the fields of a line of JSON."""
+    frames, used = [], []
+    for part in parts:
+        names, frame = passthrough.other_names(part.corpus), part.source.frame
+        lines = [other_columns.as_json_line(frame, names)] if names else []
+        if part.corpus.origin.in_line is not None:
+            lines.append(F.col(JSON_LINE))
+        frames += [frame.select(part.source.id.alias("id"), line.alias("line")) for line in lines]
+        used += passthrough.used_names(part.corpus)
+    if not frames or not removals.rows:
+        return []
+    every = Source(job.engine.union(frames), "line", "id")
+    return other_columns.count_differences(every, removals.df, [], used, fits=removals.fits, json_line="line")
 
 
 def _read(whole: Job, mix: MixOptions, name: str, options: removing.RemovalOptions) -> _Part:
@@ -165,16 +185,17 @@ def _read(whole: Job, mix: MixOptions, name: str, options: removing.RemovalOptio
         settings, groups = job.settings, job.group_by(corpus) or []
         row_id = F.concat(F.lit(f"{name}:"), ids.as_text(*columns.find(corpus.df, corpus.id_col)))
         source = Source(corpus.df, corpus.compared, row_id, None, settings.roles, groups, join=settings.join_columns)
-        source.require_turns(of_each_role=False)
+        source.refuse_unfit_values()
+        require_turns([source], of_each_role=False)
         others = {f"group{at}": columns.find(corpus.df, one)[0] for at, one in enumerate(groups)}
         if mix.by:
             others["by"] = breakdown.value_of(corpus.shown, matching_name(corpus.df.columns, mix.by) or mix.by)
         protected = removing.protected_by_column(options, corpus)
         if protected is not None:
             others["protected"] = protected
-        keep = LONGEST if options.keep is None and settings.by_containment else options.keep
-        last = [*keep_order.ties(corpus), ids.find(corpus.df, corpus.id_col)]
-        keys = [*keep_order.keys(keep, corpus), *(SortKey(one, descending=False) for one in last)]
+        others["precedence"] = F.lit(0) if corpus.precedence is None else corpus.precedence
+        last = [others["precedence"], *corpus.id_order, ids.find(corpus.df, corpus.id_col)]
+        keys = [*keep_order.keys(options.keep, corpus), *(SortKey(one, descending=False) for one in last)]
     except InputError as error:
         raise InputError(f'in the source "{name}": {error}') from None
     source.vectors_as_arrays()
@@ -204,7 +225,9 @@ def _request(job: Job, options: MixOptions, parts: list[_Part]) -> Request:
         "value",
         "id",
         dataclasses.replace(job.settings, roles=None),  # the values have only those turns already
-        keep=order,
+        keep=None if options.keep is None else order,
+        precedence=mixes.precedence(F.col("number"), F.col("precedence")),
+        ties=order if options.keep is None else (),
         work_dir=job.work_dir,
         snapshot=False,
         group_by=[name for name in first.others if name.startswith("group")] or None,

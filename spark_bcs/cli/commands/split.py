@@ -16,6 +16,7 @@ from spark_bcs.dedup.settings import WITHOUT_SIGNS
 from spark_bcs.dedup.splitting import WEIGHTS, Shares, find_split
 from spark_bcs.errors import InputError
 from spark_bcs.io.finding import splits
+from spark_bcs.io.outputs.output_formats import Writing
 from spark_bcs.report import page
 from spark_bcs.values import columns
 
@@ -24,6 +25,9 @@ from spark_bcs.values import columns
 class SplitOptions(Options):
     weights: Shares = dataclasses.field(default_factory=lambda: Shares.of(WEIGHTS))
     split_col: str = "split"
+
+    def writing(self) -> Writing:
+        return dataclasses.replace(super().writing(), split_col=self.split_col)
 
 
 def add_arguments(parser: Parser) -> None:

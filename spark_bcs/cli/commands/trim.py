@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+from typing import Any
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from spark_bcs.cli import arguments as flags
 from spark_bcs.cli import keep_order, passthrough
@@ -17,9 +19,10 @@ from spark_bcs.errors import InputError
 from spark_bcs.io.inputs.corpus import Corpus
 from spark_bcs.io.origin import JSON_LINE
 from spark_bcs.names import path_parts
-from spark_bcs.report import page, repeats
+from spark_bcs.report import other_columns, page, repeats
 from spark_bcs.trimming import cutting
-from spark_bcs.trimming.pipeline import SHINGLE, find_cuts, require_long_runs
+from spark_bcs.trimming.pipeline import SHINGLE, Cuts, find_cuts, require_long_runs
+from spark_bcs.values import columns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,10 +61,11 @@ def run(job: Job, options: TrimOptions) -> list[str]:
     corpus = passthrough.read(job, keep_order.column_names(options.keep), media=())
     _require_changeable(corpus)
     # The column gets new values, so it cannot keep a list of categories.
-    categories = {name: values for name, values in corpus.origin.categories.items() if name != corpus.columns[0]}
+    changed = {corpus.columns[0], *corpus.rows_by_column}
+    categories = {name: values for name, values in corpus.origin.categories.items() if name not in changed}
     corpus.origin = dataclasses.replace(corpus.origin, categories=categories)
     passthrough.check(job, corpus)
-    request = job.request(corpus, keep_order.of(options.keep, corpus), keep_order.ties(corpus))
+    request = keep_order.applied(job.request(corpus), options.keep, corpus)
     outcome = find_cuts(request, with_rows=True)
     job.record(request, outcome)
     rows, cuts = outcome.rows, outcome.details
@@ -72,10 +76,13 @@ def run(job: Job, options: TrimOptions) -> list[str]:
         job.output.save(job.store, how, outcome.result, cuts.each.rows, "cuts", cuts.each.bytes)
     with job.store.step("report"):
         job.report.update(repeats.describe(cuts, rows.source, excerpts=not options.no_excerpts), keep=options.keep)
+        differing = _differing_columns(job, corpus, rows, cuts) if outcome.counts["emptied"] else []
+    job.report["differing_columns"] = differing
     report = job.finish(prefix="", page=page.render)
     counts = {name: report[name] for name in ("kept", "trimmed", "emptied")}
     *lines, seconds, output = job.summary(rows_in=report["rows"], **counts)
     return [
+        *other_columns.summary_lines(differing),
         *lines,
         f"{'bytes cut':<10}{report['cut_bytes']:>14,}  {report['cut_share']:.1%} of the text",
         seconds,
@@ -83,8 +90,19 @@ def run(job: Job, options: TrimOptions) -> list[str]:
     ]
 
 
+def _differing_columns(job: Job, corpus: Corpus, rows: Rows, cuts: Cuts) -> list[dict[str, Any]]:
+    """A row that loses every token is dropped. It is set against the row that has its first passage."""
+    emptied = cuts.by_row.df.where("is_emptied").select("id")
+    passages = job.engine.join(cuts.each.df, [F.col("id")], emptied, "left_semi", fits=cuts.by_row.fits)
+    dropped = passages.groupBy("id").agg(F.min_by("copy_in", "start").alias("duplicate_of"))
+    return passthrough.differing_columns(corpus, rows.source, dropped, fits=cuts.by_row.fits)
+
+
 def _require_changeable(corpus: Corpus) -> None:
     name = corpus.columns[0]
+    for own in corpus.rows_by_column:
+        if own not in corpus.df.columns:
+            raise InputError(f'the sources have their texts in different places, such as "{own}"; trim each alone')
     if name not in corpus.stand_ins or name in corpus.shown.columns:
         cutting.require_text(corpus.df, corpus.compared[0])
     elif corpus.origin.in_line is None:
@@ -97,6 +115,10 @@ def _require_changeable(corpus: Corpus) -> None:
 
 def _trimmed(corpus: Corpus, rows: Rows) -> DataFrame:
     name = corpus.columns[0]
+    if corpus.rows_by_column:
+        df, cut = cutting.trimmed(rows, cutting.Target(corpus.compared[:1])), F.col(corpus.compared[0])
+        own = corpus.rows_by_column.items()
+        return df.withColumns({one: F.when(is_own, cut).otherwise(columns.quoted(one)) for one, is_own in own})
     if corpus.origin.in_line is None:
         return cutting.trimmed(rows, cutting.Target.of(corpus.shown, name))
     return cutting.trimmed_in_json(rows, JSON_LINE, [name] if name in corpus.shown.columns else path_parts(name))

@@ -168,6 +168,8 @@ def _in_keep_order(members: pa.Table) -> pa.Table:
         order.append(("reference", "descending"))
     if "protected" in members.column_names:
         order.append(("protected", "descending"))
+    if "precedence" in members.column_names:
+        order.append(("precedence", "ascending"))
     if "length" in members.column_names:
         order.append(("length", "descending"))
     if numbers(members, "priority").any():

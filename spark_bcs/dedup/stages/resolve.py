@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from spark_bcs.dedup.stages import delivery
 from spark_bcs.dedup.stages.connect import Components
 from spark_bcs.dedup.stages.gather import Placed, place
 from spark_bcs.engine import flow
-from spark_bcs.engine.flow import Inbox, Message, numbers, table_of
+from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.store import Table
 from spark_bcs.errors import InputError, ManyPairsWarning, warn
 from spark_bcs.kernels import announce, backend, graph, hashing, sets
@@ -50,6 +51,7 @@ _PAIRS_FOR_A_ROW = 500  # NumPy takes about as long to resolve one row as to com
 _WORKING_COPIES = 4  # of the rows' ids, in a task
 _MOST_THREADS = 8  # of a task; by then it mostly waits for its steps in keep order
 _MANY_ROWS = 8192  # of one component
+_SAMPLED_ROWS = 1000  # of the largest component, to estimate its pairs
 
 
 def resolve(run: Run, components: Components, placed: Placed | None) -> Table:
@@ -60,7 +62,7 @@ def resolve(run: Run, components: Components, placed: Placed | None) -> Table:
         values = row_id, row_id, F.lit(1.0), F.lit(True), zero, zero, zero, zero
         nothing = store.spark.range(0).select(*(value.alias(name) for name, value in zip(_MATCHES, values)))
         return store.stage("resolve", lambda: nothing, **_STATS)
-    _announce_many_pairs(run, placed.table.stats["largest"])
+    _announce_many_pairs(run, components.candidates, placed.table)
     first = _resolved(run, components.candidates, placed.table)
     if not first.stats["survivors"]:
         return first
@@ -73,11 +75,26 @@ def resolve(run: Run, components: Components, placed: Placed | None) -> Table:
     return store.stage("matches", lambda: found.select(_MATCHES), **_STATS)
 
 
-def _announce_many_pairs(run: Run, largest: int) -> None:
-    pairs = largest * (largest - 1) // 2
-    if run.goal is Goal.PAIRS and run.request.within and pairs > run.store.limits.many_pairs:
+def _announce_many_pairs(run: Run, candidates: Table, placed: Table) -> None:
+    """A large component may be loose, so a sample of its rows is resolved first."""
+    largest, many = placed.stats["largest"], run.store.limits.many_pairs
+    if run.goal is not Goal.PAIRS or not run.request.within or largest * (largest - 1) // 2 <= many:
+        return
+    step = math.ceil(largest / _SAMPLED_ROWS)
+
+    def sampled(messages: Messages) -> Messages:
+        for message in messages:
+            if message.kind == "placed" and message.table is not None:
+                is_chosen = hashing.spread(numbers(message.table, "row") + 1, step) == 0
+                message = message._replace(table=message.table.filter(is_chosen))
+            yield message
+
+    sample = flow.stored(run.store, "sample pairs", flow.read(placed, "placed", "wanted").map(sampled).messages)
+    found = _resolved(run, candidates, replace(sample, stats=placed.stats))
+    run.store.free(sample.stage, found.stage)
+    if found.rows * step**2 > many:
         warn(
-            f"a cluster of {largest:,} linked rows may make this about {pairs:,} pairs, and all "
+            f"with a cluster of {largest:,} linked rows, there are about {found.rows * step**2:,} pairs, and all "
             "will be listed; cluster and find_duplicates (spark-bcs cluster, dedup) list no pairs",
             ManyPairsWarning,
         )

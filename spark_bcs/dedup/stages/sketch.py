@@ -197,6 +197,8 @@ def _documents(run: Run, source: Source, *, reference: bool) -> DataFrame:
     marks = {}
     if run.source.protected is not None:
         marks["protected"] = F.lit(False) if source.protected is None else source.protected
+    if run.largest_first and run.request.precedence is not None:
+        marks["precedence"] = (F.lit(0) if reference else run.request.precedence).cast("long")
     documents = source.limited_documents(run.store.limits.document_bytes, **marks)
     size = F.greatest(source.value_bytes(), F.lit(0)).cast("int")
     return _with_side(documents.withColumn("bytes", size), reference=reference)
@@ -205,6 +207,7 @@ def _documents(run: Run, source: Source, *, reference: bool) -> DataFrame:
 def _of_index(first: int, count: int) -> dict[str, np.ndarray]:
     """The columns that an index lacks."""
     zeros: dict[str, np.ndarray] = {
+        "precedence": np.zeros(count, np.int64),
         "length": np.zeros(count, np.int64),
         "bytes": np.zeros(count, np.int32),
         "protected": np.zeros(count, bool),
@@ -217,9 +220,10 @@ def _with_side(rows: DataFrame, *, reference: bool) -> DataFrame:
 
 
 def _extra_columns(run: Run) -> list[str]:
-    """`length` is what the keep order starts with, and `place` where an index has a row's set."""
+    """`precedence` and `length` are what the keep order starts with, and `place` where an index has a row's set."""
     has_places = run.index is not None and "place" in run.index.rows.columns and not run.settings.by_containment
     needed = {
+        "precedence": run.largest_first and run.request.precedence is not None,
         "length": run.source.longest_first or run.largest_first,
         "place": has_places,
         GROUP: run.source.group is not None,

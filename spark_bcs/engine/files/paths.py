@@ -9,6 +9,8 @@ import sys
 from spark_bcs.errors import InputError
 
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+# The characters that Hive writes as %XX in a partition's folder. The pattern means the same to Python, Java and Rust.
+ESCAPED_IN_FOLDERS = r"""[\x00-\x1f\x7f"#%'*/:=?\\{\[\]^]"""
 VOLUMES = "/Volumes/"
 
 

@@ -18,13 +18,13 @@ import pyarrow.parquet as pq
 from spark_bcs import batching
 from spark_bcs.batching import Batches
 from spark_bcs.engine.files import NULL_PARTITION, has_scheme, local_path
+from spark_bcs.engine.files.paths import ESCAPED_IN_FOLDERS
 from spark_bcs.errors import NeedsSparkError, naming_damage
 from spark_bcs.io.formats.columnar import row_groups
 from spark_bcs.io.formats.encoding import Encoder
 
 _BATCH_BYTES = 4 << 20
 _GROUP_BYTES = 1 << 20  # a reader here can skip row groups, but not pages
-_ESCAPED_IN_FOLDERS = re.compile(r"""[\x00-\x1f\x7f"#%'*/:=?\\{\[\]^]""")
 
 
 def on_this_disk(path: str) -> str:
@@ -102,7 +102,7 @@ class Writer:
 
     def write_folder(self, values: str, batches: Batches) -> Batches:
         """`values` is a JSON array of the values of `by`. The subfolder is spelt as Hive does."""
-        escaped = functools.partial(_ESCAPED_IN_FOLDERS.sub, lambda found: f"%{ord(found[0]):02X}")
+        escaped = functools.partial(re.sub, ESCAPED_IN_FOLDERS, lambda found: f"%{ord(found[0]):02X}")
         named = zip(self.by, json.loads(values))
         subfolder = "".join(f"{escaped(name)}={escaped(value) if value else NULL_PARTITION}/" for name, value in named)
         self._write(subfolder, 0, batches)

@@ -35,6 +35,7 @@ ENDINGS = {
 COLUMNAR = ("parquet", "orc")
 _ARCHIVES = ("zip", "xz", "tar", "tgz", "7z", "xlsx", "xls", "ods")
 _ABOUT_THE_DATA = re.compile(r"(?i)(readme|licen[cs]e|notice)(\.md|\.txt)?|dataset_infos?\.json")
+_RANDOM_PART = r"-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}"
 _HEX = "\\x"
 
 
@@ -66,6 +67,9 @@ class Listing:
     hidden: dict[str, bytes] = field(default_factory=dict)
     name_filter: str | None = None
     split_pattern: str | None = None  # gives a file's split from its name
+    folder_column: str | None = None  # the name of a column for the first folder in a file's name
+    text_columns: Collection[str] = ()  # these are read as text if the files differ in their type
+    is_output: bool = False  # an earlier run wrote the files
 
     def path_of(self, name: str) -> str:
         return f"{self.root.rstrip('/')}/{name}"
@@ -92,7 +96,15 @@ class Listing:
             columns[unquote(key)] = F.when(~value.isin("", NULL_PARTITION), _unquoted(value))
         if self.split_pattern:
             columns.setdefault(splits.COLUMN, F.regexp_extract(name, self.split_pattern, 1))
+        if self.folder_column:
+            columns[self.folder_column] = F.substring_index(name, "/", 1)
         return columns
+
+    def name_in_ids(self, name: Column) -> Column:
+        """A file's name, for made ids. An earlier run's lose their random part, so that reruns give the same."""
+        if self.is_output and len({re.sub(_RANDOM_PART, "", one) for one in self.names}) == len(self.names):
+            return F.regexp_replace(name, _RANDOM_PART, "")
+        return name
 
 
 def _unquoted(text: Column) -> Column:

@@ -13,7 +13,7 @@ from spark_bcs.kernels.ragged import Ragged
 Insertions = tuple[np.ndarray, np.ndarray, pa.Array]  # bytes; places in them, in order; and what goes in at each
 _CHUNK_BYTES = 1 << 20  # an insertion takes many times its size meanwhile
 _QUOTE, _BACKSLASH, _BRACE = b'"\\}'
-_NEEDS_QUOTES, _EMPTY_OBJECT = r'[",\r\n]|^\z', r"^\s*\{\s*\}"
+_EMPTY_OBJECT = r"^\s*\{\s*\}"
 _SHORT_ESCAPES = dict(zip(b'"\\\b\f\n\r\t', '"\\bfnrt'))
 _ESCAPES = ["\\" + _SHORT_ESCAPES.get(byte, f"u{byte:04X}") for byte in range(128)]
 # An escape's last character takes the byte's place, and the rest goes in before it.
@@ -38,15 +38,15 @@ def for_json(texts: pa.Array) -> pa.Array:
     return joined('"', _escaped(texts, escapes), '"')
 
 
-def for_csv(texts: pa.Array, quote_all: bool) -> pa.Array:
-    """Null is an empty cell, so the empty string is quoted."""
+def for_csv(texts: pa.Array, needs_quotes: str) -> pa.Array:
+    """The cells in which the pattern `needs_quotes` is found are quoted. Null is an empty cell."""
 
     def second_quotes(content: np.ndarray) -> Insertions:
         at = np.flatnonzero(content == _QUOTE)
         return content, at, pa.repeat('"', len(at))
 
-    marks = '"' if quote_all else pc.if_else(pc.match_substring_regex(texts, _NEEDS_QUOTES).fill_null(False), '"', "")
-    return joined(marks, _escaped(texts, second_quotes).fill_null(""), marks)
+    is_quoted = pc.match_substring_regex(texts, needs_quotes)
+    return pc.if_else(is_quoted, joined('"', _escaped(texts, second_quotes), '"'), texts).fill_null("")
 
 
 def spliced(objects: pa.Array, members: pa.Array) -> pa.Array:

@@ -56,6 +56,7 @@ class Block:
     whole: bool = True
     lines: int = 0
     header: list[str] = field(default_factory=list)
+    delimiter: str | None = None
     shape: Any = None
     records: int = 0
     bytes: int = 0

@@ -24,7 +24,7 @@ _SURVEYED = pa.schema({"name": pa.string(), "schema": pa.binary(), "categories":
 def read(store: Store, listing: Listing) -> Parsed:
     kind, size = listing.format, sum(listing.sizes.values())
     stored = _survey(Sources(store, listing))
-    schema = schemas.unified(stored)
+    schema = schemas.unified(stored, listing.text_columns)
     origin = schemas.origin_of(stored, schema)
 
     def work(name: str, file: pa.NativeFile, start: int, stop: int | None) -> Batches:

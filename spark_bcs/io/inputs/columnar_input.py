@@ -102,7 +102,7 @@ def read(store: Store, listing: Listing, reading: Reading, found: list[Footer]) 
     in_task = F.monotonically_increasing_id().bitwiseAND(2**33 - 1)
     place = (F.col("_metadata.row_index") if listing.format == "parquet" else in_task) + 1
     added_too = {**added, **({FILE: name, PLACE: place} if reading.with_files else {})}
-    made = [ids.by_place(name, place).alias(id_col)] if made_ids else []
+    made = [ids.by_place(listing.name_in_ids(name), place).alias(id_col)] if made_ids else []
     rows = df.select(*made, "*", *(value.alias(key) for key, value in added_too.items()))
     if listing.format == "orc" and (made_ids or reading.with_files):
         with settings.configured(store.spark, sources.UNSPLIT):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
@@ -84,7 +85,12 @@ class Corpus:
     stand_ins: dict[str, str] = field(default_factory=dict)
     origin: Origin = field(default_factory=Origin)
     watch: Watch | None = None  # on files that are read more than once
-    has_splits: bool = False  # its files or folders are splits, which the column `split` names
+    # A number for each row, where the files tell which rows outlast others, as splits do. The least comes first.
+    precedence: Column | None = None
+    ties: list[Column] = field(default_factory=list)  # sort columns that come before the ids
+    # Where the compared column has several names: for each, the rows that have their value in it.
+    rows_by_column: dict[str, Column] = field(default_factory=dict)
+    delimiter: str | None = None  # of CSV and TSV
     media: list[str] = field(default_factory=list)  # compared too, without the user having named them
     id_key: Column | None = None  # sorts the ids, where they are numbers that the format holds as text
 
@@ -95,7 +101,7 @@ class Corpus:
     @property
     def id_order(self) -> list[Column]:
         """Sort columns that put the smallest id first, where the ids' own order would not."""
-        return [] if self.id_key is None else [self.id_key]
+        return self.ties if self.id_key is None else [*self.ties, self.id_key]
 
     @property
     def shown(self) -> DataFrame:
@@ -103,11 +109,21 @@ class Corpus:
         return self.df.drop(*self.stand_ins.values(), JSON_LINE, FILE, PLACE)
 
 
+def free_name(names: list[str], wanted: str) -> str:
+    """`wanted`, or if that is taken the first of `wanted_2`, `wanted_3` and so on that is not."""
+    choices = itertools.chain([wanted], (f"{wanted}_{number}" for number in itertools.count(2)))
+    return next(name for name in choices if not matching_name(names, name))
+
+
+def require_new_id_name(names: list[str], reading: Reading) -> None:
+    if reading.new_ids and reading.needs_ids and (found := matching_name(names, reading.new_ids)):
+        raise InputError(f'--new-ids adds the column "{found}", which the input has; give another name')
+
+
 def id_column(names: list[str], reading: Reading) -> tuple[str, bool]:
     """Its name, and whether it is to be made."""
+    require_new_id_name(names, reading)
     found = matching_name(names, reading.new_ids or reading.id_col or "id")
-    if found and reading.new_ids and reading.needs_ids:
-        raise InputError(f'--new-ids adds the column "{found}", which the input has; give another name')
     is_path = not first_names([reading.id_col or "id"]).isdisjoint(map(plain_name, names))
     if found or (reading.id_col and (reading.needs_ids or is_path)):
         return found or str(reading.id_col), False

@@ -28,6 +28,7 @@ class Parsed:
     files_lacking: Callable[[str], list[str]] = lambda column: []
     stand_ins: dict[str, Column] = field(default_factory=dict)  # to compare in place of the column of that name
     headers: dict[str, list[str]] = field(default_factory=dict)  # of CSV files
+    delimiter: str | None = None  # of the first
     json_line: Column | None = None
     origin: Origin = field(default_factory=Origin)
 

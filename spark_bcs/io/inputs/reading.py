@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import re
 from dataclasses import replace
 
@@ -15,16 +14,17 @@ from spark_bcs.engine.files import Files
 from spark_bcs.engine.files.changes import Watch
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError, input_error_behind, spark_reason
-from spark_bcs.io.finding import splits
+from spark_bcs.io.finding import outputs, splits
 from spark_bcs.io.finding.listing import COLUMNAR, Listing, list_input, with_splits
-from spark_bcs.io.inputs import arrow_input, choosing, columnar_input, parsed, text_formats
-from spark_bcs.io.inputs.corpus import MADE_ID, Corpus, Reading, id_column
+from spark_bcs.io.inputs import arrow_input, choosing, columnar_input, mixes, parsed, text_formats
+from spark_bcs.io.inputs.corpus import MADE_ID, Corpus, Reading, free_name, id_column
 from spark_bcs.io.inputs.parsed import Parsed
 from spark_bcs.io.origin import FILE, JSON_LINE, PLACE
+from spark_bcs.kernels.text import chat
 from spark_bcs.lake import finding
 from spark_bcs.lake.catalog import TABLE_PREFIX
 from spark_bcs.names import matching_name
-from spark_bcs.values import columns, compared, ids, media
+from spark_bcs.values import checks, columns, compared, conversations, ids, media
 
 _FILES_NAMED = 10
 _NOT_FOR_SPARK = re.compile(
@@ -36,23 +36,27 @@ def read_corpus(store: Store, files: Files, path: str, reading: Reading, *, is_r
     with store.step("read"):
         corpus = read_rows(store, files, path, reading)
         if reading.id_col is None and _has_clashing_made_ids(corpus):
-            names = (f"{corpus.id_col}_{number}" for number in itertools.count(2))
-            new_ids = next(name for name in names if not matching_name(corpus.df.columns, name))
+            new_ids = free_name(corpus.df.columns, corpus.id_col)
             note = f'ids that earlier runs made repeat in "{corpus.id_col}", so new ones are made in "{new_ids}"'
             corpus = read_rows(store, files, path, replace(reading, new_ids=new_ids))
             corpus.notes.append(note)
         shown, ruled_out = corpus.shown, {corpus.id_col, *corpus.folder_columns}
         if corpus.made_ids:  # the ids of earlier runs are no document either
             ruled_out |= {name for name in shown.columns if re.fullmatch(r"(?i)id(_\d+)?", name)}
+        named = reading.columns or corpus.columns
         try:
-            corpus.columns = choosing.compared_columns(shown, reading.columns, reading.usual_columns, ruled_out)
+            corpus.columns = choosing.compared_columns(shown, named, reading.usual_columns, ruled_out)
         except InputError as error:
             if corpus.format in ("csv", "tsv") and reading.dialect.has_header:
                 raise InputError(f"{error}; or, if those are no names, --no-header or --header-line") from None
             raise
+        for name in corpus.columns:
+            _take_turns_as_json(corpus, name)
+        if corpus.format == "libsvm" and "items" in corpus.columns:
+            checks.refuse_dense(shown, "items", F.col("values"), F.array_min("items"), F.array_max("items") + 1)
         sides = (corpus.df if name in corpus.stand_ins else shown for name in corpus.columns)
-        named = zip(sides, corpus.compared, corpus.columns)
-        parts = [compared.Part(*columns.find(df, own), name) for df, own, name in named]
+        each = zip(sides, corpus.compared, corpus.columns)
+        parts = [compared.Part(*columns.find(df, own), name) for df, own, name in each]
         if len(parts) > 1 or compared.has_text(parts[0].kind):  # a set has no fields
             wanted = () if reading.media is None and reading.columns else reading.media
             corpus.media = choosing.media_columns(shown, wanted, {*ruled_out, *corpus.columns})
@@ -64,12 +68,24 @@ def read_corpus(store: Store, files: Files, path: str, reading: Reading, *, is_r
         corpus.notes[:0] = [
             note for name in corpus.columns for note in _on_files_lacking(corpus, name, path, is_reference)
         ]
-    if not reading.columns and not matching_name(list(reading.documents), corpus.columns[0]):
+    if not named and not matching_name(list(reading.documents), corpus.columns[0]):
         corpus.notes.append(f'there is no column "text", so "{corpus.columns[0]}" is compared; --column names another')
     if corpus.media and reading.media is None:
         listed = ", ".join(f'"{name}"' for name in corpus.media)
         corpus.notes.append(f"rows are compared by their media too, in {listed}; --column leaves those out")
     return corpus
+
+
+def _take_turns_as_json(corpus: Corpus, name: str) -> None:
+    """If the column has a conversation's turns as JSON strings, it gets a stand-in that is a conversation."""
+    if name in corpus.stand_ins:
+        return
+    column, kind = columns.find(corpus.shown, name)
+    if kind.simpleString() == "array<string>":
+        first = corpus.df.select(F.get(F.array_compact(column), 0).cast("binary").alias("turn")).dropna().first()
+        if first is not None and chat.is_turn_as_json(bytes(first[0]).decode(errors="replace")):
+            corpus.stand_ins[name] = columns.helper_name("compared")
+            corpus.df = corpus.df.withColumn(corpus.stand_ins[name], conversations.of_json_strings(column))
 
 
 def _has_clashing_made_ids(corpus: Corpus) -> bool:
@@ -95,25 +111,39 @@ def read_rows(store: Store, files: Files, path: str, reading: Reading) -> Corpus
         if corpus.made_ids:  # a table's rows have no place
             numbered = ids.by_content(df, corpus.id_col, f"{path.removeprefix(TABLE_PREFIX)}:")
             corpus = replace(corpus, df=parsed.held(store, numbered).df, repeatable=True)
-    else:
-        listing = list_input(files, path, reading.kind)
-        as_bytes = functools.partial(listing.load, store.spark, "binaryFile")
-        store.engine.require_sees(f'the input "{path}"', listing.root, listing.sizes, as_bytes)
-        if reading.with_splits and listing.format != "files":
-            listing = with_splits(listing)
-        is_read_again = listing.format in COLUMNAR or (listing.format == "files" and reading.with_files)
-        watch = Watch(files, [*map(listing.path_of, listing.names)]) if is_read_again else None
-        try:
-            corpus = _from_files(store, files, listing, reading)
-        except InputError:
-            raise
-        except Exception as error:
-            raise input_error_behind(error, listing.format) or error from None
-        corpus.notes[:0] = listing.notes
-        corpus.format, corpus.watch = listing.format, watch
-        corpus.has_splits = splits.COLUMN in listing.partition_columns(F.lit(""))
-        if reading.with_files:
-            corpus.origin = replace(corpus.origin, files=[*listing.names, *listing.hidden], root=listing.root)
+        return corpus
+    listing = list_input(files, path, reading.kind)
+    is_whole_folder = listing.format != "files" and files.resolve(path) == listing.root.rstrip("/")
+    report = outputs.report_on_rows(files, listing.root) if is_whole_folder else {}
+    listing = replace(listing, is_output=bool(report))
+    folders = {name.partition("/")[0] for name in listing.names}
+    sources = [one for one in outputs.sources_of_mix(report) if one.name in folders]
+    if not sources or len(sources) < len(folders):
+        return _from_listing(store, files, path, listing, reading)
+    listing = replace(listing, folder_column=mixes.FOLDER, text_columns={one.id_col for one in sources})
+    corpus = _from_listing(store, files, path, listing, mixes.reading_for(sources, reading))
+    return mixes.with_sources(corpus, sources, reading)
+
+
+def _from_listing(store: Store, files: Files, path: str, listing: Listing, reading: Reading) -> Corpus:
+    as_bytes = functools.partial(listing.load, store.spark, "binaryFile")
+    store.engine.require_sees(f'the input "{path}"', listing.root, listing.sizes, as_bytes)
+    if reading.with_splits and listing.format != "files":
+        listing = with_splits(listing)
+    is_read_again = listing.format in COLUMNAR or (listing.format == "files" and reading.with_files)
+    watch = Watch(files, [*map(listing.path_of, listing.names)]) if is_read_again else None
+    try:
+        corpus = _from_files(store, files, listing, reading)
+    except InputError:
+        raise
+    except Exception as error:
+        raise input_error_behind(error, listing.format) or error from None
+    corpus.notes[:0] = listing.notes
+    corpus.format, corpus.watch = listing.format, watch
+    if splits.COLUMN in listing.partition_columns(F.lit("")):
+        corpus.precedence = splits.precedence(columns.quoted(splits.COLUMN))
+    if reading.with_files:
+        corpus.origin = replace(corpus.origin, files=[*listing.names, *listing.hidden], root=listing.root)
     return corpus
 
 
@@ -181,13 +211,15 @@ def _from_parsed(found: Parsed, listing: Listing, reading: Reading) -> Corpus:
     added = {key: value for key, value in listing.partition_columns(F.col("name")).items() if key not in own}
     id_col, made_ids = id_column([*own, *added], reading)
     if listing.format in ("csv", "tsv"):
-        for name in filter(None, (matching_name(list(found.columns), one) for one in (reading.documents[0], id_col))):
+        in_all = () if listing.folder_column else (reading.documents[0], id_col)  # a mix's sources have their own
+        for name in filter(None, (matching_name(list(found.columns), one) for one in in_all)):
             if lacking := found.files_lacking(name):
                 file = lacking[0]
                 raise InputError(f'column "{name}" not found in {file}, which has: {", ".join(found.headers[file])}')
         if id_col in own:
             own = {**own, id_col: F.when(own[id_col] != "", own[id_col])}  # an empty cell is a missing id
-    place = F.col("name") if listing.format == "files" else ids.by_place(F.col("name"), F.col("line"))
+    file_name = F.col("name")
+    place = file_name if listing.format == "files" else ids.by_place(listing.name_in_ids(file_name), F.col("line"))
     stand_ins = {name: columns.helper_name("compared") for name in found.stand_ins}
     selected = {
         **({id_col: place} if made_ids else {}),
@@ -208,5 +240,6 @@ def _from_parsed(found: Parsed, listing: Listing, reading: Reading) -> Corpus:
         files_lacking=lambda column: [] if column in added else found.files_lacking(column),
         made_ids=made_ids,
         stand_ins=stand_ins,
+        delimiter=found.delimiter,
         origin=replace(found.origin, in_line=None if found.json_line is None else frozenset(own)),
     )

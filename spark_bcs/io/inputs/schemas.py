@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -31,14 +31,19 @@ class Stored(NamedTuple):
     categories: dict[str, pa.Array]
 
 
-def unified(stored: Sequence[Stored]) -> pa.Schema:
-    """In plain types. Narrow numbers give way to wider ones, and a column of only nulls to any type."""
+def unified(stored: Sequence[Stored], text_columns: Collection[str] = ()) -> pa.Schema:
+    """In plain types. Narrow numbers give way to wider ones, and a column of only nulls to any type.
+
+    One of `text_columns` that no other type holds becomes a string.
+    """
     found: dict[str, tuple[pa.DataType, str]] = {}
     for names, schema, _ in stored:
         for field in schema:
             own = arrow_types.plain(field.type)
             known, where = found.setdefault(field.name, (own, names[0]))
             both = known if own == known else _holding_both(known, own)
+            if field.name in text_columns and own != known and not all(map(pa.types.is_integer, (own, known))):
+                both = pa.string()
             if both is None:
                 raise InputError(
                     f'column "{field.name}" is {known} in one file and {own} in another '

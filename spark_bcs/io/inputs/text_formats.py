@@ -55,6 +55,7 @@ def read(store: Store, listing: Listing, dialect: Dialect, *, set_aside_bad: boo
             records = _with_empty_files(engine, records, sorted(set(listing.names) - {block.name for block in blocks}))
         found = Parsed(records, _columns(kind, blocks), files_lacking=functools.partial(_files_lacking, blocks))
         found.headers = {block.name: block.header for block in blocks}
+        found.delimiter = next((block.delimiter for block in blocks if block.delimiter), None)
     found.notes[:0] = [f"{block.name}: {note}" for block in blocks for note in block.notes]
     found.bad, found.bad_count = bad, bad_count
     return found

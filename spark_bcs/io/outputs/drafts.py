@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -22,23 +23,33 @@ from spark_bcs.errors import InputError
 from spark_bcs.io.finding import hidden
 from spark_bcs.io.finding.listing import ENDINGS, Listing, format_of, without_codec
 from spark_bcs.io.formats import unpacking
+from spark_bcs.io.formats.csv import writing as csv_writing
 from spark_bcs.io.formats.encoding import COMPRESSED_ENDINGS
 from spark_bcs.io.formats.records import Block
 from spark_bcs.io.inputs.sources import Sources
 from spark_bcs.io.origin import FILE, PLACE
 from spark_bcs.io.outputs import encoders
 from spark_bcs.io.outputs.output_formats import Writing
+from spark_bcs.lake import folders
 from spark_bcs.values import columns
 
 _CODECS = {"jsonl": ("gzip", "bzip2", "zstd"), "csv": ("gzip", "bzip2")}
 
 
-def is_needed(engine: Engine, how: Writing) -> bool:
-    return _is_encoded(engine, how) or how.origin.files is not None
+def is_needed(engine: Engine, how: Writing, rows: int) -> bool:
+    has_own_names = how.origin.files is not None or (rows > 0 and _names_splits(how))
+    return has_own_names or _is_encoded(engine, how)
+
+
+def _names_splits(how: Writing) -> bool:
+    """Hugging Face's `load_dataset` passes over a folder named split=test, and tells a split by its files' names."""
+    return how.split_col in how.partition_by and how.format not in folders.FORMATS
 
 
 def _is_encoded(engine: Engine, how: Writing) -> bool:
-    """Whether Python makes the bytes. Spark's writers lack zstd for text, Arrow's types and whole lines."""
+    """Whether Python makes the bytes. Spark's writers lack zstd for text, Arrow's types, whole lines and TSV."""
+    if how.format == "csv" and how.origin.dialect is not None:
+        return True
     if how.format == "jsonl" and (how.compression == "zstd" or how.origin.in_line is not None):
         return True
     return how.format not in engine.native_formats or (how.format == "parquet" and how.origin.needs_pyarrow)
@@ -52,7 +63,7 @@ def output_names(how: Writing) -> dict[str, tuple[str, str | None]]:
         own = unpacking.codec_of(name)
         codec = how.compression or (own if own in _CODECS.get(how.format, ()) else None)
         new = without_codec(name)
-        if format_of(name) != how.source:
+        if format_of(name) != how.source and how.origin.dialect is None:
             stem, dot, ending = new.rpartition(".")
             is_known = dot and any(ending.lower() in endings for endings in ENDINGS.values())
             new = f"{stem if is_known else new}.{how.format}"
@@ -78,6 +89,10 @@ class Drafts:
             df = df.coalesce(max(1, round(size / FILE_BYTES)))
         written = self._save(how, df, "rows", list(how.partition_by))
         self._require_rows([(how, written)], rows, role)
+        if _names_splits(how):
+            written = {_with_split(name, how.partition_by.index(how.split_col)): path for name, path in written.items()}
+        if not _is_encoded(self.store.engine, how):
+            return written
         ending = encoders.encoded(how, df, how.partition_by)[1].ending
         # Through Spark's text writer, every file is named as text.
         named = {_with_ending(name, ending): path for name, path in written.items()}
@@ -134,14 +149,15 @@ class Drafts:
 
     def _count(self, how: Writing, paths: list[str]) -> int:
         """The rows of these files, as the executors read them back."""
-        engine, is_csv = self.store.engine, how.format == "csv"
+        engine, is_csv, dialect = self.store.engine, how.format == "csv", how.origin.dialect
         if not _is_encoded(engine, how):
             return how.read_back(engine.spark, paths).count()
         if how.format == "parquet":
             return engine.read_parquet(paths, "unread long").count()
 
         def count(block: Block, chunks: Iterator[bytes]) -> Batches:
-            yield pa.record_batch([[_rows_of_csv(chunks) if is_csv else _line_feeds(chunks)]], ["rows"])
+            found = csv_writing.count_rows(block, chunks, dialect) if is_csv else _line_feeds(chunks)
+            yield pa.record_batch([[found]], ["rows"])
 
         names = [path[len(self.folder) + 1 :] for path in paths]
         listing = Listing(self.folder, names, list(map(literal_path, paths)), "text")
@@ -154,20 +170,16 @@ def _hash_of(name: str) -> str:
     return hashlib.sha256(name.encode()).hexdigest()
 
 
+def _with_split(name: str, depth: int) -> str:
+    """The file's own name then starts with the value of its folder at that depth, if that is a plain word."""
+    *parents, own = name.split("/")
+    split = parents[depth].partition("=")[2]
+    return "/".join([*parents, f"{split}-{own}"]) if re.fullmatch(r"[^\W_]\w{0,30}", split) else name
+
+
 def _with_ending(name: str, ending: str) -> str:
     return name if name.endswith(ending) else name.rpartition(".txt")[0] + ending
 
 
 def _line_feeds(chunks: Iterator[bytes]) -> int:
     return sum(int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n"))) for chunk in chunks)
-
-
-def _rows_of_csv(chunks: Iterator[bytes]) -> int:
-    """The line feeds outside quotes, but for the header's."""
-    ends = quotes_before = 0
-    for chunk in chunks:
-        content = np.frombuffer(chunk, np.uint8)
-        feeds, quotes = np.flatnonzero(content == ord("\n")), np.flatnonzero(content == ord('"'))
-        ends += int(np.count_nonzero((quotes_before + np.searchsorted(quotes, feeds)) % 2 == 0))
-        quotes_before += len(quotes)
-    return ends - 1

@@ -34,7 +34,9 @@ def encoded(how: Writing, df: DataFrame, unwritten: Collection[str]) -> tuple[Da
         schema = _arrow_schema(T.StructType(fields), how.origin)
         return df, parquet_writing.encoder(schema, how.origin.categories, how.compression)
     if how.format == "csv":
-        return df, csv_writing.encoder(names, how.compression, quote_all=how.escape_formulas)
+        return df, csv_writing.encoder(
+            names, how.compression, quote_all=how.escape_formulas, dialect=how.origin.dialect
+        )
     spelt = [field.name for field in fields if _ONLY_IN_SPARK.search(field.dataType.simpleString())]
     df = df.select(*(_as_json(name) if name in spelt else columns.quoted(name) for name in df.columns))
     line = None if in_line is None else JSON_LINE

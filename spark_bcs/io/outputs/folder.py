@@ -7,20 +7,21 @@ import contextlib
 import functools
 import json
 import os
+import stat
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from pyspark.sql import DataFrame
 
-from spark_bcs.engine.files import Files, holds, local_path, spark_path
+from spark_bcs.engine.files import ArrowFiles, Files, holds, local_path, spark_path
 from spark_bcs.engine.files.lease import refuse_live_runs
 from spark_bcs.engine.files.operations import side_by_side
 from spark_bcs.engine.spark import sharing
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import DiskFullError, InputError, naming_full_disk
 from spark_bcs.io import journal, staging
-from spark_bcs.io.finding import hidden
+from spark_bcs.io.finding import hidden, outputs
 from spark_bcs.io.journal import MARKER, Journal
 from spark_bcs.io.outputs import drafts
 from spark_bcs.io.outputs.output_formats import Writing
@@ -31,9 +32,14 @@ SmallFiles = dict[str, bytes]
 
 
 class Output(abc.ABC):
-    """`small_files`, such as reports, are written at the end. `scratch` is a folder that goes with the run."""
+    """`small_files`, such as reports, are written at the end. `scratch` is a folder that goes with the run.
+
+    The files of OUTPUT gather in `root`. If `report_folder` is set, the reports go there in the end.
+    """
 
     scratch: str
+    root: str
+    report_folder: str | None = None
 
     def __init__(self, files: Files, path: str, overwrite: bool) -> None:
         self._files, self._path, self._overwrite = files, path, overwrite
@@ -45,12 +51,20 @@ class Output(abc.ABC):
     def save(self, store: Store, how: Writing, df: DataFrame, rows: int, name: str, size: float | None = None) -> None:
         """To the subfolder `name`, or with "" to OUTPUT itself."""
         with self.naming_full_disk():
-            if not drafts.is_needed(store.engine, how):
+            if not drafts.is_needed(store.engine, how, rows):
                 return self._save(how, df, rows, name, size)
             scratch = drafts.Drafts(store, self._files, f"{self.scratch}/drafts-{name}")
             written = scratch.write(how, df, rows, self._role(name), size)
             self.move_in({f"{name}/{file}".lstrip("/"): path for file, path in written.items()})
             self._mark(name)
+
+    def copy_folder(self, source: str, name: str) -> None:
+        """Makes an empty subfolder that is open to the same accounts as the local folder `source`, and to its owner."""
+        target = local_path(f"{self.root}/{name}")
+        if target is not None:
+            os.makedirs(target, exist_ok=True)
+            ArrowFiles().copy_permissions(source, target)
+            os.chmod(target, stat.S_IMODE(os.stat(target).st_mode) | stat.S_IRWXU)
 
     def naming_full_disk(self) -> contextlib.AbstractContextManager[None]:
         return naming_full_disk(f'output "{self._path}"')
@@ -93,7 +107,13 @@ class _Renamed(Output):
     def __init__(self, files: Files, path: str, overwrite: bool, folder: str | None = None) -> None:
         super().__init__(files, path, overwrite)
         self._staging = staging.Staging(files, path, folder)
-        self.scratch = f"{self._staging.folder}/scratch"
+        self.scratch, self.root = f"{self._staging.folder}/scratch", self._staging.output
+
+    def save(self, store: Store, how: Writing, df: DataFrame, rows: int, name: str, size: float | None = None) -> None:
+        if not name:
+            resolved = self._files.resolve(self._path)
+            self.report_folder = outputs.report_folder(local_path(resolved) or resolved)
+        super().save(store, how, df, rows, name, size)
 
     def _save(self, how: Writing, df: DataFrame, rows: int, name: str, size: float | None) -> None:
         folder = f"{self._staging.output}/{name}".rstrip("/")
@@ -114,8 +134,28 @@ class _Renamed(Output):
 
     def complete(self) -> None:
         self._write_small_files()
-        self._staging.put_in_place(self._overwrite)
+        _delete_checksum_files(self.root)
+        if self.report_folder is None:
+            self._staging.put_in_place(self._overwrite)
+        else:
+            self._put_in_place_with_reports(self._files.resolve(self.report_folder))
         self._staging.delete()
+
+    def _put_in_place_with_reports(self, beside: str) -> None:
+        """Of what that folder holds, only an earlier run's reports are replaced."""
+        files, waiting = self._files, f"{self._staging.folder}/reports"
+        new = [name for name in outputs.REPORT_NAMES if files.exists(f"{self.root}/{name}")]
+        for name in new:
+            files.rename(f"{self.root}/{name}", f"{waiting}/{name}")
+        self._staging.put_in_place(self._overwrite)
+        if not files.exists(beside):
+            files.copy_permissions(self._path, waiting)
+            files.rename(waiting, beside)
+            return
+        for name in outputs.REPORT_NAMES:
+            files.delete(f"{beside}/{name}")
+        for name in new:
+            files.rename(f"{waiting}/{name}", f"{beside}/{name}")
 
     def abandon(self) -> None:
         self._staging.delete()
@@ -129,12 +169,12 @@ class _Renamed(Output):
 
 
 class _Direct(Output):
-    """Written where it is to be. On an object store a rename would copy it, and Iceberg records its files' paths."""
+    """Written where it is to be. Iceberg records its files' paths, and see `staging.is_written_in_place`."""
 
     def __init__(self, files: Files, path: str, overwrite: bool) -> None:
         super().__init__(files, path, overwrite)
         self._journal = Journal(files, files.resolve(path))
-        self.scratch, self._has_begun = self._journal.scratch, False
+        self.scratch, self.root, self._has_begun = self._journal.scratch, self._journal.root, False
         self._marked: list[str] = []
         self._continued: list[str] = []
         self._moves: dict[str, str] = {}
@@ -214,6 +254,13 @@ class _Direct(Output):
         self._journal.release()
 
 
+def _delete_checksum_files(root: str) -> None:
+    """Hadoop leaves one beside each file on a local disk, and Polars cannot read a folder that has them."""
+    for folder, _, names in os.walk(local_path(root) or ""):
+        for name in {f".{one}.crc" for one in names}.intersection(names):
+            os.remove(os.path.join(folder, name))
+
+
 def _require_plain_folder(files: Files, path: str) -> None:
     """Old files are deleted one by one, which must not lead out of the folder."""
     if files.exists(path) and not files.is_folder(path):
@@ -227,7 +274,7 @@ def _require_plain_folder(files: Files, path: str) -> None:
 @contextlib.contextmanager
 def opened(files: Files, path: str, overwrite: bool, kind: str) -> Iterator[Output]:
     """Complete if the block succeeds. Otherwise it is as before, unless it awaits a commit that may have been made."""
-    is_direct = files.is_object_store(path) or kind in folders.FORMATS
+    is_direct = staging.is_written_in_place(files, path) or kind in folders.FORMATS
     output = (_Direct if is_direct else _Renamed)(files, path, overwrite)
     try:
         yield output

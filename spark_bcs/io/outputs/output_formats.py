@@ -13,6 +13,7 @@ from pyspark.sql import types as T
 
 from spark_bcs.batching import FILE_BYTES
 from spark_bcs.engine.files import NULL_PARTITION, literal_path
+from spark_bcs.engine.files.paths import ESCAPED_IN_FOLDERS
 from spark_bcs.engine.spark import partitioning, sharing
 from spark_bcs.errors import InputError
 from spark_bcs.io.origin import Origin
@@ -35,6 +36,7 @@ _CSV = {
     "ignoreLeadingWhiteSpace": "false",
     "ignoreTrailingWhiteSpace": "false",
 }
+_LONGEST_NAME = 255  # bytes, on a local disk and on HDFS
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 
 
@@ -45,6 +47,7 @@ class Writing:
     escape_formulas: bool = False
     compression: str | None = None
     origin: Origin = dataclasses.field(default_factory=Origin)
+    split_col: str = "split"
 
     @property
     def source(self) -> str:
@@ -80,6 +83,22 @@ class Writing:
         if self.format != "iceberg":  # which keeps a partition's value in its metadata
             for name in self.partition_by:
                 _refuse_values_read_as_null(df, name)
+
+    def refuse_long_folder_names(self, df: DataFrame) -> None:
+        """Each escaped character takes three bytes. Iceberg escapes all that a URL would."""
+        for name in self.partition_by:
+            whole = F.concat(F.lit(name), quoted(name).cast("string"))
+            spelt = (
+                F.url_encode(whole) if self.format == "iceberg" else F.regexp_replace(whole, ESCAPED_IN_FOLDERS, "...")
+            )
+            long = (
+                df.where(F.octet_length(spelt) + len("=") > _LONGEST_NAME).select(quoted(name).cast("string")).first()
+            )
+            if long is not None:
+                raise InputError(
+                    f'partition column "{name}" has a value that starts {long[0][:40]!r}, and is too long for a '
+                    f"folder's name of {_LONGEST_NAME} bytes; shorten it, or partition by another column"
+                )
 
     def shaped(self, df: DataFrame, size: float | None = None) -> DataFrame:
         """In the format's types. Give `size`, in bytes, for a stored result: it then fills as few files as it needs."""

@@ -18,10 +18,13 @@ import pyarrow as pa
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.text import chat
 
-TEXT, CONVERSATION, MEDIA = "text", "conversation", "media"  # a conversation is the JSON of its turns
+TEXT, MEDIA = "text", "media"
+# A conversation is the JSON of its turns. Its kind tells the rules that take it apart: an index keeps its own.
+TURNS, FIRST_TURNS = "turns", "conversation"
+_RULES = {TURNS: chat.RULES, FIRST_TURNS: chat.FIRST_RULES}
 TAG_MASK = 0xFFFF
 EQUAL = 1  # this bit of a tag: the field has one element, a hash of its whole text
-_CELL_NAME = re.compile(rf"({TEXT}|{CONVERSATION}|{MEDIA})_\d+")
+_CELL_NAME = re.compile(rf"({TEXT}|{TURNS}|{FIRST_TURNS}|{MEDIA})_\d+")
 
 
 def cell_name(kind: str, column: int) -> str:
@@ -55,10 +58,9 @@ class Fields(NamedTuple):
     def of(cls, rows: pa.StructArray) -> Fields:
         owners, tags, texts = [], [], []
         for column, (kind, cells) in enumerate(_cells(rows)):
-            if kind == CONVERSATION:
-                found = [
-                    (row, *field) for row, turns in enumerate(_turns(cells)) for field in chat.fields(turns).items()
-                ]
+            if kind in _RULES:
+                each = (chat.fields(turns, _RULES[kind]) for turns in _turns(cells))
+                found = [(row, *field) for row, named in enumerate(each) for field in named.items()]
                 owners.append(np.array([row for row, _, _ in found], np.int64))
                 own = [tag_of(column, name, must_be_equal=name in chat.EQUAL_FIELDS) for _, name, _ in found]
                 tags.append(np.array(own, np.uint64))
@@ -85,12 +87,13 @@ class Searched(NamedTuple):
         texts: list[list[str]] = [[] for _ in range(len(rows))]
         values: list[tuple[int, str]] = []
         for kind, cells in _cells(rows):
-            if kind == CONVERSATION:
+            if kind in _RULES:
                 for row, turns in enumerate(_turns(cells)):
-                    pieces = [(name, text) for name, text in chat.pieces(turns) if name != chat.MEDIA]
-                    texts[row].append("\n".join(text for _, text in pieces))
+                    pieces, deeper = chat.searched(turns)
+                    said = "\n".join(text for _, text in pieces)
+                    texts[row] += [said, *deeper]
                     values += [(row, text) for name, text in pieces if name == "user"]
-                    values.append((row, texts[row][-1]))
+                    values.append((row, said))
                 continue
             for row, text in enumerate(_strings(cells)):
                 texts[row].append(text)
@@ -109,10 +112,9 @@ def of_row(cells: dict[str, str]) -> list[Field]:
     """One row's fields, in the order that `Fields` has them."""
     found: list[Field] = []
     for kind, cell in zip(kinds_of(list(cells)) or (), cells.values()):
-        if kind == CONVERSATION:
-            found += (
-                Field(name, text, name in chat.EQUAL_FIELDS) for name, text in chat.fields(json.loads(cell)).items()
-            )
+        if kind in _RULES:
+            named = chat.fields(json.loads(cell), _RULES[kind])
+            found += (Field(name, text, name in chat.EQUAL_FIELDS) for name, text in named.items())
         else:
             found.append(Field(MEDIA, cell, must_be_equal=True) if kind == MEDIA else Field("", cell))
     return found

@@ -20,6 +20,7 @@ from spark_bcs.io.formats import unpacking
 from spark_bcs.io.formats.decoding import Text
 from spark_bcs.io.formats.lines import parse_uci
 from spark_bcs.io.formats.records import Block, Dialect
+from spark_bcs.io.outputs import folder
 from spark_bcs.kernels import sets
 from spark_bcs.kernels.ragged import Ragged
 
@@ -49,13 +50,13 @@ def run_without_spark(options: ReproduceOptions, progress: Progress) -> list[str
     corpora = {_experiment_name(path): _read_docword(path) for path in options.docword}
     if len(corpora) < len(options.docword):
         raise InputError("two --docword files have the same name; rename one")
-    with staging.staged(files, options.output, options.overwrite) as folder:
+    with folder.opened(files, options.output, options.overwrite, "csv") as results:
         rows = paper.run(paper.QUICK if options.quick else paper.FULL, corpora, options.seed, progress.stage)
-        files.write(f"{folder}/results.csv", output.as_csv(rows))
+        results.small_files["results.csv"] = output.as_csv(rows)
         experiments = list(dict.fromkeys(row["experiment"] for row in rows))
         for name in experiments if output.can_plot() else []:
             plot = output.experiment_plot(name, [row for row in rows if row["experiment"] == name])
-            files.write(f"{folder}/{name.lower().replace(' ', '-')}.png", plot)
+            results.small_files[f"{name.lower().replace(' ', '-')}.png"] = plot
     notes = [] if output.can_plot() else [f"note: {output.NO_PLOTS}"]
     return [f"experiments  {', '.join(experiments)}", *notes, f"output       {options.output}"]
 

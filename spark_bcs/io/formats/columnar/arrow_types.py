@@ -119,6 +119,8 @@ def restored(array: pa.Array, kind: pa.DataType, categories: pa.Array | None = N
     """From the carried type to a storable one. A dictionary gets exactly these `categories`, if they are given."""
     if array.type == kind:
         return array
+    if types.is_run_end_encoded(kind):
+        return pc.run_end_encode(converted(array, plain(kind)), run_end_type=kind.run_end_type)
     values = converted(array, plain(kind))
     if categories is None and types.is_dictionary(kind):
         return values.cast(kind.value_type).dictionary_encode().cast(kind)

@@ -27,7 +27,7 @@ def encoder(schema: pa.Schema, categories: dict[str, pa.Array], compression: str
 
     def write(file: Any, batches: Batches) -> Iterator[None]:
         groups = batching.gathered(map(restored, batches), _ROW_GROUP_BYTES)
-        table = next(groups, schema.empty_table())
+        table = next(groups, pa.Table.from_batches([], schema))
         short = [name for name in schema.names if table[name].nbytes <= _LONG_VALUE * len(table)]
         options = {"use_dictionary": [*short, *categories], "write_statistics": short}
         with pq.ParquetWriter(file, schema, compression=compression or "snappy", **options) as writer:

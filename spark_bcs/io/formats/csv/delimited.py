@@ -58,7 +58,7 @@ def _parse(text: Text, block: Block, dialect: Dialect, usual: str) -> Iterator[R
     row, raw = next(_rows(itertools.chain(body, lines), block, layout.delimiter, dialect.quoting, layout.line))
     if row.problem or text.undecodable(raw):
         raise InputError(f"cannot read the header of {block.name}, on line {row.line}: {row.problem or NOT_UTF8}")
-    block.header = headers.column_names(row, block, dialect)
+    block.header, block.delimiter = headers.column_names(row, block, dialect), layout.delimiter
     table = _Table(text, block, layout.delimiter, dialect.quoting)
     if dialect.has_header:
         yield from table.records("".join(body), lines, layout.line + len(list(_lines_of(raw))))
