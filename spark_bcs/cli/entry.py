@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import signal
 import sys
 import threading
@@ -138,7 +139,7 @@ def _stoppable() -> Iterator[None]:
 
 def _root_cause(error: Exception) -> str:
     lines = [line.strip() for line in str(error).splitlines()]
-    telling = [line for line in lines if line.startswith("Caused by:") or "Error: " in line or "Exception: " in line]
+    telling = [line for line in lines if re.search("^Caused by:|(Error|Exception|ArrowInvalid): ", line)]
     return (telling[-1] if telling else f"{type(error).__name__}: {lines[0] if lines else ''}")[:500]
 
 

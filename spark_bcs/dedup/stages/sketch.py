@@ -64,7 +64,7 @@ def sketch(run: Run) -> list[Table]:
                 rows.update(row=np.arange(first, first + len(batch)), place=np.zeros(len(batch), np.int64))
                 if "length" in extra:  # Spark counts characters almost as slowly as Python sketches them
                     lengths = None if largest_first else sets.lengths_of_texts(values)
-                    rows["length"] = np.where(own, rows["size"] if lengths is None else lengths, 0)
+                    rows["length"] = np.where(own, rows["size"] if lengths is None else lengths, 0).astype(np.int64)
                 yield from _messages(rows, extra)
                 counts = {"own": own.sum(), "empty": (own & (rows["size"] == 0)).sum(), backend().NAME: len(batch)}
                 counts["text bytes"] = numbers(batch, "bytes")[own].sum(dtype=np.int64)
