@@ -124,3 +124,21 @@ def test_the_same_commands_give_the_same_split(command, tmp_path, mixed):
 
     assert sides(mixed) == sides(mixed)
     assert sides(deduplicated) == sides(deduplicated)
+
+
+def test_the_first_source_wins_though_it_is_itself_a_mix(command, tmp_path):
+    for name, text in {"a": OTHER, "b": STORY, "c": STORY}.items():
+        save(tmp_path / f"{name}.jsonl", {"id": name, "text": text})
+    command(f"mix @first --source a={tmp_path}/a.jsonl --source b={tmp_path}/b.jsonl")
+    command(f"mix @out --source first={tmp_path}/first/kept --source c={tmp_path}/c.jsonl")
+    assert read(tmp_path / "out/removed", "id", "duplicate_of") == [("c", "b")]
+
+
+def test_the_longest_is_kept_against_an_index(command, tmp_path):
+    save(tmp_path / "known.jsonl", {"id": 0, "text": OTHER})
+    save(
+        tmp_path / "new.jsonl", *({"id": row, "text": text} for row, text in enumerate([OTHER, STORY, f"{STORY}!"], 1))
+    )
+    command("index @known.jsonl @index")
+    command("dedup @new.jsonl @out --against @index --keep longest")
+    assert sorted(read(tmp_path / "out/removed", "id", "duplicate_of")) == [(1, 0), (2, 3)]

@@ -42,7 +42,8 @@ def check_sweep(truth, carrier, _, listed):
 
 
 def check_pairs(truth, carrier, _, listed):
-    found = carrier.listed(listed, "id_a", "id_b", "jaccard")
+    assert all(row["id_a"] < row["id_b"] for row in listed)  # as text, where a CSV file's ids are
+    found = [(*sorted(pair), score) for *pair, score in carrier.listed(listed, "id_a", "id_b", "jaccard")]
     assert sorted(found) == sorted(truth.pairs())
 
 

@@ -97,7 +97,7 @@ class Truth:
         for group in self.groups(range(ROWS)):
             own = sorted((n for n in group if n >= KNOWN or not has_reference), key=self.place_in_keep_order)
             settled = [n for n in group if n not in own] + [n for n in own if self.is_protected(n) and within]
-            found |= brute.verdicts(
+            removed, _ = brute.verdicts(
                 {n: self.fields(n) for n in own if not self.is_protected(n)},
                 threshold,
                 int(width),
@@ -105,7 +105,10 @@ class Truth:
                 reference={n: self.fields(n) for n in settled},
                 within=within,
                 score=brute.least_share if self.by_containment and threshold else brute.least_field,
-            )[0]
+            )
+            for n, kept, score in removed:  # a copy of a protected row names that, though a reference has one too
+                copies = (one for one in settled if one in own and self.fields(one) == self.fields(n))
+                found.add((n, next(copies, kept), score))
         return found
 
     def followers(self):

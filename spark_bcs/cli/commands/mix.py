@@ -226,7 +226,7 @@ def _request(job: Job, options: MixOptions, parts: list[_Part]) -> Request:
         "id",
         dataclasses.replace(job.settings, roles=None),  # the values have only those turns already
         keep=None if options.keep is None else order,
-        precedence=mixes.precedence(F.col("number"), F.col("precedence")),
+        precedence=F.col("number").cast("long") * mixes.MORE_THAN_ANY_PRECEDENCE + F.col("precedence"),
         ties=order if options.keep is None else (),
         work_dir=job.work_dir,
         snapshot=False,

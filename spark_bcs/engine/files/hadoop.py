@@ -8,7 +8,7 @@ from typing import Any
 
 from spark_bcs.engine.files.arrow import ArrowFiles
 from spark_bcs.engine.files.operations import Files, Stamp
-from spark_bcs.engine.files.paths import has_drive, has_scheme, local_address, local_path
+from spark_bcs.engine.files.paths import has_drive, has_scheme, in_utf8, local_address, local_path
 
 _STATUS = re.compile(
     r"FileStatus\{path=(.*?); isDirectory=(?:true|false)(?:; length=(\d+))?.*?; modification_time=(\d+)", re.DOTALL
@@ -22,7 +22,7 @@ class HadoopFiles(Files):
         self._package, self._configuration, self._path = package, configuration, package.fs.Path
 
     def _open(self, path: str) -> tuple[Any, Any]:
-        path = local_address(path) if has_drive(path) else path
+        path = local_address(path) if has_drive(path) else in_utf8(path)
         inner = self._path(path if has_scheme(path) or path.startswith("/") else f"./{path}")
         system = inner.getFileSystem(self._configuration)
         # The raw system writes no checksum files, which would go stale when a user edits a report.

@@ -36,11 +36,15 @@ def local_path(path: str) -> str | None:
 
 def local_address(path: str) -> str:
     """Of a path on this machine, past its links."""
-    real = with_slashes(os.path.realpath(path))
-    if re.search("[\udc80-\udcff]", real):  # how Python holds such bytes
-        raise not_utf8(real)
+    real = in_utf8(with_slashes(os.path.realpath(path)))
     # A network share keeps its two slashes, behind an empty host.
     return f"file://{real}" if real.startswith("//") else f"file:/{real.lstrip('/')}"
+
+
+def in_utf8(path: str) -> str:
+    if re.search("[\udc80-\udcff]", path):  # how Python holds other bytes
+        raise not_utf8(path)
+    return path
 
 
 def not_utf8(path: str) -> InputError:

@@ -13,12 +13,8 @@ from spark_bcs.io.inputs.corpus import Corpus, Reading, free_name, require_new_i
 from spark_bcs.values import columns, ids
 
 FOLDER = columns.helper_name("source")  # the name of a row's source, until it gets a column's name that is free
-_MORE_THAN_ANY_PRECEDENCE = 1 << 20
-
-
-def precedence(source_number: Column, within_source: Column | None) -> Column:
-    """An earlier source wins."""
-    return source_number.cast("long") * _MORE_THAN_ANY_PRECEDENCE + (0 if within_source is None else within_source)
+_MORE_THAN_A_SPLITS_PRECEDENCE = 1 << 20
+MORE_THAN_ANY_PRECEDENCE = 1 << 40  # of any input, which may itself be a mix
 
 
 def reading_for(sources: list[MixedSource], reading: Reading) -> Reading:
@@ -37,13 +33,12 @@ def with_sources(corpus: Corpus, sources: list[MixedSource], reading: Reading) -
     """`corpus` has the column FOLDER."""
     name = free_name(corpus.df.columns, "source")
     source = columns.quoted(name)
+    number = F.array_position(F.array(*(F.lit(one.name) for one in sources)), source)
     corpus = replace(
         corpus,
         df=corpus.df.withColumnRenamed(FOLDER, name),
         folder_columns=[name if one == FOLDER else one for one in corpus.folder_columns],
-        precedence=precedence(
-            F.array_position(F.array(*(F.lit(one.name) for one in sources)), source), corpus.precedence
-        ),
+        precedence=number * _MORE_THAN_A_SPLITS_PRECEDENCE + (0 if corpus.precedence is None else corpus.precedence),
     )
     corpus.notes.append(f'the sources of a mix are read as one corpus, in their order, with the column "{name}"')
     if not reading.columns and not reading.usual_columns and len({tuple(one.columns) for one in sources}) == 1:
