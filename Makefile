@@ -13,7 +13,7 @@ ON_SAIL := SPARK_BCS_TEST_SAIL=1 $(BIN)/python -m pytest
 ON_SPARK := $(SPARK_VENV)/bin/python -m pytest
 IN_TWO := -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-engines test-spark test-spark-core test-spark-only test-connect test-old test-old-core \
+.PHONY: demo test test-slow test-engines test-spark test-spark-core test-spark-cross test-spark-only test-connect test-old test-old-core \
 	test-lake test-lake-core test-parts test-matrix lint dist bench
 
 demo: $(VENV)/.installed
@@ -43,6 +43,10 @@ ONE_EACH = tests/trimming/test_trim.py::test_every_stage_distributed \
 	tests/frames/test_frames.py::test_the_kept_rows_are_the_inputs_own
 MORE_TESTS = $(ONE_EACH) tests/functions tests/dedup/test_groups.py tests/cli/test_training_data.py tests/cli/test_own_content.py \
 	tests/dedup/test_sparing.py tests/dedup/test_fields.py tests/io/test_released_indexes.py
+# Unusual values, and features that meet.
+CROSS_TESTS = tests/combined tests/dedup/test_keep_order.py tests/dedup/test_unfit_values.py \
+	tests/dedup/test_conversation_formats.py tests/frames/test_unusual_frames.py tests/cli/test_output_places.py \
+	tests/cli/test_same_checks.py tests/system/test_callers.py
 # Inputs, values and refusals, which the two engines reach by different routes.
 FILE_TESTS = tests/cli/test_every_byte.py tests/cli/test_same_values.py tests/cli/test_refusals.py
 # All that leans on NumPy's or pyarrow's version.
@@ -53,6 +57,9 @@ test-spark: $(SPARK_VENV)/.installed
 
 test-spark-core: $(SPARK_VENV)/.installed
 	$(ON_SPARK) -m "not slow and not thorough and not spark and not classic" $(CORE_TESTS) $(MORE_TESTS) $(FILE_TESTS)
+
+test-spark-cross: $(SPARK_VENV)/.installed
+	$(ON_SPARK) -m "not slow and not thorough and not spark and not classic" $(CROSS_TESTS)
 
 # What `test` and `test-slow` skip.
 test-spark-only: $(SPARK_VENV)/.installed

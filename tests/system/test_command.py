@@ -28,6 +28,13 @@ def test_the_demo_is_quiet_and_explains_itself(tmp_path):
     assert '"fifty" became "forty"' in run([sys.executable, ROOT / "examples/explain.py", "out"], tmp_path)[0]
 
 
+@pytest.mark.skipif(bool(server.why_not_default()), reason="needs Sail")
+def test_real_news_is_cleaned_on_sail_without_java(corpora, tmp_path):
+    run([*COMMAND, "dedup", corpora / "reuters21578.parquet", "out"], tmp_path, PATH="", JAVA_HOME=None)
+    report = json.loads((tmp_path / "out/report.json").read_text())
+    assert (report["engine"], report["removed"], len(removed(tmp_path / "out"))) == ("sail", 465, 465)
+
+
 @pytest.mark.parametrize("changes", [{"PATH": "", "JAVA_HOME": None}, {"JAVA_HOME": "/no/java"}], ids=["path", "home"])
 def test_no_java(tmp_path, changes):
     _, err = run([*COMMAND, "dedup", SAMPLE, "out", "--engine", "spark"], tmp_path, status=2, **changes)
