@@ -1,6 +1,6 @@
-"""A broadcast Bloom filter, for more rows than a lookup table may hold. It keeps most others out of a shuffle join.
+"""The Bloom filter of `key_filter` as a table, which SQL can ask. It keeps most unwanted rows out of a shuffle join.
 
-Its size is fixed, so the more rows it has, the more others pass.
+It is for more rows than a lookup table may hold. Its size is fixed, so the more rows it has, the more others pass.
 """
 
 from __future__ import annotations
@@ -17,12 +17,11 @@ from spark_bcs.engine import flow
 from spark_bcs.engine.base import Engine
 from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
 from spark_bcs.kernels import graph
+from spark_bcs.kernels.matching import key_filter
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.values import columns
 
-# A hash's lower half picks a block. Each further six bits pick one of 64: first a word of the block, then its bits.
-_LOW_HALF, _WORD_SHIFT, _BIT_SHIFTS = 0xFFFFFFFF, 32, (38, 44, 50, 56)
-_BITS_A_BLOCK = 64 * 64
+_WORDS_A_BLOCK = 64  # a block is a row of the table
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Bloom:
     engine: Engine
     table: DataFrame
     blocks: int
-    bit_shifts: tuple[int, ...]
+    bit_count: int
 
     def matching(self, df: DataFrame, hashed: Column) -> DataFrame:
         """The rows whose hash the filter may have."""
@@ -41,34 +40,41 @@ class Bloom:
 
     def _side(self, df: DataFrame, hashed: Column, *, passes: bool) -> DataFrame:
         words, own = columns.helper_name("words"), columns.helper_name("hash")
-        its_block = F.expr(f"pmod({own} & {_LOW_HALF}, {self.blocks})")
+        place = f"shiftrightunsigned({own}, {key_filter.WORD_SHIFT})"
+        its_block = F.expr(f"({place} div {_WORDS_A_BLOCK}) % {self.blocks}")
         df = self.engine.join(df.withColumn(own, hashed), [its_block], self.table.toDF("block", words), "left")
-        word = f"coalesce({words}[int(shiftright({own}, {_WORD_SHIFT}) & 63)], 0L)"
-        bits = " | ".join(f"shiftleft(1L, int(shiftright({own}, {shift}) & 63))" for shift in self.bit_shifts)
+        word = f"coalesce({words}[int({place} % {_WORDS_A_BLOCK})], 0L)"
+        bits = " | ".join(f"shiftleft(1L, int(shiftright({own}, {6 * bit}) & 63))" for bit in range(self.bit_count))
         return df.where(F.expr(f"(~{word} & ({bits})) = 0") == passes).drop(words, own)
 
 
 def build(wanted: Flow, rows: int) -> Bloom | None:
-    """`wanted` gives about `rows` rows with a `hash`. None if it would have under a bit for each, and stop too few."""
+    """Builds a filter of the about `rows` hashes that `wanted` gives. Returns None if it would stop too few."""
     store = wanted.store
-    blocks = math.ceil(8 * store.limits.lookup_bytes / _BITS_A_BLOCK)
-    bits_a_row = blocks * _BITS_A_BLOCK / rows
+    blocks = math.ceil(store.limits.lookup_bytes / (8 * _WORDS_A_BLOCK))
+    bits_a_row = blocks * _WORDS_A_BLOCK * 64 / rows
     if bits_a_row < 1:
         return None
-    bit_shifts = _BIT_SHIFTS[: round(bits_a_row * math.log(2))]
+    bit_count = min(round(bits_a_row * math.log(2)), key_filter.BITS_A_KEY)
+
+    def cells(table: pa.Table) -> tuple[np.ndarray, ...]:
+        """The block of each hash, its word in that block, and its bits."""
+        places, bits = key_filter.cell(
+            numbers(table, "hash").view(np.uint64), 1 << 64 - key_filter.WORD_SHIFT, bit_count
+        )
+        block, word = np.divmod(places.view(np.int64), _WORDS_A_BLOCK)
+        return block % blocks, word, bits.view(np.int64)
 
     def by_block(messages: Messages) -> Messages:
         for table in flow.tables(messages):
-            yield Message("wanted", table.select(["hash"]), (numbers(table, "hash") & _LOW_HALF) % blocks)
+            yield Message("wanted", table.select(["hash"]), cells(table)[0])
 
     def pack(inbox: Inbox) -> Messages:
-        for table in inbox.values():
-            hashes = numbers(table, "hash")
-            used, block_of = graph.numbered((hashes & _LOW_HALF) % blocks)
-            words = np.zeros((len(used), 64), np.int64)
-            for shift in bit_shifts:
-                np.bitwise_or.at(words, (block_of, hashes >> _WORD_SHIFT & 63), 1 << (hashes >> shift & 63))
+        for block, word, bits in map(cells, inbox.values()):
+            used, block_of = graph.numbered(block)
+            words = np.zeros((len(used), _WORDS_A_BLOCK), np.int64)
+            np.bitwise_or.at(words, (block_of, word), bits)
             yield Message("blocks", table_of(block=pa.array(used), words=Ragged.of_matrix(words).to_list()))
 
     packed = flow.exchange(store.parts(64 * rows), pack, wanted.map(by_block))
-    return Bloom(store.engine, packed.rows(flow.tables, "block long, words array<long>"), blocks, bit_shifts)
+    return Bloom(store.engine, packed.rows(flow.tables, "block long, words array<long>"), blocks, bit_count)

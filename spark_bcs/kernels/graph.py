@@ -32,6 +32,14 @@ def groups(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return backend().order_by_part(numbers, len(distinct)), offsets
 
 
+def root_of(parents: np.ndarray, node: int) -> int:
+    """Finds a node's root in a union-find forest, and halves the path to it."""
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
 def stars(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Edges from each component's smallest node to all its others."""
     ends = np.concatenate([left, right])

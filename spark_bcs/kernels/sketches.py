@@ -50,11 +50,15 @@ def jaccard_at_distance(total_size: np.ndarray, distance: np.ndarray) -> np.ndar
 def estimate(
     size_a: np.ndarray, size_b: np.ndarray, differing: np.ndarray, num_bits: np.ndarray | np.float64
 ) -> np.ndarray:
-    """Jaccard, corrected for the bits that cancelled (Mitzenmacher, Pagh and Pham's Odd Sketch estimator)."""
-    total = size_a + size_b
-    with np.errstate(divide="ignore", invalid="ignore"):
-        distance = np.log1p(-2.0 * differing / num_bits) / np.log1p(-2 / num_bits)
+    """Jaccard, corrected for the bits that cancelled (Mitzenmacher, Pagh and Pham's Odd Sketch estimator).
+
+    It takes arrays, or the numbers of one pair.
+    """
+    total, is_saturated = size_a + size_b, differing >= num_bits / 2
+    bits = np.maximum(num_bits, 3)  # fewer are equal or saturated, and their logarithm has no value
+    distance = np.log1p(-2.0 * np.minimum(differing, (bits - 1) / 2) / bits) / np.log1p(-2 / bits)
     # The last digits of a logarithm differ between CPUs and NumPy versions; results must not.
-    distance = np.round(distance, 4)
-    distance = np.where(differing == 0, 0, np.where(differing >= num_bits / 2, total, distance))
-    return jaccard_at_distance(total, np.clip(distance, np.maximum(differing, abs(size_a - size_b)), total))
+    distance = np.rint(distance * 1e4) / 1e4
+    least = np.maximum(np.maximum(differing, abs(size_a - size_b)), total * is_saturated)
+    distance = np.minimum(np.maximum(distance, least), total)
+    return (total - distance) / np.maximum(total + distance, 1)

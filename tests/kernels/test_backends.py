@@ -28,6 +28,7 @@ from spark_bcs.kernels import compiled
 
 UNORDERED = {"nested_pairs", "plausible_pairs", "sketches_within", "sets_reaching"}
 AMONG_SENTENCES = [*(one.encode() for one in "a.!? \n\r\t。！？、\u3000\u00a0\u2028é"), b"\xe3", b"\x80", b"\xe3\x80"]
+KERNELS = {name for name, value in vars(compiled).items() if callable(value)}
 IN_TEST_RESOLVING = {"best_kept", "matches", "pair_scores"}
 
 
@@ -50,7 +51,7 @@ def both_kernels():
         return call
 
     with pytest.MonkeyPatch.context() as patch:
-        for name in set(compiled.__all__) - IN_TEST_RESOLVING:
+        for name in KERNELS - IN_TEST_RESOLVING:
             patch.setattr(compiled, name, twinned(name, getattr(compiled, name)))
         yield called
 
@@ -181,5 +182,5 @@ def test_sketches_for_containment(recall):
 
 
 def test_no_kernel_is_left_out(both_kernels):
-    assert plain.__all__ == compiled.__all__
-    assert both_kernels == set(compiled.__all__) - IN_TEST_RESOLVING
+    assert {name for name, value in vars(plain).items() if callable(value)} == KERNELS
+    assert both_kernels == KERNELS - IN_TEST_RESOLVING

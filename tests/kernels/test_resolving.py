@@ -269,7 +269,7 @@ def test_pairs_of_sets_become_pairs_of_rows(monkeypatch):
 
 def test_the_second_process_compiles_the_slowest_kernels(monkeypatch):
     pytest.importorskip("numba")
-    compiled, called = importlib.import_module("spark_bcs.kernels.compiled.resolving"), set()
+    compiled, called = importlib.import_module("spark_bcs.kernels.compiled.keeping"), set()
 
     def noted(name, kernel, *arguments):
         called.add(name)

@@ -1,5 +1,6 @@
-"""The inner loops, compiled by numba."""
+"""The primitives and the rules, compiled by numba."""
 
+from spark_bcs.kernels import rules
 from spark_bcs.kernels.compiled.containing import nested_pairs
 from spark_bcs.kernels.compiled.filtering import add_keys, passing
 from spark_bcs.kernels.compiled.graph import component_roots
@@ -15,8 +16,6 @@ from spark_bcs.kernels.compiled.grouping import (
 from spark_bcs.kernels.compiled.keys import band_keys, prefix_keys
 from spark_bcs.kernels.compiled.minhash import minimum_hashes, pack_values
 from spark_bcs.kernels.compiled.popcount import differing_bits, plausible_pairs, set_bits
-from spark_bcs.kernels.compiled.resolving import best_kept, matches
-from spark_bcs.kernels.compiled.scoring import pair_scores
 from spark_bcs.kernels.compiled.searching import sets_reaching, sketches_within
 from spark_bcs.kernels.compiled.sketching import fingerprints, sequence_hashes, sketch_by_hash, sketch_by_table
 from spark_bcs.kernels.compiled.text.code import code_hashes
@@ -27,40 +26,6 @@ from spark_bcs.kernels.compiled.text.tokens import character_hashes, hash_string
 
 NAME = "numba"
 
-__all__ = [
-    "add_keys",
-    "band_keys",
-    "best_kept",
-    "character_hashes",
-    "code_hashes",
-    "component_roots",
-    "differing_bits",
-    "distinct",
-    "fingerprints",
-    "first_holders",
-    "fold_text",
-    "hash_strings",
-    "matches",
-    "minimum_hashes",
-    "nested_pairs",
-    "numbered",
-    "order_by_part",
-    "others_than",
-    "pack_values",
-    "pair_scores",
-    "passing",
-    "places",
-    "plausible_pairs",
-    "prefix_keys",
-    "repeated_entries",
-    "sentence_offsets",
-    "sequence_hashes",
-    "set_bits",
-    "sets_reaching",
-    "sign_hashes",
-    "sketch_by_hash",
-    "sketch_by_table",
-    "sketches_within",
-    "window_hashes",
-    "word_hashes",
-]
+best_kept = rules.load(__name__, "keeping").best_kept
+matches = rules.load(__name__, "keeping").matches
+pair_scores = rules.load(__name__, "scoring").pair_scores

@@ -1,93 +1,12 @@
-"""Whether one set may lie in another: by their sketches (see `matching.containing`), or by a filter of the other."""
+"""Whether one set may lie in another, by their sketches. `matching.containing` has the layout."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
 from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import grown, i64, mix, u64
+from spark_bcs.kernels.compiled.machine import grown, i64, u64
 from spark_bcs.kernels.matching.containing import HEADER_WORDS, SAMPLE_BITS, SAMPLED_A_WORD
-from spark_bcs.kernels.ragged import offsets_of
-
-_ELEMENTS_A_WORD = 3  # of a filter, which then lets about one stranger in 500 through
-
-
-class Filters(NamedTuple):
-    """A Bloom filter of each set, made when it is first asked. A true score would read all of the larger set."""
-
-    offsets: np.ndarray
-    words: np.ndarray
-    is_made: np.ndarray
-    asking: np.ndarray  # which set `hashes` are of
-    hashes: np.ndarray  # of its elements. Those that other sets have lacked come first
-
-
-def filters_for(sizes: np.ndarray) -> Filters:
-    offsets = offsets_of(sizes // _ELEMENTS_A_WORD + 1)
-    hashes = np.empty(sizes.max(initial=0), np.uint64)
-    return Filters(offsets, np.zeros(offsets[-1], np.uint64), np.zeros(len(sizes), bool), np.full(1, -1), hashes)
-
-
-@helper
-def _cell(hashed: np.uint64, first: int, words: int) -> tuple[np.uint64, np.uint64]:
-    bits = u64(0)
-    for shift in range(0, 24, 6):
-        bits |= u64(1) << (hashed >> u64(shift) & u64(63))
-    return u64(first) + ((hashed >> u64(32)) * u64(words) >> u64(32)), bits
-
-
-@helper
-def _made(filters: Filters, one: int, members: np.ndarray) -> tuple[int, int]:
-    """The first word of the set's filter, and how many it has."""
-    first, words = filters.offsets[one], filters.offsets[one + 1] - filters.offsets[one]
-    if not filters.is_made[one]:
-        filters.is_made[one] = True
-        for value in members:
-            word, bits = _cell(mix(value), first, words)
-            filters.words[word] |= bits
-    return first, words
-
-
-@helper
-def lacks_all(filters: Filters, other: int, theirs: np.ndarray, values: np.ndarray) -> bool:
-    """Whether the set is sure to have none of these values."""
-    first, words = _made(filters, other, theirs)
-    for value in values:
-        word, bits = _cell(mix(value), first, words)
-        if bits & ~filters.words[word] == 0:
-            return False
-    return True
-
-
-@helper
-def mark_present(filters: Filters, other: int, theirs: np.ndarray, values: np.ndarray, marks: np.ndarray) -> None:
-    """Marks the values that the set may have. It is sure to lack the others."""
-    first, words = _made(filters, other, theirs)
-    for place in range(len(values)):
-        word, bits = _cell(mix(values[place]), first, words)
-        marks[place] = bits & ~filters.words[word] == 0
-
-
-@helper
-def may_share(filters: Filters, pair: tuple[int, int], members: np.ndarray, theirs: np.ndarray, fewest: int) -> bool:
-    """Whether the second set of the pair may have `fewest` of the first one's `members`."""
-    (own, other), hashes = pair, filters.hashes
-    first, words = _made(filters, other, theirs)
-    if filters.asking[0] != own:
-        filters.asking[0] = own
-        for place in range(len(members)):
-            hashes[place] = mix(members[place])
-    missing = 0
-    for place in range(len(members)):
-        word, bits = _cell(hashes[u64(place)], first, words)
-        if bits & ~filters.words[word]:
-            hashes[u64(place)], hashes[u64(missing)] = hashes[u64(missing)], hashes[u64(place)]
-            missing += 1
-            if len(members) - missing < fewest:
-                return False
-    return True
 
 
 @helper

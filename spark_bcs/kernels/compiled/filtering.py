@@ -6,19 +6,18 @@ import numpy as np
 
 from spark_bcs.kernels.compiled.jit import helper, kernel
 from spark_bcs.kernels.compiled.machine import prefetch, u64
+from spark_bcs.kernels.matching import key_filter
 
 _CHUNK = 256
 _AHEAD = 48  # keys; a large filter misses the cache at each
+cell = helper(key_filter.cell)
 
 
 @helper
 def _cells(keys: np.ndarray, first: int, word_count: int, places: np.ndarray, bits: np.ndarray) -> int:
     """Of a chunk of keys, and of those just after it. In a loop of its own, this is vectorised."""
     for index in range(min(_CHUNK + _AHEAD, len(keys) - first)):
-        key, mask = keys[u64(first + index)], u64(0)
-        for shift in range(0, 24, 6):
-            mask |= u64(1) << (key >> u64(shift) & u64(63))
-        places[u64(index)], bits[u64(index)] = key >> u64(24) & u64(word_count - 1), mask
+        places[u64(index)], bits[u64(index)] = cell(keys[u64(first + index)], word_count)
     return min(_CHUNK, len(keys) - first)
 
 

@@ -4,15 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from spark_bcs.kernels import graph
 from spark_bcs.kernels.compiled.jit import helper, kernel
 
-
-@helper
-def root_of(parents: np.ndarray, node: int) -> int:
-    while parents[node] != node:
-        parents[node] = parents[parents[node]]
-        node = parents[node]
-    return node
+root_of = helper(graph.root_of)
 
 
 @kernel

@@ -16,6 +16,9 @@ from numba.core.runtime import rtsys
 
 from spark_bcs.kernels import ahead
 
+# An unsigned index spares numba's test for negative ones, which stops loops from being vectorised.
+u64 = np.uint64
+
 
 @functools.cache
 def _digest_of_sources() -> str:

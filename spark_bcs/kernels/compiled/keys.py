@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import eight, longest_row, mix, u64
+from spark_bcs.kernels.compiled.jit import helper, kernel, u64
+from spark_bcs.kernels.compiled.machine import eight, longest_row, mix
 from spark_bcs.kernels.hashing import GOLDEN, LEVEL_SHIFT, ROUND_SHIFT
 
 _UNFILLED = np.uint64(2**64 - 1)

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from spark_bcs.kernels.compiled.jit import allocating_helper, helper
+from spark_bcs.kernels.compiled.jit import allocating_helper, helper, u64
 from spark_bcs.kernels.hashing import MIX_FIRST, MIX_SECOND
 from spark_bcs.kernels.text.unicode import BREAK, GAP
 
@@ -24,8 +24,6 @@ _WORDS = ir.VectorType(_WORD, LANES)
 _HALVES = ir.VectorType(ir.IntType(32), 2 * LANES)
 _BYTES = ir.VectorType(ir.IntType(8), BLOCK)
 
-# An unsigned index spares numba's test for negative ones, which stops loops from being vectorised.
-u64 = np.uint64
 i64: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 
 

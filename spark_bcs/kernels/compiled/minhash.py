@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels.compiled.jit import kernel
-from spark_bcs.kernels.compiled.machine import mix, u64
+from spark_bcs.kernels.compiled.jit import kernel, u64
+from spark_bcs.kernels.compiled.machine import mix
 
 u32 = np.uint32
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import LANES, columns_within, grown, popcount, trailing_zeros, u64
+from spark_bcs.kernels.compiled.jit import helper, kernel, u64
+from spark_bcs.kernels.compiled.machine import LANES, columns_within, grown, popcount, trailing_zeros
 
 Arrays = tuple[np.ndarray, ...]
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import eight, mix, u64
+from spark_bcs.kernels.compiled.jit import helper, kernel, u64
+from spark_bcs.kernels.compiled.machine import eight, mix
 
 # Hashing a chunk before scattering it lets the hashing be vectorised.
 _CHUNK = 512

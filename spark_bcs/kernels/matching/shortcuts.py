@@ -200,8 +200,8 @@ def _described(sets: Sets, elements: np.ndarray, scoring: Scoring, chosen: np.nd
         field_offsets = np.union1d(offsets, runs(tags))
     search = np.full(len(chosen), IN_BUCKETS, np.int8)
     if scoring.spared_width:
-        own = sparing.passages(places, field_offsets, scoring.spared_width, replaces=True)
-        search[np.searchsorted(offsets, own.starts, "right") - 1] = KEEPERS_IN_RARE_LISTS
+        own = sparing.passage_starts(places, field_offsets, scoring.spared_width)
+        search[np.searchsorted(offsets, own, "right") - 1] = KEEPERS_IN_RARE_LISTS
 
     # A field's length counts its repeats, which can only make its common share seem larger.
     by_field = Ragged(*backend().distinct(np.searchsorted(places, field_offsets), values))

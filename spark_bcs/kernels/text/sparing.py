@@ -6,11 +6,11 @@ lacks has as many own tokens, less `width - 1` for each end that lies inside the
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from spark_bcs.kernels.ragged import Ragged, runs
+from spark_bcs.kernels.ragged import runs
 
 PASSAGE_TOKENS = 50  # so many own tokens in a row are always a passage
 # Fewer are one if they take the place of other words: that is, if the kept row has shingles that the row lacks.
@@ -22,25 +22,18 @@ TOKENS_FOR_EACH_OWN = 50  # in a long text, 2% of the tokens
 SIMILAR_ROWS_TRIED = 4
 
 
-class Passages(NamedTuple):
-    """Runs of shingles: the place of the first, and how many there are."""
-
-    starts: np.ndarray
-    lengths: np.ndarray
-
-
-def passages(lacking: np.ndarray, field_offsets: np.ndarray, width: int, *, replaces: bool) -> Passages:
-    """`lacking` has the places, in order, of the shingles that the kept row lacks. No run goes beyond its field."""
-    fields = np.searchsorted(field_offsets, lacking, "right") - 1
-    found = Ragged(runs(lacking - np.arange(len(lacking)), fields), lacking)
-    starts, fields = lacking[found.offsets[:-1]], fields[found.offsets[:-1]]
-    field_starts, field_stops = field_offsets[fields], field_offsets[fields + 1]
+def is_passage(start: Any, stop: Any, field_start: Any, field_stop: Any, width: int, replaces: bool) -> Any:
+    """Whether a run of shingles that the kept row lacks is a passage. It takes the places of one run, or arrays."""
     overlap = width - 1
-    own_tokens = found.lengths + overlap
-    own_tokens -= np.where(starts > field_starts, overlap, 0)
-    own_tokens -= np.where(starts + found.lengths < field_stops, overlap, 0)
-    is_passage = own_tokens >= PASSAGE_TOKENS
-    if replaces:
-        tokens = field_stops - field_starts + overlap
-        is_passage |= (own_tokens >= FEWEST_TOKENS) & (own_tokens * TOKENS_FOR_EACH_OWN >= tokens)
-    return Passages(starts[is_passage], found.lengths[is_passage])
+    own_tokens = stop - start + overlap - overlap * (start > field_start) - overlap * (stop < field_stop)
+    is_large_share = own_tokens * TOKENS_FOR_EACH_OWN >= field_stop - field_start + overlap
+    return (own_tokens >= PASSAGE_TOKENS) | (replaces & (own_tokens >= FEWEST_TOKENS) & is_large_share)
+
+
+def passage_starts(lacking: np.ndarray, field_offsets: np.ndarray, width: int) -> np.ndarray:
+    """The first place of each run of `lacking` that is a passage if it replaces other words. No run leaves a field."""
+    fields = np.searchsorted(field_offsets, lacking, "right") - 1
+    edges = runs(lacking - np.arange(len(lacking)), fields)
+    starts, fields = lacking[edges[:-1]], fields[edges[:-1]]
+    stops = starts + np.diff(edges)
+    return starts[is_passage(starts, stops, field_offsets[fields], field_offsets[fields + 1], width, True)]

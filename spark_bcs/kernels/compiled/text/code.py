@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import BLOCK, bytes_among, trailing_zeros, u64
+from spark_bcs.kernels.compiled.jit import helper, kernel, u64
+from spark_bcs.kernels.compiled.machine import BLOCK, bytes_among, trailing_zeros
 from spark_bcs.kernels.compiled.text.folding import decode
 from spark_bcs.kernels.compiled.text.tokens import CHUNK, ONES, append_places, hash_tokens
 from spark_bcs.kernels.text import unicode

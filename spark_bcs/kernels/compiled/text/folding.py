@@ -4,16 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels.compiled.jit import allocating_helper, helper, kernel
-from spark_bcs.kernels.compiled.machine import (
-    BLOCK,
-    fold_ascii_block,
-    grown,
-    i64,
-    store_word,
-    trailing_zeros,
-    u64,
-)
+from spark_bcs.kernels.compiled.jit import allocating_helper, helper, kernel, u64
+from spark_bcs.kernels.compiled.machine import BLOCK, fold_ascii_block, grown, i64, store_word, trailing_zeros
 from spark_bcs.kernels.text import unicode
 from spark_bcs.kernels.text.unicode import BREAK, LENGTH_BITS, Tables
 

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import u64
+from spark_bcs.kernels.compiled.jit import helper, kernel, u64
 from spark_bcs.kernels.compiled.text.folding import decode
 from spark_bcs.kernels.text.sentences import IS_SPACE, LAST_SPACE, LINE_BREAKS, STOPS, WIDE_STOPS
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import BLOCK, bytes_among, i64, mix, popcount, trailing_zeros, u64
+from spark_bcs.kernels.compiled.jit import helper, kernel, u64
+from spark_bcs.kernels.compiled.machine import BLOCK, bytes_among, i64, mix, popcount, trailing_zeros
 from spark_bcs.kernels.compiled.text.tokens import ONES, token_mask
 from spark_bcs.kernels.hashing import GOLDEN
 from spark_bcs.kernels.text.signs import (

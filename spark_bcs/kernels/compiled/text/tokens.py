@@ -4,17 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.kernels.compiled.jit import helper, kernel
-from spark_bcs.kernels.compiled.machine import (
-    BLOCK,
-    bytes_among,
-    eight,
-    load_word,
-    mix,
-    popcount,
-    store_widened,
-    u64,
-)
+from spark_bcs.kernels.compiled.jit import helper, kernel, u64
+from spark_bcs.kernels.compiled.machine import BLOCK, bytes_among, eight, load_word, mix, popcount, store_widened
 from spark_bcs.kernels.hashing import GOLDEN
 from spark_bcs.kernels.text.unicode import BREAK, IN_TOKEN
 

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_bcs.kernels import graph
-from spark_bcs.kernels.compiled.jit import frozen, helper, viewing_helper
-from spark_bcs.kernels.compiled.scoring import Scorer, bound, is_exact, score
 from spark_bcs.kernels.matching.resolving import IN_BUCKETS, IN_RARE_LISTS, KEEPERS_IN_RARE_LISTS, Sets, Shortcuts
 from spark_bcs.kernels.ragged import offsets_of
 from spark_bcs.kernels.text.sparing import SIMILAR_ROWS_TRIED
+
+from .jit import frozen, helper, viewing_helper
+from .scoring import Scorer, bound, is_exact, score
 
 
 class Lists(NamedTuple):

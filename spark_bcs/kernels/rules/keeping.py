@@ -8,29 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from spark_bcs.kernels import graph
-from spark_bcs.kernels.compiled.containing import lacks_all, may_share
-from spark_bcs.kernels.compiled.graph import root_of
-from spark_bcs.kernels.compiled.jit import frozen, helper, kernel
-from spark_bcs.kernels.compiled.lists import (
-    Lists,
-    empty_lists,
-    enter,
-    number_at,
-    score_of_match,
-    where_keepers_are,
-    where_matches_are,
-)
-from spark_bcs.kernels.compiled.machine import u64
-from spark_bcs.kernels.compiled.scoring import (
-    Scorer,
-    bound,
-    is_exact,
-    members_of,
-    passage,
-    score,
-    scorer_of,
-    sure_passage,
-)
 from spark_bcs.kernels.matching.resolving import (
     KEEPERS_IN_RARE_LISTS,
     PASSIVE,
@@ -45,8 +22,14 @@ from spark_bcs.kernels.matching.resolving import (
 from spark_bcs.kernels.text.sparing import REPLACED_SHINGLES, SIMILAR_ROWS_TRIED
 from spark_bcs.kernels.threads import in_order
 
+from . import pairs
+from .jit import frozen, helper, kernel, u64
+from .lists import Lists, empty_lists, enter, number_at, score_of_match, where_keepers_are, where_matches_are
+from .scoring import Scorer, bound, is_exact, members_of, passage, score, scorer_of, sure_passage
+
 Arrays = tuple[np.ndarray, ...]
 _MATCHES_A_CALL = 1 << 20
+root_of = helper(graph.root_of)
 
 
 class _Rows(NamedTuple):
@@ -67,7 +50,7 @@ def _is_ruled_out(scorer: Scorer, elements: np.ndarray, pair: tuple[int, int], l
     members, theirs = members_of(scorer.sets, elements, pair[0]), members_of(scorer.sets, elements, pair[1])
     fewest = np.int64(least * len(members))
     fewest += fewest / len(members) < least or (must_pass and fewest / len(members) == least)
-    return not may_share(scorer.filters, pair, members, theirs, fewest)
+    return not pairs.may_share(scorer.scratch, scorer.filters, pair, members, theirs, fewest)
 
 
 @helper
@@ -79,7 +62,7 @@ def _is_passage_again(scorer: Scorer, elements: np.ndarray, pair: tuple[int, int
     lacking = known[1] if sets.sequence_lengths[own] == sets.sizes[own] else 1  # distinct elements, at least
     shingles = elements[sets.sequence_starts[own] + known[0] :][: known[1]]
     takes_place = sets.sizes[other] - sets.sizes[own] + lacking >= REPLACED_SHINGLES
-    return takes_place and lacks_all(scorer.filters, other, members_of(sets, elements, other), shingles)
+    return takes_place and pairs.lacks_all(scorer.filters, other, members_of(sets, elements, other), shingles)
 
 
 @helper
