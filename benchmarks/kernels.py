@@ -11,7 +11,7 @@ from FastSketchLSH import FastSimilaritySketch
 
 from benchmarks import harness, peers
 from benchmarks.corpora import corpus
-from spark_bcs.dedup.settings import Settings
+from spark_bcs.corpus.settings import Settings
 from spark_bcs.kernels import keys, minhash, sets, sketches
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.search import searching

@@ -11,10 +11,9 @@ from pyspark.sql import DataFrame, SparkSession
 import spark_bcs as bcs
 from benchmarks import harness
 from benchmarks.corpora import STANDARD_ROWS, corpus
-from spark_bcs.engine import settings
+from spark_bcs.engine import jvm, settings
 from spark_bcs.engine.limits import SCALE
 from spark_bcs.engine.sessions import engine_of
-from spark_bcs.engine.spark import jvm
 
 _AS_1_TB, _AS_10_TB, _AS_100_TB = "0.001", "0.0001", "0.00001"
 

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from benchmarks import harness
 from benchmarks.corpora import corpus
-from spark_bcs.dedup.settings import Settings
+from spark_bcs.corpus.settings import Settings
 
 
 def main() -> None:

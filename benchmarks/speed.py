@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 import spark_bcs as bcs
 from benchmarks import harness, peers
 from benchmarks.corpora import STANDARD_ROWS, corpus
-from spark_bcs.dedup.request import origin_of
+from spark_bcs.corpus.request import origin_of
 
 
 def main() -> None:

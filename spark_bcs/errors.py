@@ -50,6 +50,10 @@ class NeedsSparkError(InputError):
         return InputError, self.args
 
 
+class IntruderError(RuntimeError):
+    """Another process reached Sail between its start and the closing of its port."""
+
+
 class DiskFullError(OSError):
     """The message names the place that has no room, and the way out."""
 

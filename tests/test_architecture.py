@@ -11,7 +11,7 @@ ROOT = Path(spark_bcs.__file__).parent
 FILES = sorted(ROOT.rglob("*.py"))
 # A module imports only from its own layer and from those after it. The rest of the top level is the last.
 LAYERS = ["cli", "evaluation", "report", "index", "frames", "io", "lake", "search", "trimming", "dedup"]
-LAYERS += ["functions", "engine", "values", "io.formats", "kernels"]
+LAYERS += ["corpus", "functions", "engine", "values", "io.formats", "kernels"]
 WITHOUT_SPARK = ("io.formats", "kernels")
 
 
@@ -57,6 +57,25 @@ def test_only_the_engines_and_their_choice_ask_which_one_runs():
     )
     found = {name_of(file) for file in FILES if asking.search(file.read_text("utf-8"))}
     assert {name for name in found if layer_of(name) != "engine"} == {"cli.engines"}
+
+
+def test_nothing_outside_the_engines_imports_one_of_them():
+    own = ("spark_bcs.engine.spark.", "spark_bcs.engine.local.")
+    outside = [file for file in FILES if layer_of(name_of(file)) != "engine"]
+    assert [name_of(file) for file in outside if any(f"{one}.".startswith(own) for one in imports_of(file))] == []
+
+
+def test_the_engines_basics_import_no_flow():
+    basics = [ROOT / "engine" / name for name in ("base.py", "store.py", "folder_store.py")]
+    assert [one for file in basics for one in imports_of(file) if ".flows." in one] == []
+
+
+def test_no_public_class_name_has_two_meanings():
+    without_twins = (file for file in FILES if not name_of(file).startswith("kernels.plain"))
+    names = Counter(
+        name for file in without_twins for name in re.findall(r"(?m)^class ([A-Z]\w*)", file.read_text("utf-8"))
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_folder_has_more_than_fifteen_modules():

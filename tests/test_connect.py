@@ -19,17 +19,17 @@ def test_the_garbage_collector_never_calls_the_server(spark):
     from pyspark.sql.connect.dataframe import DataFrame
     from pyspark.sql.connect.plan import CachedRemoteRelation
 
-    def hold(df):
-        return engine_of(spark).hold(df).df
+    def persist(df):
+        return engine_of(spark).persist(df).df
 
-    cycle = [hold(spark.range(3))]
+    cycle = [persist(spark.range(3))]
     cycle.append(cycle)
     onlooker = DataFrame(CachedRemoteRelation(cycle[0]._plan._relation_id, None), spark)
-    derived = hold(spark.range(5)).where("id > 0")
+    derived = persist(spark.range(5)).where("id > 0")
     del cycle
     gc.collect()
     assert onlooker.count() == 3
-    hold(spark.range(1))
+    persist(spark.range(1))
     with pytest.raises(PySparkException, match="No DataFrame with id"):
         onlooker.select("id").collect()
     assert derived.count() == 4

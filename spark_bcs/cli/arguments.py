@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from spark_bcs.cli.options import TREE
-from spark_bcs.dedup.settings import Settings
+from spark_bcs.corpus.settings import Settings
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.engine.sessions import ENGINES
 from spark_bcs.errors import InputError

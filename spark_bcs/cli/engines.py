@@ -12,8 +12,7 @@ from spark_bcs.cli.options import Options
 from spark_bcs.cli.session import Where
 from spark_bcs.engine.files import ArrowFiles, has_scheme, local_path
 from spark_bcs.engine.limits import SCALE
-from spark_bcs.engine.local import server
-from spark_bcs.engine.sessions import engine_of, has_java, running_session
+from spark_bcs.engine.sessions import engine_of, has_java, has_sail, running_session, why_not_sail
 from spark_bcs.errors import InputError, NeedsSparkError
 from spark_bcs.index.manifest import is_index
 from spark_bcs.io.finding.listing import Listing, list_input
@@ -36,8 +35,8 @@ def takes_sail(options: Options, where: Where, connectors: Collection[str], say:
     if options.engine == "spark":
         return False
     can_take_spark = options.engine == "auto" and (not where.starts_jvm or has_java())
-    if options.engine == "auto" and (reason := server.why_not_default()):
-        if can_take_spark and server.is_installed():
+    if options.engine == "auto" and (reason := why_not_sail()):
+        if can_take_spark and has_sail():
             say(f"note: Sail is passed over, because {reason}, so the run takes Spark")
         return False
     needed, safer = _needed_by_flags(options, where) or _needed_by_places(options, connectors), None

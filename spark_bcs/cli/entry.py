@@ -33,12 +33,12 @@ from spark_bcs.cli.job import PartlyWrittenError
 from spark_bcs.cli.options import Options
 from spark_bcs.cli.progress import printable, progress_for
 from spark_bcs.cli.starting import started_job
-from spark_bcs.engine.local.gate import IntruderError
 from spark_bcs.errors import (
     PANDAS_3_WARNING,
     DiskFullError,
     EstimateWarning,
     InputError,
+    IntruderError,
     ShortItemsWarning,
     SplitWarning,
     TakenBatchWarning,

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
 from spark_bcs.cli.progress import Progress
-from spark_bcs.dedup.request import Outcome
+from spark_bcs.corpus.request import Outcome
 from spark_bcs.engine.files import Files
 from spark_bcs.errors import InputError, WipeOutWarning
 from spark_bcs.io import staging

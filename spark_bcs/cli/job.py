@@ -18,9 +18,9 @@ from spark_bcs.cli import references
 from spark_bcs.cli.options import READING_FLAGS, Options
 from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.references import Reference
-from spark_bcs.dedup.request import Outcome, Request
-from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import Source, check_values
+from spark_bcs.corpus.request import Outcome, Request
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.source import Source, check_values
 from spark_bcs.engine.base import Engine
 from spark_bcs.engine.files import Files, has_scheme
 from spark_bcs.engine.files.changes import Watch
@@ -32,7 +32,7 @@ from spark_bcs.io.inputs import reading
 from spark_bcs.io.inputs.corpus import Corpus
 from spark_bcs.io.origin import Origin
 from spark_bcs.io.outputs.folder import Output
-from spark_bcs.io.outputs.output_formats import Writing
+from spark_bcs.io.outputs.output_formats import WriteOptions
 from spark_bcs.io.outputs.tables import OutputTable
 from spark_bcs.lake import folders
 from spark_bcs.lake.catalog import TABLE_PREFIX
@@ -223,7 +223,7 @@ class Job:
                 "warning: executors without numba used the slower NumPy kernels; `pip install numba` there"
             )
 
-    def writing(self, ids: Iterable[str], origin: Origin | None = None, inputs: int | None = None) -> Writing:
+    def writing(self, ids: Iterable[str], origin: Origin | None = None, inputs: int | None = None) -> WriteOptions:
         """For rows whose columns `ids` hold ids of the first `inputs`, or of all. `origin` is of an input's rows."""
         origin, kind = origin or Origin(), self._id_types[0] if self._id_types else None
         alike = kind is not None and all(kind == one for one in self._id_types[:inputs])
@@ -240,7 +240,7 @@ class Job:
             self.options.writing().checked_for(df).refuse_long_folder_names(df)
         self._output_checked = True
 
-    def write(self, df: DataFrame, rows: int, name: str = "", how: Writing | None = None) -> None:
+    def write(self, df: DataFrame, rows: int, name: str = "", how: WriteOptions | None = None) -> None:
         """The command's main rows: to OUTPUT/name, or to --output-table."""
         with self.store.step("write"):
             if not self._output_checked:
@@ -256,7 +256,9 @@ class Job:
         self._require_same_input()
         if self._bad:
             bad = self.store.engine.union(self._bad)
-            self.output.save(self.store, Writing("jsonl"), bad, self.report["bad_records"], f"{prefix}bad_records", 0)
+            self.output.save(
+                self.store, WriteOptions("jsonl"), bad, self.report["bad_records"], f"{prefix}bad_records", 0
+            )
         if self.options.output_format in folders.FORMATS:
             with self._committing():
                 self.output.commit_tables()

@@ -6,8 +6,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.source import Source
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.source import Source
 from spark_bcs.io.finding import splits
 from spark_bcs.io.inputs.corpus import Corpus
 from spark_bcs.names import matching_name

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple
 
 from spark_bcs.cli.session import Where
-from spark_bcs.dedup.settings import Settings
-from spark_bcs.engine.spark.launching import read_properties
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.engine.installation import read_properties
 from spark_bcs.errors import InputError, whole_number
 from spark_bcs.io.formats.records import Dialect
-from spark_bcs.io.inputs.corpus import Reading
-from spark_bcs.io.outputs.output_formats import Writing
+from spark_bcs.io.inputs.corpus import ReadOptions
+from spark_bcs.io.outputs.output_formats import WriteOptions
 from spark_bcs.lake import folders
 from spark_bcs.lake.catalog import TABLE_PREFIX
 from spark_bcs.names import path_parts
@@ -95,11 +95,11 @@ class Options:
         self.reading()
         self.writing()
 
-    def readings(self) -> list[Reading]:
+    def readings(self) -> list[ReadOptions]:
         """Every way in which rows are read."""
         return [self.reading()]
 
-    def reading_of(self, name: str) -> Reading:
+    def reading_of(self, name: str) -> ReadOptions:
         """For one of `inputs`."""
         return self.reading()
 
@@ -140,7 +140,7 @@ class Options:
         from_file = read_properties(self.properties_file) if self.properties_file else {}
         return Where(self.master, self.remote, {**from_file, **dict(self.conf)})
 
-    def reading(self) -> Reading:
+    def reading(self) -> ReadOptions:
         if self.new_ids is not None and (self.id or not self.new_ids.strip()):
             raise InputError("--new-ids names a new column for made ids; give it a name, and leave --id out")
         dialect = dialect_of(
@@ -151,7 +151,7 @@ class Options:
             no_header=self.no_header,
             records=self.records,
         )
-        return Reading(
+        return ReadOptions(
             format=self.format,
             options=dict(self.option),
             dialect=dialect,
@@ -161,15 +161,15 @@ class Options:
             new_ids=self.new_ids,
         )
 
-    def writing(self) -> Writing:
+    def writing(self) -> WriteOptions:
         """Where the kept rows go back to being files, the tables beside them are Parquet."""
-        kind, compression = self.output_format or Writing.format, self.compression
+        kind, compression = self.output_format or WriteOptions.format, self.compression
         if kind == TREE:
             if any(one.kind != TREE for one in self.readings()):
                 raise InputError("--output-format files copies the files that --format files reads; pass that too")
             if self.partition_by or self.output_table or self.keep_files or compression:
                 raise InputError("--output-format files copies each file as it is; leave the other output flags out")
-            kind = Writing.format
+            kind = WriteOptions.format
         if self.escape_formulas and kind != "csv":
             raise InputError(f"--escape-formulas is for CSV, not {kind}; add --output-format csv")
         if compression and (kind in folders.FORMATS or self.output_table):
@@ -180,7 +180,7 @@ class Options:
             raise InputError(
                 "--keep-files lays the rows out as INPUT has them, so it goes with no table or --partition-by"
             )
-        return Writing(kind, self.partition_by, self.escape_formulas, compression)
+        return WriteOptions(kind, self.partition_by, self.escape_formulas, compression)
 
 
 def dialect_of(

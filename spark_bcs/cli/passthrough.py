@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import TREE
-from spark_bcs.dedup.source import Source
+from spark_bcs.corpus.source import Source
 from spark_bcs.errors import InputError
 from spark_bcs.io.formats.columnar import arrow_types
 from spark_bcs.io.inputs.corpus import Corpus

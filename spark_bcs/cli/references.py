@@ -8,9 +8,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
-from spark_bcs.dedup.reference import HasSketches
-from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import Source, require_turns
+from spark_bcs.corpus.reference import HasSketches
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.source import Source, require_turns
 from spark_bcs.engine.base import Engine
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex

@@ -13,11 +13,11 @@ from spark_bcs.cli import keep_order
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Input, Options
-from spark_bcs.dedup.request import Request
+from spark_bcs.corpus.request import Request
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.errors import InputError
 from spark_bcs.io.inputs import reading
-from spark_bcs.io.inputs.corpus import Corpus, Reading
+from spark_bcs.io.inputs.corpus import Corpus, ReadOptions
 from spark_bcs.names import matching_name
 from spark_bcs.values import columns, ids
 
@@ -119,7 +119,7 @@ def protecting(job: Job, options: RemovalOptions, request: Request, by_column: C
 def _listed_ids(job: Job, options: RemovalOptions) -> DataFrame:
     """As text, in the column `id`. INPUT's flags do not apply."""
     assert options.protect_ids is not None
-    found = reading.read_rows(job.store, job.files, options.protect_ids, Reading())
+    found = reading.read_rows(job.store, job.files, options.protect_ids, ReadOptions())
     df = found.shown.drop(found.id_col) if found.made_ids else found.shown
     own = options.new_ids or options.id or "id"
     name = (

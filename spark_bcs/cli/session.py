@@ -7,7 +7,6 @@ import glob
 import logging
 import os
 import re
-import sys
 import tempfile
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
@@ -16,13 +15,18 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 from spark_bcs import environment
-from spark_bcs.engine import machine, settings
+from spark_bcs.engine import jvm, machine, settings
+from spark_bcs.engine.installation import default_settings
 from spark_bcs.engine.limits import SCALE
-from spark_bcs.engine.local import server
-from spark_bcs.engine.sessions import require_java, running_session, sail_session
+from spark_bcs.engine.sessions import (
+    engine_of,
+    fitted_to_this_machine,
+    jvm_session,
+    require_java,
+    running_session,
+    sail_session,
+)
 from spark_bcs.engine.settings import VERIFY_CHECKSUMS
-from spark_bcs.engine.spark import jvm, launching, workers
-from spark_bcs.engine.spark.fitting import local_conf
 from spark_bcs.errors import InputError
 from spark_bcs.lake import jars
 
@@ -112,7 +116,7 @@ class Spark:
         if SCALE in wanted:
             self._cleanup.enter_context(settings.configured(spark, {SCALE: wanted[SCALE]}, required=True))
         if is_own:
-            self._cleanup.enter_context(workers.started_early(spark, self._input_bytes))
+            self._cleanup.enter_context(engine_of(spark).starting_workers(self._input_bytes))
         return spark
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
@@ -138,18 +142,15 @@ class Spark:
         address = conf.get("spark.master", conf.get("spark.remote", ""))
         if where.starts_jvm:
             require_java()
-            os.environ.pop(server.CONNECT_MARK, None)  # as inherited from a notebook on Sail
             conf.update(self._with_connectors(is_local=re.fullmatch(r"local(\[.*\])?", address) is not None))
         if not where.submitted and address.startswith("local"):
-            conf = {**local_conf(self._input_bytes), **conf}
-            os.environ["PYSPARK_PYTHON"] = sys.executable
-            os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+            conf = {**fitted_to_this_machine(self._input_bytes), **conf}
         conf = {"spark.app.name": "spark-bcs", **conf}
         if not where.starts_jvm:
             return SparkSession.Builder().config(map=dict(conf)).getOrCreate()
         try:
             with contextlib.nullcontext() if self._verbose else self._errors_to_log():
-                return launching.new_session(conf)
+                return jvm_session(conf)
         except Exception as error:
             said = Path(self.log).read_text(errors="replace") if self.log else ""
             if "UnsupportedClassVersionError" in said or "Unrecognized option" in said:
@@ -161,7 +162,7 @@ class Spark:
 
     def _with_connectors(self, is_local: bool) -> dict[str, str]:
         """The settings that they add. In one process a class path will do, and spares copying a large jar."""
-        given = {**launching.default_settings(), **self._where.conf}
+        given = {**default_settings(), **self._where.conf}
         lacking = [name for name in sorted(self._connectors) if not jars.is_provided(name, given)]
         found = [jar for name in lacking for jar in jars.jars_for(name, given, self._say)]
         conf = jars.with_settings(given, self._connectors)

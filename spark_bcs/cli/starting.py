@@ -18,12 +18,11 @@ from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
 from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.session import Spark, Where, local_bytes
-from spark_bcs.engine import machine, settings
+from spark_bcs.engine import jvm, machine, settings, shared_folders
 from spark_bcs.engine.base import Engine
 from spark_bcs.engine.files import ArrowFiles, Files, has_scheme, local_path
 from spark_bcs.engine.folder_store import FolderStore, new_store
 from spark_bcs.engine.sessions import engine_of
-from spark_bcs.engine.spark import jvm, sharing
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import SCRATCH_WAY_OUT, DiskFullError, InputError, input_error_behind, naming_full_disk
 from spark_bcs.io.formats.columnar import read_ahead
@@ -156,7 +155,7 @@ def _prepared(
         output = cleanup.enter_context(folder.opened(files, options.output, options.overwrite, kind))
         scratch = output.scratch
         with output.naming_full_disk():
-            sharing.require_shared(engine, scratch, f'the folder of output "{options.output}"', with_client=True)
+            shared_folders.require_shared(engine, scratch, f'the folder of output "{options.output}"', with_client=True)
     work_dir = options.work_dir and files.resolve(options.work_dir)
     stores: list[Store] = []
 
@@ -173,7 +172,7 @@ def _prepared(
         stores.append(FolderStore(engine, engine.limits(), progress.stage, work_dir))
         cleanup.callback(stores[0].close)
     stage_folder = None
-    if not engine.can_hold:
+    if not engine.can_persist:
         work_dir, stage_folder = work_dir or scratch or None, scratch or work_dir
     store = new_store(engine, engine.limits(), progress.stage, stage_folder)
     stores.append(store)

@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 
 from pyspark.sql import DataFrame
 
+from spark_bcs.corpus.reference import HasSketches, settings_against
+from spark_bcs.corpus.request import Request, optional_id, required_id
+from spark_bcs.corpus.settings import WITHOUT_SIGNS, Settings
 from spark_bcs.dedup.pipeline import find_clusters, find_kept, find_pairs, find_removals
-from spark_bcs.dedup.reference import HasSketches, settings_against
-from spark_bcs.dedup.request import Request, optional_id, required_id
-from spark_bcs.dedup.settings import WITHOUT_SIGNS, Settings
 from spark_bcs.dedup.splitting import WEIGHTS, Shares, find_split
 from spark_bcs.dedup.sweeping import checked_thresholds, find_sweep
 from spark_bcs.values.columns import ColumnOrName, Compared, Keep

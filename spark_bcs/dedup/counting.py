@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.dedup.kept import Rows
+from spark_bcs.corpus.kept import Rows
 from spark_bcs.engine.store import Store
 from spark_bcs.values import columns
 

@@ -8,17 +8,17 @@ from collections.abc import Callable
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_bcs.corpus.kept import Rows
+from spark_bcs.corpus.request import Outcome, Request, attempt
+from spark_bcs.corpus.wipe_out import wipe_out
 from spark_bcs.dedup import counting
-from spark_bcs.dedup.kept import Rows
-from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.run import Goal, Run
 from spark_bcs.dedup.stages.connect import connect
 from spark_bcs.dedup.stages.gather import gather
 from spark_bcs.dedup.stages.resolve import resolve
 from spark_bcs.dedup.stages.sketch import own_ids, sketch
-from spark_bcs.dedup.wipe_out import wipe_out
-from spark_bcs.engine.base import Stage
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.base import Persisted
+from spark_bcs.engine.store import Stage
 from spark_bcs.errors import WipeOutWarning
 from spark_bcs.values import columns, ids
 
@@ -35,7 +35,7 @@ class Spared:
     bytes: int
 
 
-def find_matches(run: Run) -> tuple[Table, Table]:
+def find_matches(run: Run) -> tuple[Stage, Stage]:
     """The sketches, and the rows that match an earlier row: see `resolve`."""
     sketches = sketch(run)
     components = connect(run, sketches)
@@ -77,7 +77,7 @@ def _removals(run: Run, with_rows: bool) -> Outcome:
     result = public(run, removed.stored, "id", "duplicate_of")
     listed = public(run, spared.stored, "id", "duplicate_of").withColumnRenamed("duplicate_of", "similar_to")
     details = Spared(listed, public(run, spared.df, "id", "duplicate_of", *_PASSAGE), spared.rows, spared.bytes)
-    outcome = dataclasses.replace(_outcome(run, result, [matches.stage]), details=details)
+    outcome = dataclasses.replace(_outcome(run, result, [matches.persisted]), details=details)
     if not with_rows:
         return outcome
     carried = removed.stored.withColumnRenamed("score", run.settings.measure).select(result.columns)
@@ -94,17 +94,17 @@ def _kept(run: Run, count_col: str | None) -> Outcome:
         rows, kept = outcome.rows, outcome.rows.kept()
     else:
         rows, kept = counting.counted(run.store, outcome.rows, count_col, marked=False)
-    held, needs = rows.held(run.store, kept, run.counts["kept"], run.request.snapshot)
-    if held is kept:
+    persisted, needs = rows.persisted(run.store, kept, run.counts["kept"], run.request.snapshot)
+    if persisted is kept:
         needs = [*needs, *outcome.needs]
-    return dataclasses.replace(outcome, result=held, needs=needs)
+    return dataclasses.replace(outcome, result=persisted, needs=needs)
 
 
 def _pairs(run: Run) -> Outcome:
     _, matches = find_matches(run)
     ends = {"id_a": "if(in_reference, id, duplicate_of)", "id_b": "if(in_reference, duplicate_of, id)"}
     named = matches.stored.withColumns({name: F.expr(sql) for name, sql in ends.items()})
-    return _outcome(run, public(run, named, *ends), [matches.stage])
+    return _outcome(run, public(run, named, *ends), [matches.persisted])
 
 
 def _clusters(run: Run) -> Outcome:
@@ -118,7 +118,7 @@ def _clusters(run: Run) -> Outcome:
         return joined.select("id", F.coalesce("duplicate_of", "id").alias("cluster_id"))
 
     table = run.store.stage("clusters", build)
-    return _outcome(run, table.stored, [table.stage])
+    return _outcome(run, table.stored, [table.persisted])
 
 
 def public(run: Run, matches: DataFrame, own: str, other: str, *more: str) -> DataFrame:
@@ -134,11 +134,11 @@ def public(run: Run, matches: DataFrame, own: str, other: str, *more: str) -> Da
     return matches.select(*(column.alias(name) for name, column in named.items()), score, *in_reference, *more)
 
 
-def _look_for_wipe_out(run: Run, matches: Table, fate: str) -> None:
+def _look_for_wipe_out(run: Run, matches: Stage, fate: str) -> None:
     message = wipe_out(run.source, matches.df, run.counts["rows"], matches.rows, fate)
     if message is not None:
         run.warnings.append((message, WipeOutWarning))
 
 
-def _outcome(run: Run, result: DataFrame, needs: list[Stage]) -> Outcome:
+def _outcome(run: Run, result: DataFrame, needs: list[Persisted]) -> Outcome:
     return Outcome(result, needs, run.counts, run.store, about=run.about, warnings=run.warnings)

@@ -11,9 +11,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType
 
-from spark_bcs.dedup.reference import Sketched
-from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.source import check_values
+from spark_bcs.corpus.reference import Sketched
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.source import check_values
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError

@@ -15,13 +15,13 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
-from spark_bcs.dedup.kept import Rows
+from spark_bcs.corpus.kept import Rows
+from spark_bcs.corpus.request import Outcome, Request, attempt
+from spark_bcs.corpus.source import INPUT_CHANGED, Source
 from spark_bcs.dedup.pipeline import find_matches
-from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.run import Goal, Run
-from spark_bcs.dedup.source import INPUT_CHANGED, Source
-from spark_bcs.engine import components, flow
-from spark_bcs.engine.store import Table, measure
+from spark_bcs.engine.flows import components, flow
+from spark_bcs.engine.store import Stage, measure
 from spark_bcs.errors import InputError, SplitWarning
 from spark_bcs.functions.batches import listed
 from spark_bcs.values import columns, ids
@@ -60,7 +60,7 @@ class Shares:
         return F.coalesce(*below, F.lit(names[-1]))
 
 
-def find_split(request: Request, shares: Shares, split_col: str, *, hold: bool = True) -> Outcome:
+def find_split(request: Request, shares: Shares, split_col: str, *, persist: bool = True) -> Outcome:
     """Unless they are to be held, the rows read the input again."""
 
     if len(listed(request.column)) == 1:  # a conversation is one text here, since a missed match is the harm
@@ -75,8 +75,8 @@ def find_split(request: Request, shares: Shares, split_col: str, *, hold: bool =
         result, needs = rows.marked(**{side: shares.side_of(_key(run), seed)}), rows.needs
         labels = result.select(F.col(side).alias("side"))
         result = result.withColumnRenamed(side, split_col)
-        if hold:
-            result, needs = rows.held(run.store, result, run.counts["rows"], request.snapshot)
+        if persist:
+            result, needs = rows.persisted(run.store, result, run.counts["rows"], request.snapshot)
             labels = result.select(columns.quoted(split_col).alias("side"))
         with run.store.step("count sides"):
             _describe(run, shares, matches, dict(map(tuple, labels.groupBy("side").count().collect())))
@@ -85,7 +85,7 @@ def find_split(request: Request, shares: Shares, split_col: str, *, hold: bool =
     return attempt(request.new_store, lambda store: work(Run(request, store, Goal.CLUSTERS, all_columns=True)))
 
 
-def _followers_by_any_column(run: Run) -> Table:
+def _followers_by_any_column(run: Run) -> Stage:
     """`id, duplicate_of`: each row with its cluster's first, where any two similar columns link their rows.
 
     The pipeline clusters the columns as rows of their own, and their links then join the rows that they came from.
@@ -127,7 +127,7 @@ def _wide(run: Run, row_id: Column) -> Column:
     return row_id.cast("long") if isinstance(run.source.id_type, IntegralType) else row_id
 
 
-def _sides(run: Run, matches: Table, shares: Shares, name: str) -> DataFrame:
+def _sides(run: Run, matches: Stage, shares: Shares, name: str) -> DataFrame:
     """Of the rows that follow their cluster's first."""
     followers, key = matches.stored, _wide(run, F.col("duplicate_of"))
     if not run.source.has_ids:
@@ -137,7 +137,7 @@ def _sides(run: Run, matches: Table, shares: Shares, name: str) -> DataFrame:
     return followers.select("id", shares.side_of(key, run.settings.seed).alias(name))
 
 
-def _describe(run: Run, shares: Shares, matches: Table, reached: dict[str, int]) -> None:
+def _describe(run: Run, shares: Shares, matches: Stage, reached: dict[str, int]) -> None:
     rows = run.counts["rows"]
     if sum(reached.values()) != rows:
         raise InputError(INPUT_CHANGED)

@@ -9,10 +9,10 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_bcs.corpus.request import Outcome, Request, attempt
+from spark_bcs.corpus.source import Source
 from spark_bcs.dedup.pipeline import find_matches, public
-from spark_bcs.dedup.request import Outcome, Request, attempt
 from spark_bcs.dedup.run import Goal, Run
-from spark_bcs.dedup.source import Source
 from spark_bcs.errors import InputError, fraction
 
 _MOST_THRESHOLDS = 50
@@ -53,5 +53,5 @@ def _sweep(run: Run) -> Outcome:
     schema = "threshold double, removed long, removed_bytes long"
     result = run.store.spark.createDataFrame([tuple(step[:3]) for step in steps], schema).coalesce(1)
     details = Steps(public(run, matches.df.where(is_removed), "id", "duplicate_of", "step"), run.source)
-    needs = [matches.stage, *filter(None, [run.source.snapshot])]
+    needs = [matches.persisted, *filter(None, [run.source.snapshot])]
     return Outcome(result, needs, run.counts, run.store, about=run.about, warnings=run.warnings, details=details)

@@ -8,7 +8,7 @@ import functools
 import itertools
 import os
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 from pyspark import TaskContext
@@ -23,9 +23,6 @@ from spark_bcs.engine.limits import SCALE, Limits
 from spark_bcs.io.formats.encoding import Encoder
 from spark_bcs.values import columns
 
-if TYPE_CHECKING:
-    from spark_bcs.engine.flow import Flow
-
 Work = Callable[[Batches], Batches]
 _MOST_TASKS = 1 << 28
 _tasks_begun = itertools.count()
@@ -37,7 +34,7 @@ def task_number() -> int:
     return next(_tasks_begun) % _MOST_TASKS if task is None else task.partitionId()
 
 
-class Stage:
+class Persisted:
     """Rows that are computed once, and then read from `df`. This base class is for rows that need no freeing."""
 
     def __init__(self, df: DataFrame) -> None:
@@ -53,7 +50,7 @@ class Stage:
         """For a caller's result: the rows are freed once neither `df` nor a view of it can be read any more."""
 
 
-class Shared:
+class Broadcast:
     """A `value` that tasks can read. This base class is pickled with each task that refers to it."""
 
     def __init__(self, value: Any) -> None:
@@ -71,11 +68,13 @@ class MessageSource(NamedTuple):
 
 
 class Engine(abc.ABC):
-    """A session, with its ways to hold, move and store rows. `sessions.engine_of` gives each session's."""
+    """A session, with its ways to persist, shuffle, broadcast and join rows. `sessions.engine_of` returns it."""
 
     name: str
     usual_limits = Limits()
-    can_hold = True  # where `hold` does not work, stages go to a work folder
+    can_persist = True  # where `persist` does not work, stages go to a work folder
+    # Whether `join` takes a small side of any size, and `how="routed"`: a left join that may repeat a row.
+    joins_in_memory = False
     # The formats that it reads and writes by itself. Files of the others go through Python.
     native_formats: frozenset[str] = frozenset()
 
@@ -121,6 +120,10 @@ class Engine(abc.ABC):
         """Names the jobs that start inside the block, if the engine has a page that lists them."""
         return contextlib.nullcontext()
 
+    def starting_workers(self, input_bytes: int | None) -> contextlib.AbstractContextManager[None]:
+        """Starts the Python workers that such an input needs while the block runs, if the engine has any."""
+        return contextlib.nullcontext()
+
     def running_tasks(self) -> tuple[int, int]:
         """The finished tasks and all tasks of what is running. Zeros if the engine does not tell."""
         return 0, 0
@@ -129,24 +132,24 @@ class Engine(abc.ABC):
         """A run has ended, so what its stages have freed will not be used again soon."""
 
     @abc.abstractmethod
-    def hold(self, df: DataFrame) -> Stage:
+    def persist(self, df: DataFrame) -> Persisted:
         """Keeps the rows on the executors, apart from whatever they were computed from."""
 
-    def hold_measured(self, df: DataFrame, aggregates: str) -> tuple[Stage, dict[str, Any] | None]:
-        """Holds the rows. If the engine can compute that SQL struct of numbers in the same pass, it returns it too."""
-        return self.hold(df), None
+    def persist_measured(self, df: DataFrame, aggregates: str) -> tuple[Persisted, dict[str, Any] | None]:
+        """Persists the rows. Also returns that SQL struct of numbers, if the same pass can compute it."""
+        return self.persist(df), None
 
     @abc.abstractmethod
-    def spread(self, stage: Stage, parts: int, order: list[str]) -> Stage:
-        """A stage with the same rows, in about `parts` partitions. The rows are sorted by `order`, and stay so."""
+    def repartition(self, rows: Persisted, partitions: int, order: list[str]) -> Persisted:
+        """Persists the same rows in about so many partitions. The rows are sorted by `order`, and stay so."""
 
-    def share(self, value: Any) -> Shared:
+    def broadcast(self, value: Any) -> Broadcast:
         """Makes a value readable by the tasks of this run."""
-        return Shared(value)
+        return Broadcast(value)
 
-    def share_for_good(self, value: Any) -> Shared:
-        """Like `share`, for a value that a view or an SQL function may need after its handle has gone."""
-        return Shared(value)
+    def broadcast_for_good(self, value: Any) -> Broadcast:
+        """Like `broadcast`, for a value that a view or an SQL function may need after its handle has gone."""
+        return Broadcast(value)
 
     @abc.abstractmethod
     def tasks(self, work: Callable[[int], Batches], costs: Sequence[float], schema: Any) -> DataFrame:
@@ -157,15 +160,8 @@ class Engine(abc.ABC):
         """The rows of a table in this process, spread over the cores. They read the same every time."""
 
     @abc.abstractmethod
-    def shuffle(self, df: DataFrame, parts: int, work: Work, schema: Any) -> Stage:
-        """Rows whose column `to` is the same, modulo `parts`, meet in one call of `work`. Read the result once."""
-
-    @abc.abstractmethod
-    def route(self, df: DataFrame, key: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
-        """Addresses the wanted rows of `df` for `shuffle`, which drops the others. A few unwanted rows may pass.
-
-        `routes` gives about `rows` rows: a key's `hash`, the `first` part that wants it, and the `count` of parts.
-        """
+    def shuffle(self, df: DataFrame, partitions: int, work: Work, schema: Any) -> Persisted:
+        """Rows whose column `to` is the same, modulo `partitions`, meet in one call of `work`. Read the result once."""
 
     def union(self, frames: Iterable[DataFrame]) -> DataFrame:
         return functools.reduce(lambda first, second: first.union(second), frames)
@@ -207,7 +203,7 @@ class Engine(abc.ABC):
         order: list[Column],
         key: Column,
         pick: Callable[[DataFrame, Column], DataFrame],
-        parts: int,
+        partitions: int,
     ) -> DataFrame:
         """Gives `row` and a `priority` that grows in `order`, for the rows that `pick` chooses.
 

@@ -12,12 +12,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
-from spark_bcs.engine.base import Engine, Stage
+from spark_bcs.engine import shared_folders
+from spark_bcs.engine.base import Engine, Persisted
 from spark_bcs.engine.files import local_path
 from spark_bcs.engine.files.lease import InUseError, Lease, refuse_live_runs
 from spark_bcs.engine.limits import Limits
-from spark_bcs.engine.spark import sharing
-from spark_bcs.engine.store import Store, Table, measure
+from spark_bcs.engine.store import Stage, Store, measure
 from spark_bcs.errors import DiskFullError, InputError, naming_full_disk
 from spark_bcs.values.columns import backticked, neutral_names
 
@@ -41,7 +41,7 @@ class FolderStore(Store):
         self._make_folder(self._root)
         try:
             with naming_full_disk(self._role):
-                sharing.require_shared(engine, self._root, self._role, with_client=False)
+                shared_folders.require_shared(engine, self._root, self._role, with_client=False)
         except BaseException:
             self.undo()
             raise
@@ -91,17 +91,19 @@ class FolderStore(Store):
         """For work that is not resumed."""
         self.enter(uuid.uuid4().hex)
 
-    def hold(self, df: DataFrame) -> Stage:
-        if self.engine.can_hold:
-            return super().hold(df)
+    def persist(self, df: DataFrame) -> Persisted:
+        if self.engine.can_persist:
+            return super().persist(df)
         neutral = df.toDF(*neutral_names(len(df.columns)))
         self._new_stages.append(f"{self._root}/snapshot-{uuid.uuid4().hex}")
-        return Stage(self._write(neutral, self._new_stages[-1]).toDF(*df.columns))
+        return Persisted(self._write(neutral, self._new_stages[-1]).toDF(*df.columns))
 
-    def spread(self, stage: Stage, size: float, order: list[str]) -> Stage:
-        return super().spread(stage, size, order) if self.engine.can_hold else stage  # files are read by all cores
+    def repartition(self, stage: Persisted, size: float, order: list[str]) -> Persisted:
+        return (
+            super().repartition(stage, size, order) if self.engine.can_persist else stage
+        )  # files are read by all cores
 
-    def _keep(self, name: str, build: Callable[[], DataFrame], stats: dict[str, str]) -> Table:
+    def _keep(self, name: str, build: Callable[[], DataFrame], stats: dict[str, str]) -> Stage:
         self._count += 1
         path = f"{self._folder}/{self._count:03}-{name.replace(' ', '-')}"
         table = self._resume(path)
@@ -110,7 +112,7 @@ class FolderStore(Store):
             return table
         self._new_stages.append(path)
         stored = self._write(build(), f"{path}/rows")
-        table = Table(stored, measure(stored, checksum=_checksum(stored), **stats), self, Stage(stored))
+        table = Stage(stored, measure(stored, checksum=_checksum(stored), **stats), self, Persisted(stored))
         token = uuid.uuid4().hex
         receipt = {"after": self._last_token, "token": token, "schema": stored.schema.jsonValue()}
         text = F.lit(json.dumps({**receipt, "stats": table.stats}))
@@ -122,29 +124,29 @@ class FolderStore(Store):
     def _write(self, df: DataFrame, path: str) -> DataFrame:
         """The rows are counted before they are written, since a file that goes missing leaves no other trace."""
         with contextlib.ExitStack() as holding:
-            held = self._held_meanwhile(df, holding)
-            written = None if held is None else held.count()
+            persisted = self._persisted_meanwhile(df, holding)
+            written = None if persisted is None else persisted.count()
             with naming_full_disk(self._role):
-                self.engine.write_parquet(df if held is None else held, path)
+                self.engine.write_parquet(df if persisted is None else persisted, path)
         stored = self.engine.read_parquet([path], df.schema)
         if written is not None:
-            sharing.require_readable(stored, written, f'the stage in "{path}"')
+            shared_folders.require_readable(stored, written, f'the stage in "{path}"')
         return stored
 
-    def _held_meanwhile(self, df: DataFrame, holding: contextlib.ExitStack) -> DataFrame | None:
-        """The rows, computed once, until `holding` closes. None on a server that holds nothing."""
-        if self.engine.can_hold:
-            stage = self.engine.hold(df)
+    def _persisted_meanwhile(self, df: DataFrame, holding: contextlib.ExitStack) -> DataFrame | None:
+        """Persists the rows until `holding` closes. Returns None on a server that persists nothing."""
+        if self.engine.can_persist:
+            stage = self.engine.persist(df)
             holding.callback(stage.free)
             return stage.df
         try:
-            held = df.persist()
+            persisted = df.persist()
         except PySparkException:  # as Databricks serverless refuses it
             return None
-        holding.callback(held.unpersist)
-        return held
+        holding.callback(persisted.unpersist)
+        return persisted
 
-    def _resume(self, path: str) -> Table | None:
+    def _resume(self, path: str) -> Stage | None:
         if self._count - 1 > len(self.resumed):
             return None
         try:
@@ -158,7 +160,7 @@ class FolderStore(Store):
         except Exception:  # missing, cut off or damaged: whichever it is, the stage is computed again
             return None
         self._last_token = receipt["token"]
-        return Table(stored, receipt["stats"], self, Stage(stored))
+        return Stage(stored, receipt["stats"], self, Persisted(stored))
 
 
 def new_store(engine: Engine, limits: Limits, on_stage: Callable[[str], None], folder: str | None) -> Store:

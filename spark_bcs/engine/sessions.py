@@ -12,11 +12,11 @@ from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
 from spark_bcs import processes
-from spark_bcs.engine import machine
+from spark_bcs.engine import jvm, machine
 from spark_bcs.engine.base import Engine
 from spark_bcs.engine.local import scratch, server
 from spark_bcs.engine.local.engine import LocalEngine
-from spark_bcs.engine.spark import jvm, launching
+from spark_bcs.engine.spark import launching
 from spark_bcs.engine.spark.classic import ClassicEngine
 from spark_bcs.engine.spark.connect import ConnectEngine
 from spark_bcs.engine.spark.fitting import local_conf
@@ -77,14 +77,34 @@ def _new_session(engine: str) -> SparkSession:
     if engine == "sail" or (engine == "auto" and not server.why_not_default()):
         return sail_session()
     require_java()
-    os.environ["PYSPARK_PYTHON"] = sys.executable
-    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     own = {
         "spark.master": f"local[{machine.usable_cores()}]",
         "spark.app.name": "spark-bcs",
         "spark.log.level": "ERROR",
     }
-    return launching.new_session({**own, **local_conf(_USUAL_INPUT)})
+    return jvm_session({**own, **fitted_to_this_machine(_USUAL_INPUT)})
+
+
+def fitted_to_this_machine(input_bytes: int | None) -> dict[str, str]:
+    """Returns the settings for a local Spark, and points its workers at this Python."""
+    os.environ["PYSPARK_PYTHON"] = sys.executable
+    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    return local_conf(input_bytes)
+
+
+def jvm_session(conf: dict[str, str]) -> SparkSession:
+    """Starts Spark in a JVM of this process's own."""
+    os.environ.pop(server.CONNECT_MARK, None)  # as inherited from a notebook on Sail
+    return launching.new_session(conf)
+
+
+def has_sail() -> bool:
+    return server.is_installed()
+
+
+def why_not_sail() -> str | None:
+    """Why the engine "auto" cannot mean Sail, if so."""
+    return server.why_not_default()
 
 
 def require_java() -> None:

@@ -12,7 +12,7 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
-from spark_bcs.engine.base import Engine, Stage, Work
+from spark_bcs.engine.base import Engine, Persisted, Work
 from spark_bcs.engine.limits import Limits
 from spark_bcs.errors import InputError
 from spark_bcs.values.columns import backticked
@@ -21,13 +21,13 @@ _ROW_OVERHEAD = 48
 
 
 @dataclass(frozen=True)
-class Table:
+class Stage:
     """A finished stage. `stats` holds its row count, about its bytes, and what the stage asked for."""
 
     stored: DataFrame
     stats: dict[str, Any]
     store: Store
-    stage: Stage  # which `stored` reads
+    persisted: Persisted  # which `stored` reads
 
     @property
     def rows(self) -> int:
@@ -51,12 +51,12 @@ class Table:
         """Whether it fits a broadcast."""
         return self.store.fits(self.bytes)
 
-    def filtered(self, condition: str, rows: int) -> Table:
+    def filtered(self, condition: str, rows: int) -> Stage:
         """A view of the stage, for a caller who knows how many `rows` meet the condition."""
         if rows == self.rows:
             return self
         stats = {"rows": rows, "bytes": self.stats["bytes"] * rows // self.rows}
-        return Table(self.stored.where(condition), stats, self.store, self.stage)
+        return Stage(self.stored.where(condition), stats, self.store, self.persisted)
 
 
 def measure(df: DataFrame, **stats: str) -> dict[str, Any]:
@@ -81,8 +81,8 @@ class Store:
         self.engine, self.spark, self.limits, self._on_stage = engine, engine.spark, limits, on_stage
         self.seconds: dict[str, float] = {}
         self.resumed: list[str] = []
-        self._held: list[Stage] = []
-        self._shuffles: list[Stage] = []
+        self._persisted: list[Persisted] = []
+        self._shuffles: list[Persisted] = []
 
     @functools.cached_property
     def cores(self) -> int:
@@ -92,11 +92,15 @@ class Store:
         """Whether a join's small side of this many bytes fits a broadcast."""
         return self.engine.can_broadcast(size, self.limits)
 
-    def parts(self, size: float, copies: int = 1) -> int:
+    def partitions(self, size: float, copies: int = 1) -> int:
         """Tasks for light work on `size` bytes, of which a task makes so many `copies`. One spares every shuffle."""
-        return 1 if size * max(copies / 2, 1) <= self.limits.one_task_bytes else max(self.shares(size * copies), 2)
+        return (
+            1
+            if size * max(copies / 2, 1) <= self.limits.one_task_bytes
+            else max(self.heavy_partitions(size * copies), 2)
+        )
 
-    def shares(self, size: float) -> int:
+    def heavy_partitions(self, size: float) -> int:
         """Tasks for heavy work on `size` bytes: enough to bound each one's memory, in whole waves of the cores."""
         if size <= self.limits.small_table_bytes:
             return 1
@@ -115,7 +119,7 @@ class Store:
         nested = sum(self.seconds.values()) - others
         self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - started - nested
 
-    def stage(self, name: str, build: Callable[[], DataFrame], **stats: str) -> Table:
+    def stage(self, name: str, build: Callable[[], DataFrame], **stats: str) -> Stage:
         """Computes and keeps the rows that `build` gives. `stats` are SQL aggregates over them."""
         earlier_shuffles = len(self._shuffles)
         with self.step(name):
@@ -124,44 +128,44 @@ class Store:
             del self._shuffles[earlier_shuffles:]
         return table
 
-    def _keep(self, name: str, build: Callable[[], DataFrame], stats: dict[str, str]) -> Table:
+    def _keep(self, name: str, build: Callable[[], DataFrame], stats: dict[str, str]) -> Stage:
         df = build()
-        self._require_holding()
-        stage, found = self.engine.hold_measured(df, _aggregates(df, stats))
-        self._held.append(stage)
+        self._require_persisting()
+        stage, found = self.engine.persist_measured(df, _aggregates(df, stats))
+        self._persisted.append(stage)
         found = measure(stage.df, **stats) if found is None else {name: value or 0 for name, value in found.items()}
-        return Table(stage.df, found, self, stage)
+        return Stage(stage.df, found, self, stage)
 
-    def hold(self, df: DataFrame) -> Stage:
-        self._require_holding()
-        self._held.append(self.engine.hold(df))
-        return self._held[-1]
+    def persist(self, df: DataFrame) -> Persisted:
+        self._require_persisting()
+        self._persisted.append(self.engine.persist(df))
+        return self._persisted[-1]
 
-    def spread(self, stage: Stage, size: float, order: list[str]) -> Stage:
-        """Deals a stage of `size` bytes to all cores, for one that few tasks have made. `stage` itself stays held."""
-        spread = self.engine.spread(stage, max(self.shares(size), self.cores), order)
+    def repartition(self, stage: Persisted, size: float, order: list[str]) -> Persisted:
+        """Deals a stage of `size` bytes to all cores, if few tasks have made it. `stage` stays persisted."""
+        spread = self.engine.repartition(stage, max(self.heavy_partitions(size), self.cores), order)
         if spread is not stage:
-            self._held.append(spread)
+            self._persisted.append(spread)
             spread.compute()
         return spread
 
-    def shuffle(self, df: DataFrame, parts: int, work: Work, schema: Any) -> DataFrame:
+    def shuffle(self, df: DataFrame, partitions: int, work: Work, schema: Any) -> DataFrame:
         """See `Engine.shuffle`. The rows are freed when the stage that is being built has been kept."""
-        self._shuffles.append(self.engine.shuffle(df, parts, work, schema))
-        self._held.append(self._shuffles[-1])
+        self._shuffles.append(self.engine.shuffle(df, partitions, work, schema))
+        self._persisted.append(self._shuffles[-1])
         return self._shuffles[-1].df
 
-    def free(self, *stages: Stage) -> None:
+    def free(self, *stages: Persisted) -> None:
         # Forgotten first, so that the clean-up after an interrupt frees none twice.
-        going = [stage for stage in self._held if stage in stages]
-        self._held = [stage for stage in self._held if stage not in stages]
+        going = [stage for stage in self._persisted if stage in stages]
+        self._persisted = [stage for stage in self._persisted if stage not in stages]
         for stage in going:
             stage.free()
 
-    def free_all_but(self, *needed: Stage) -> None:
+    def free_all_but(self, *needed: Persisted) -> None:
         """Ends the run. The `needed` stages are those that its result reads, and they go with that."""
-        self.free(*(stage for stage in self._held if stage not in needed))
-        left, self._held = self._held, []
+        self.free(*(stage for stage in self._persisted if stage not in needed))
+        left, self._persisted = self._persisted, []
         for stage in left:
             stage.leave_to_readers()
         self.engine.give_back_memory()
@@ -172,9 +176,9 @@ class Store:
     def undo(self) -> None:
         """Deletes the files that this run has made, for a run that is refused."""
 
-    def _require_holding(self) -> None:
-        if not self.engine.can_hold:
+    def _require_persisting(self) -> None:
+        if not self.engine.can_persist:
             raise InputError(
-                f"this Spark Connect server, of Spark {self.spark.version}, cannot hold intermediate tables; "
+                f"this Spark Connect server, of Spark {self.spark.version}, cannot persist intermediate tables; "
                 "pass work_dir (--work-dir), a folder that the cluster can write to"
             )

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spark_bcs.dedup.settings import Settings
+from spark_bcs.corpus.settings import Settings
 from spark_bcs.kernels import sets
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.sets import Shingle

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spark_bcs.dedup.settings import Settings
+from spark_bcs.corpus.settings import Settings
 from spark_bcs.engine.limits import Limits
 from spark_bcs.kernels import graph, keys, sets, sketches
 from spark_bcs.kernels.ragged import Ragged

@@ -9,14 +9,14 @@ import pyarrow as pa
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
-from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import Source
-from spark_bcs.engine.flow import batch_of
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.source import Source
+from spark_bcs.engine.flows.flow import batch_of
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.store import measure
 from spark_bcs.kernels import hashing
 from spark_bcs.kernels.ragged import Ragged
-from spark_bcs.search.scoring import Scoring
+from spark_bcs.search.scoring import RankScoring
 
 _MOST_BYTES = 200 << 20
 _TEXTS, _TEXT_CHARACTERS = 1000, 20_000
@@ -33,7 +33,7 @@ def sample_sets(source: Source, settings: Settings, wanted: int, keep_pairs: boo
     documents = source.limited_documents(Limits.document_bytes)
     if not keep_pairs:
         documents = documents.where(F.pmod(F.xxhash64("id"), F.lit(2**31)) < share * 2**31)
-    scoring = Scoring(settings, True, None)
+    scoring = RankScoring(settings, True, None)
 
     def pick(batches: Batches) -> Iterator[pa.RecordBatch]:
         for batch in batches:

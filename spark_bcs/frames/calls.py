@@ -14,11 +14,11 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
-from spark_bcs.dedup import request
-from spark_bcs.dedup.reference import HasSketches
+from spark_bcs.corpus import request
+from spark_bcs.corpus.reference import HasSketches
 from spark_bcs.engine.sessions import engine_of, local_session
 from spark_bcs.errors import InputError
-from spark_bcs.frames.converting import POSITION, Own, collected, position_as_id
+from spark_bcs.frames.converting import POSITION, CallerFrame, collected, position_as_id
 from spark_bcs.trimming.cutting import Target
 from spark_bcs.values import columns, keep_order
 
@@ -37,17 +37,17 @@ _OTHER_FRAMES = {
 }
 
 
-class Origin(NamedTuple):
+class SparkResult(NamedTuple):
     """Of a result that went back as the caller's kind: what Spark gave, and the input, if that was of such a kind."""
 
     result: DataFrame
-    own: Own | None
+    own: CallerFrame | None
 
 
-_origins: dict[int, tuple[weakref.ref[Any], Origin]] = {}  # an Arrow table takes no attribute
+_origins: dict[int, tuple[weakref.ref[Any], SparkResult]] = {}  # an Arrow table takes no attribute
 
 
-def origin_of(result: object) -> Origin | None:
+def origin_of(result: object) -> SparkResult | None:
     return _origins.get(id(result), (None, None))[1]
 
 
@@ -57,7 +57,7 @@ class Call:
     def __init__(self, arguments: dict[str, Any]) -> None:
         self.arguments, self._given = dict(arguments), arguments
         frames = {name: arguments.get(name) for name in ("df", *_OTHER_FRAMES)}
-        self.own = {name: own for name, frame in frames.items() if (own := Own.of(frame)) is not None}
+        self.own = {name: own for name, frame in frames.items() if (own := CallerFrame.of(frame)) is not None}
         self.id_names: dict[str, str | None] = {name: self._id_name(name) for name in self.own}
         if not self.own:
             return
@@ -249,9 +249,9 @@ def as_list(**id_columns: str) -> Callable[[Call, DataFrame], Any]:
     return finish
 
 
-def _remembered(frame: Any, result: DataFrame, own: Own | None) -> Any:
+def _remembered(frame: Any, result: DataFrame, own: CallerFrame | None) -> Any:
     """For `explain`, as long as the frame lives."""
     key = id(frame)
     if request.origin_of(result) is not None:
-        _origins[key] = weakref.ref(frame, lambda _: _origins.pop(key, None)), Origin(result, own)
+        _origins[key] = weakref.ref(frame, lambda _: _origins.pop(key, None)), SparkResult(result, own)
     return frame

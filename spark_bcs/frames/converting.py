@@ -29,7 +29,7 @@ _ARRAY_BYTES = 256 << 20  # well within what one string array holds
 
 
 @dataclass(frozen=True)
-class Own:
+class CallerFrame:
     """A caller's frame. `added` are further columns for its rows, such as a mask.
 
     `converted` has the columns that have gone to Spark, as they were then.
@@ -41,7 +41,7 @@ class Own:
     converted: dict[str, pa.ChunkedArray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, frame: object) -> Own | None:
+    def of(cls, frame: object) -> CallerFrame | None:
         """None for anything else, such as a Spark DataFrame."""
         kind = kind_of(frame)
         return None if kind is None else cls(frame, kind)

@@ -100,7 +100,7 @@ class BucketMap:
         """Broadcast once for each session, however many columns use the map."""
         engine = engine_of(spark)
         if engine not in self._shared:
-            self._shared = {engine: engine.share_for_good(self._buckets)}
+            self._shared = {engine: engine.broadcast_for_good(self._buckets)}
         return self._shared[engine]
 
     def __reduce__(self) -> tuple[Any, ...]:

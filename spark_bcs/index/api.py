@@ -13,10 +13,10 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from spark_bcs.dedup.reference import HasSketches, Sketched
-from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import FIELDS, check_values, require_batch_frame
+from spark_bcs.corpus.reference import HasSketches, Sketched
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.source import FIELDS, check_values, require_batch_frame
 from spark_bcs.engine.files.lease import refuse_live_runs
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.errors import InputError, TakenBatchWarning, warn

@@ -9,19 +9,19 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import FILE_BYTES
-from spark_bcs.dedup.request import Outcome, Request, attempt
-from spark_bcs.dedup.source import Source, check_values, require_unique_ids
+from spark_bcs.corpus.request import Outcome, Request, attempt
+from spark_bcs.corpus.source import Source, check_values, require_unique_ids
+from spark_bcs.engine import shared_folders
 from spark_bcs.engine.files.lease import Lease
 from spark_bcs.engine.folder_store import FolderStore
-from spark_bcs.engine.spark import sharing
-from spark_bcs.engine.store import Store, Table
+from spark_bcs.engine.store import Stage, Store
 from spark_bcs.errors import InputError
 from spark_bcs.index import rows, segments
 from spark_bcs.index.contents import Contents, Segment
 from spark_bcs.index.layout import Layout
 from spark_bcs.index.manifest import Manifest, grouping_of, roles_of
 from spark_bcs.index.storage import UNFINISHED, Storage, digests_of
-from spark_bcs.io.outputs.output_formats import Writing
+from spark_bcs.io.outputs.output_formats import WriteOptions
 
 
 def source_of(request: Request) -> Source:
@@ -46,7 +46,7 @@ class NewBatch:
         parent = f"{storage.root}/{UNFINISHED}"
         made = storage.files.missing_folders(parent)
         with storage.naming_full_disk():
-            sharing.require_shared(storage.engine, parent, "the folder of the index", with_client=True)
+            shared_folders.require_shared(storage.engine, parent, "the folder of the index", with_client=True)
 
         def work(store: Store) -> Outcome:
             folder = storage.new_batch_folder(key)
@@ -89,7 +89,7 @@ class NewBatch:
 
         return attempt(self.request.new_store, work).counts.get("new", "")
 
-    def _sketch(self, store: Store, with_sets: bool) -> Table:
+    def _sketch(self, store: Store, with_sets: bool) -> Stage:
         source, id_type = source_of(self.request), self.manifest["id_type"]
         source.align_with_index(self.manifest["values"])
         source.grouping.require_same(grouping_of(self.manifest), "the index")
@@ -108,7 +108,7 @@ class NewBatch:
 
         def unpacked(kind: str, fields: dict[str, str]) -> DataFrame:
             size = batch.stats[f"{kind} bytes"]
-            return Writing().shaped(
+            return WriteOptions().shaped(
                 rows.unpacked(batch, kind, fields, first_place), size if size < FILE_BYTES else None
             )
 
@@ -120,7 +120,7 @@ class NewBatch:
                 sets = segments.write_sets(self.storage, folder, coded, count, batch.stats["sets bytes"])
         return Segment(folder, {key: count}, files, sets)
 
-    def _refuse_known_ids(self, batch: Table, others: Contents, freed: DataFrame | None = None) -> None:
+    def _refuse_known_ids(self, batch: Stage, others: Contents, freed: DataFrame | None = None) -> None:
         ids = rows.unpacked(batch, "sketches", {"id": self.manifest["id_type"]})
         size = 64 * batch.stats["sketches"] + batch.stats["id bytes"]
         require_unique_ids(ids)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from spark_bcs.dedup.reference import StoredSets
+from spark_bcs.corpus.reference import StoredSets
 from spark_bcs.index.contents import Contents
 from spark_bcs.index.manifest import Manifest, grouping_of
 from spark_bcs.index.sets import PagedSets

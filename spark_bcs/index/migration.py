@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
-from spark_bcs.dedup.reference import StoredSets
+from spark_bcs.corpus.reference import StoredSets
 from spark_bcs.errors import InputError
 from spark_bcs.index import manifest as manifests
 from spark_bcs.index import upkeep

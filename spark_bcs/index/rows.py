@@ -10,19 +10,19 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
-from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import INPUT_CHANGED, Source, refuse_long_documents
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.source import INPUT_CHANGED, Source, refuse_long_documents
 from spark_bcs.dedup.stages.sketch import numbered
-from spark_bcs.engine import flow
-from spark_bcs.engine.flow import Message, Messages, table_of
-from spark_bcs.engine.store import Store, Table
+from spark_bcs.engine.flows import flow
+from spark_bcs.engine.flows.flow import Message, Messages, table_of
+from spark_bcs.engine.store import Stage, Store
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import elias_fano
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.values.groups import GROUP
 
 
-def sketch_batch(store: Store, source: Source, settings: Settings, with_sets: bool, coded: bool) -> Table:
+def sketch_batch(store: Store, source: Source, settings: Settings, with_sets: bool, coded: bool) -> Stage:
     """Messages of "sketches", with `elements` too; or, if `coded`, with "sets" beside them. `place` counts from 0."""
     recipe, limit = settings.recipe, store.limits.document_bytes
 
@@ -49,7 +49,7 @@ def sketch_batch(store: Store, source: Source, settings: Settings, with_sets: bo
     return table
 
 
-def unpacked(batch: Table, kind: str, fields: dict[str, str], first_place: int = 0) -> DataFrame:
+def unpacked(batch: Stage, kind: str, fields: dict[str, str], first_place: int = 0) -> DataFrame:
     def chosen(messages: Messages) -> Iterator[pa.Table]:
         return (table.select(list(fields)) for table in flow.tables(messages))
 

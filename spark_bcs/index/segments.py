@@ -7,7 +7,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.engine.spark import sharing
+from spark_bcs.engine import shared_folders
 from spark_bcs.index.storage import Storage
 
 _SETS = "_sets"
@@ -18,7 +18,7 @@ _ROLE = "the new part of the index"
 
 def write_rows(storage: Storage, folder: str, rows: DataFrame, count: int) -> list[str]:
     names = saved(storage, folder, rows, {"parquet.block.size": _ROW_GROUP})
-    sharing.require_readable(storage.read((f"{folder}/{name}" for name in names), "unread long"), count, _ROLE)
+    shared_folders.require_readable(storage.read((f"{folder}/{name}" for name in names), "unread long"), count, _ROLE)
     return names
 
 
@@ -28,12 +28,12 @@ def write_sets(storage: Storage, folder: str, sets: DataFrame, count: int, size:
     options = {"parquet.page.row.count.limit": page_rows, "parquet.page.size.row.check.min": min(page_rows, 100)}
     names = saved(storage, f"{folder}/{_SETS}", sets, {**options, "compression": "none"})
     if not names:
-        sharing.require_rows(0, count, _ROLE)
+        shared_folders.require_rows(0, count, _ROLE)
         return {}
     stored = storage.scan([f"{folder}/{_SETS}/{name}" for name in names], "place long", with_files=True)
     by_file = stored.groupBy(F.substring_index("file_path", "/", -1), "file_size")
     found = by_file.agg(F.min("place"), F.max("place"), F.count("place")).collect()
-    sharing.require_rows(sum(row[4] for row in found), count, _ROLE)
+    shared_folders.require_rows(sum(row[4] for row in found), count, _ROLE)
     return {f"{_SETS}/{name}": [first, last, size] for name, size, first, last, _ in sorted(found)}
 
 

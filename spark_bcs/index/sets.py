@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pyspark.sql import DataFrame
 
-from spark_bcs.dedup.reference import StoredSets
+from spark_bcs.corpus.reference import StoredSets
 from spark_bcs.index.contents import Contents
 from spark_bcs.index.storage import Storage
 from spark_bcs.values.groups import GROUP

@@ -18,10 +18,10 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_bcs.engine import shared_folders
 from spark_bcs.engine.base import Engine
 from spark_bcs.engine.files import local_path
 from spark_bcs.engine.files.operations import side_by_side
-from spark_bcs.engine.spark import sharing
 from spark_bcs.errors import InputError, naming_full_disk
 from spark_bcs.index.contents import BATCH_KEY, Contents, Segment, new_stamp
 
@@ -119,7 +119,7 @@ class Storage:
         if unread:
             written = sum(sum(segment.rows.values()) * (2 if segment.sets else 1) for segment in unread)
             stored = self.read([path for segment in unread for path in segment.paths()], "unread long")
-            sharing.require_readable(stored, written, f'the index "{self.root}"')
+            shared_folders.require_readable(stored, written, f'the index "{self.root}"')
             self._read_back.update(segment.folder for segment in unread)
 
     def scan(self, paths: Iterable[str], schema: str, **options: Any) -> DataFrame:
@@ -135,7 +135,7 @@ class Storage:
                 raise InputError(f"the index has lost a file: {lost[0]}; restore it or rebuild") from None
             raise InputError(
                 f'this client and the Spark Connect server do not share the index "{self.root}"; '
-                f"move it to {sharing.SHARED}"
+                f"move it to {shared_folders.SHARED}"
             ) from None
 
     def read(self, paths: Iterable[str], schema: str, *, with_batch: bool = False, **options: Any) -> DataFrame:

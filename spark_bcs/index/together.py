@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 from pyspark.sql import DataFrame
 
-from spark_bcs.dedup.reference import HasSketches, Sketched, StoredSets
-from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import by_first_rules
+from spark_bcs.corpus.reference import HasSketches, Sketched, StoredSets
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.source import by_first_rules
 from spark_bcs.engine.base import Engine
 from spark_bcs.errors import InputError
 from spark_bcs.values.ids import Renaming

@@ -29,7 +29,7 @@ def groups(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     distinct, numbers = numbered(values)
     offsets = np.zeros(len(distinct) + 1, np.int64)
     np.cumsum(np.bincount(numbers, minlength=len(distinct)), out=offsets[1:])
-    return backend().order_by_part(numbers, len(distinct)), offsets
+    return backend().order_by_partition(numbers, len(distinct)), offsets
 
 
 def root_of(parents: np.ndarray, node: int) -> int:

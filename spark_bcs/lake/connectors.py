@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 from pyspark.sql import SparkSession
 
-from spark_bcs.engine import settings
-from spark_bcs.engine.spark import jvm
+from spark_bcs.engine import jvm, settings
 from spark_bcs.errors import InputError
 
 EXTENSIONS = "spark.sql.extensions"

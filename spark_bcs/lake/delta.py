@@ -9,9 +9,8 @@ from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, Row, SparkSession
 
-from spark_bcs.engine import settings
+from spark_bcs.engine import jvm, settings
 from spark_bcs.engine.files import spark_path
-from spark_bcs.engine.spark import jvm
 from spark_bcs.errors import InputError
 from spark_bcs.lake.table import Commit, LakeTable, Version
 from spark_bcs.values.columns import backticked

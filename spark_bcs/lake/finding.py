@@ -68,10 +68,10 @@ def pinned(store: Store, table: LakeTable, options: dict[str, str]) -> Version |
         version = table.pin()
         if version.fixed:
             return version
-        held = store.hold(version.rows)
-        held.compute()
+        persisted = store.persist(version.rows)
+        persisted.compute()
         if table.latest() == version.number:
-            return Version(table, version.number, held.df)
+            return Version(table, version.number, persisted.df)
     raise InputError(f"{table} changed each time that it was copied; try again")
 
 

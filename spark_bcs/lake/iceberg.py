@@ -12,9 +12,8 @@ from collections.abc import Callable
 
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_bcs.engine import settings
+from spark_bcs.engine import jvm, settings
 from spark_bcs.engine.files import Files, literal_path, local_path, spark_path
-from spark_bcs.engine.spark import jvm
 from spark_bcs.errors import InputError
 from spark_bcs.lake import catalog
 from spark_bcs.lake.folders import METADATA_FILE

@@ -24,7 +24,7 @@ from typing import BinaryIO
 import pyspark
 
 from spark_bcs.engine import machine
-from spark_bcs.engine.spark.launching import spark_home
+from spark_bcs.engine.installation import spark_home
 from spark_bcs.errors import InputError
 from spark_bcs.lake.connectors import EXTENSIONS, SETTINGS, TITLES, MissingConnectorError, Platform
 

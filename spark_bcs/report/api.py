@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from spark_bcs.corpus.request import Request, origin_of
+from spark_bcs.corpus.source import Source, require_batch_frame
 from spark_bcs.dedup.pipeline import Spared
-from spark_bcs.dedup.request import Request, origin_of
-from spark_bcs.dedup.source import Source, require_batch_frame
 from spark_bcs.dedup.sweeping import Steps
 from spark_bcs.engine.files import ArrowFiles
 from spark_bcs.engine.sessions import local_session
 from spark_bcs.errors import InputError
 from spark_bcs.frames import calls
-from spark_bcs.frames.converting import POSITION, Own
+from spark_bcs.frames.converting import POSITION, CallerFrame
 from spark_bcs.functions.batches import listed
 from spark_bcs.io.finding import outputs
 from spark_bcs.report import breakdown, contamination, findings, other_columns, page, repeats, saved, sweeps
@@ -141,7 +141,7 @@ def _on_saved(
     else:
         call = calls.Call({"df": df, "column": column, "id_col": id_col, "by": by})
         source = Source(require_batch_frame(call.arguments["df"]), column, call.arguments["id_col"])
-    own = Own.of(result)
+    own = CallerFrame.of(result)
     if own is not None:
         result = own.in_spark(local_session() if source is None else source.frame.sparkSession, (), own.names)
         result = result.drop(POSITION)

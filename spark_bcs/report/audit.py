@@ -9,8 +9,8 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.dedup.kept import Rows
-from spark_bcs.dedup.request import Request
+from spark_bcs.corpus.kept import Rows
+from spark_bcs.corpus.request import Request
 from spark_bcs.search.ranking import Search, find_ranking
 from spark_bcs.values import ids
 

@@ -8,7 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import AtomicType, IntegralType, NullType
 
-from spark_bcs.dedup.source import Source
+from spark_bcs.corpus.source import Source
 from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import label
 from spark_bcs.values import columns, ids

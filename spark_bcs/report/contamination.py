@@ -11,19 +11,19 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
-from spark_bcs.engine.flow import batch_of
+from spark_bcs.engine.flows.flow import batch_of
 from spark_bcs.kernels import sets
 from spark_bcs.kernels.sets import Shingle
 from spark_bcs.kernels.text import fields, passages
 from spark_bcs.report.findings import LISTED, collected
-from spark_bcs.search.containment import Found
+from spark_bcs.search.containment import ItemMatches
 from spark_bcs.values import columns, ids
 
 _ITEM_CHARACTERS, _COMPARED_CHARACTERS = 1500, 100_000
 _ELEMENTS_SHOWN = 200
 
 
-def describe(found: Found, *, excerpts: bool) -> dict[str, Any]:
+def describe(found: ItemMatches, *, excerpts: bool) -> dict[str, Any]:
     matches = found.matches.df
     shown = {name: ids.shown(F.col(name), matches.schema[name].dataType).alias(name) for name in ("id", "item_id")}
     matches = matches.select(shown["id"], "file", shown["item_id"], "containment")
@@ -74,7 +74,7 @@ def _values(rows: pa.RecordBatch) -> list[Any]:
     return [(text or b"").decode(errors="replace") for text in values.cast(pa.large_binary()).to_pylist()]
 
 
-def _add_excerpts(found: Found, top: list[dict[str, Any]], closest: list[dict[str, Any]]) -> None:
+def _add_excerpts(found: ItemMatches, top: list[dict[str, Any]], closest: list[dict[str, Any]]) -> None:
     wanted = {one["item_id"] for one in (*top, *closest)}
     items = {
         (file, item_id): value

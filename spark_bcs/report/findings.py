@@ -11,14 +11,14 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs import kernels
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.source import Source
 from spark_bcs.dedup.pipeline import Spared
-from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.source import Source
 from spark_bcs.engine.base import Engine
 from spark_bcs.kernels.sets import Shingle
 from spark_bcs.kernels.text import passages
 from spark_bcs.report import symbols
-from spark_bcs.report.texts import COMPARED_CHARACTERS, Texts
+from spark_bcs.report.texts import COMPARED_CHARACTERS, RowTexts
 from spark_bcs.values import ids
 
 LISTED, _SAMPLED = 10, 100
@@ -38,7 +38,7 @@ def describe(
     sampled = _sample(source.engine, removals, score) if reads and ignores_signs else []
     quoted = quoted_rows(found) if excerpts else []
     if reads and (sampled or quoted):
-        texts = Texts(source, request.reference(), [*sampled, *quoted])
+        texts = RowTexts(source, request.reference(), [*sampled, *quoted])
         if excerpts:
             add_excerpts(found, texts)
             with kernels.compiling_late():  # a driver would load or compile numba's kernels for ten rows
@@ -112,7 +112,7 @@ def quoted_rows(findings: dict[str, Any]) -> list[dict[str, Any]]:
     return [*findings["largest_clusters"], *findings["closest_removals"], *findings["spared_rows"]]
 
 
-def add_excerpts(findings: dict[str, Any], texts: Texts) -> None:
+def add_excerpts(findings: dict[str, Any], texts: RowTexts) -> None:
     for row in findings["largest_clusters"]:
         row["excerpt"] = (texts.kept(row) or "")[:200]
     for row in findings["closest_removals"]:
@@ -120,7 +120,7 @@ def add_excerpts(findings: dict[str, Any], texts: Texts) -> None:
         row["pieces"] = [["", removed[:600], False]] if kept is None else differences(kept, removed)
 
 
-def _add_passages(spared_rows: list[dict[str, Any]], texts: Texts, shingle: Shingle) -> None:
+def _add_passages(spared_rows: list[dict[str, Any]], texts: RowTexts, shingle: Shingle) -> None:
     for row in spared_rows:
         kept = texts.kept(row)
         row["pieces"] = [] if kept is None else differences(kept, texts.own(row))

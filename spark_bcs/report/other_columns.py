@@ -14,8 +14,8 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
 from spark_bcs.batching import Batches
-from spark_bcs.dedup.source import Source
-from spark_bcs.engine.flow import batch_of
+from spark_bcs.corpus.source import Source
+from spark_bcs.engine.flows.flow import batch_of
 from spark_bcs.io.formats.json import json_values
 from spark_bcs.names import first_names, plain_name
 from spark_bcs.values import columns, ids

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
-from spark_bcs.dedup.source import Source
+from spark_bcs.corpus.source import Source
 from spark_bcs.report.findings import LISTED, collected
 from spark_bcs.trimming.cutting import character_places
 from spark_bcs.trimming.pipeline import Cuts

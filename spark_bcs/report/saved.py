@@ -7,12 +7,12 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.dedup.source import Source
+from spark_bcs.corpus.source import Source
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import measure
 from spark_bcs.errors import InputError
 from spark_bcs.report import findings
-from spark_bcs.report.texts import Texts
+from spark_bcs.report.texts import RowTexts
 
 _MEASURES = ("jaccard", "containment")
 
@@ -49,5 +49,5 @@ def describe(removals: DataFrame, source: Source | None, *, excerpts: bool) -> d
         )
         counts.update(rows=totals["rows"], kept=totals["rows"] - removed, text_bytes=totals["text_bytes"])
         if excerpts:
-            findings.add_excerpts(found, Texts(source, None, findings.quoted_rows(found)))
+            findings.add_excerpts(found, RowTexts(source, None, findings.quoted_rows(found)))
     return {**counts, "settings": {"measure": score}, **found}

@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs.dedup.sweeping import Steps
 from spark_bcs.report import findings
-from spark_bcs.report.texts import Texts
+from spark_bcs.report.texts import RowTexts
 
 _PAIRS_A_STEP = 3
 
@@ -22,7 +22,7 @@ def with_pairs(steps: list[dict[str, Any]], details: Steps, score: str, *, excer
     }
     found = findings.collected(details.source.engine, **closest)
     every = [row for rows in found.values() for row in rows]
-    texts = Texts(details.source, None, every)
+    texts = RowTexts(details.source, None, every)
     for row in every if excerpts else ():
         row["pieces"] = findings.differences(texts.kept(row) or "", texts.own(row))
     return [

@@ -11,7 +11,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
-from spark_bcs.dedup.source import Source
+from spark_bcs.corpus.source import Source
 from spark_bcs.kernels.text import fields
 from spark_bcs.kernels.text.fields import Field
 from spark_bcs.values import ids
@@ -20,7 +20,7 @@ COMPARED_CHARACTERS = 12_000
 _LONG_CHARACTERS = 1_000_000  # of a spared row, whose passage may lie anywhere, and of fields, whose JSON must be whole
 
 
-class Texts:
+class RowTexts:
     """Of the rows that `pairs` name, read on first use. An index has no text, so its rows get none."""
 
     def __init__(self, source: Source, reference: Source | None, pairs: list[dict[str, Any]]) -> None:

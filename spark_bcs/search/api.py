@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 from pyspark.sql import DataFrame
 
-from spark_bcs.dedup.reference import HasSketches, settings_against
-from spark_bcs.dedup.request import Request, optional_id, required_id
-from spark_bcs.dedup.settings import WITHOUT_SIGNS, Settings
-from spark_bcs.dedup.source import require_batch_frame
+from spark_bcs.corpus.reference import HasSketches, settings_against
+from spark_bcs.corpus.request import Request, optional_id, required_id
+from spark_bcs.corpus.settings import WITHOUT_SIGNS, Settings
+from spark_bcs.corpus.source import require_batch_frame
 from spark_bcs.search.containment import Containment, find_clean, find_matches
 from spark_bcs.search.items import ItemList
 from spark_bcs.search.ranking import Search, find_ranking

@@ -8,13 +8,13 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.dedup.kept import Rows
-from spark_bcs.dedup.request import Outcome, Request, attempt
-from spark_bcs.dedup.source import INPUT_CHANGED, Source
-from spark_bcs.dedup.wipe_out import nearly_all_go
-from spark_bcs.engine.base import Stage
+from spark_bcs.corpus.kept import Rows
+from spark_bcs.corpus.request import Outcome, Request, attempt
+from spark_bcs.corpus.source import INPUT_CHANGED, Source
+from spark_bcs.corpus.wipe_out import nearly_all_go
+from spark_bcs.engine.base import Persisted
 from spark_bcs.engine.folder_store import FolderStore
-from spark_bcs.engine.store import Store, Table
+from spark_bcs.engine.store import Stage, Store
 from spark_bcs.errors import InputError, whole_number
 from spark_bcs.search.items import ItemList, Items, Shingling
 from spark_bcs.search.sifting import Sifting
@@ -36,18 +36,18 @@ class Containment:
 
 
 @dataclass(frozen=True)
-class Found:
+class ItemMatches:
     """`matches` has id, file, item_id and containment."""
 
     corpus: Source
     items: Items
     shingling: Shingling
-    matches: Table
+    matches: Stage
     counts: dict[str, Any]
     about: dict[str, Any]
     warnings: list[tuple[str, type[Warning]]]
 
-    def outcome(self, store: Store, result: DataFrame, needs: list[Stage], rows: Rows | None = None) -> Outcome:
+    def outcome(self, store: Store, result: DataFrame, needs: list[Persisted], rows: Rows | None = None) -> Outcome:
         return Outcome(
             result, needs, self.counts, store, rows=rows, about=self.about, warnings=self.warnings, details=self
         )
@@ -56,13 +56,13 @@ class Found:
 def find_matches(task: Containment) -> Outcome:
     def work(store: Store) -> Outcome:
         found = _find(task, store, with_rows=False)
-        needs = [found.matches.stage, found.items.stage]
+        needs = [found.matches.persisted, found.items.persisted]
         return found.outcome(store, found.matches.df.select("id", "item_id", "containment"), needs)
 
     return attempt(task.request.new_store, work)
 
 
-def find_clean(task: Containment, *, hold: bool = True) -> Outcome:
+def find_clean(task: Containment, *, persist: bool = True) -> Outcome:
     """The rows with no match. The outcome's `rows` lists the others, each with its best."""
 
     def work(store: Store) -> Outcome:
@@ -71,9 +71,13 @@ def find_clean(task: Containment, *, hold: bool = True) -> Outcome:
         found.counts.update(removed=rows.removals.rows, kept=found.counts["rows"] - rows.removals.rows)
         cause = "An item may be a stock phrase, or the items may be these very rows; read a few matches"
         found.warnings.extend(nearly_all_go(found.counts["rows"], rows.removals.rows, cause))
-        if not hold:
-            return found.outcome(store, rows.kept(), [*rows.needs, found.matches.stage, found.items.stage], rows)
-        return found.outcome(store, *rows.held(store, rows.kept(), found.counts["kept"], task.request.snapshot), rows)
+        if not persist:
+            return found.outcome(
+                store, rows.kept(), [*rows.needs, found.matches.persisted, found.items.persisted], rows
+            )
+        return found.outcome(
+            store, *rows.persisted(store, rows.kept(), found.counts["kept"], task.request.snapshot), rows
+        )
 
     return attempt(task.request.new_store, work)
 
@@ -86,7 +90,7 @@ def _best(matches: DataFrame) -> DataFrame:
     return best.select("id", *(value.alias(name) for name, value in names.items()))
 
 
-def _find(task: Containment, store: Store, with_rows: bool) -> Found:
+def _find(task: Containment, store: Store, with_rows: bool) -> ItemMatches:
     request, settings = task.request, task.request.settings
     if isinstance(store, FolderStore):
         store.enter_fresh()
@@ -114,4 +118,4 @@ def _find(task: Containment, store: Store, with_rows: bool) -> Found:
         "items_files": search.tallies,
         "kernels": [name for name in ("numba", "numpy") if passed.stats[name]],
     }
-    return Found(corpus, items, shingling, matches, counts=counts, about=about, warnings=search.warnings())
+    return ItemMatches(corpus, items, shingling, matches, counts=counts, about=about, warnings=search.warnings())

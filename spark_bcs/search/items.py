@@ -15,11 +15,11 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
 from spark_bcs.batching import Batches
-from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.source import Source, check_values, refuse_long_documents, repeated_id, require_batch_frame
-from spark_bcs.engine import flow
-from spark_bcs.engine.base import Stage
-from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.source import Source, check_values, refuse_long_documents, repeated_id, require_batch_frame
+from spark_bcs.engine.base import Persisted
+from spark_bcs.engine.flows import flow
+from spark_bcs.engine.flows.flow import Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.store import Store, measure
 from spark_bcs.errors import ColumnNotFoundError, InputError
@@ -55,13 +55,13 @@ class ItemList:
 class Items:
     """`documents` has file, id, id_hash, excess, value, and any group's hash."""
 
-    stage: Stage
+    persisted: Persisted
     shingles: int  # about
     has_lines: bool  # whether some have several, and those are looked for one by one
 
     @property
     def documents(self) -> DataFrame:
-        return self.stage.df
+        return self.persisted.df
 
     @classmethod
     def of(cls, lists: list[ItemList], request: Request, corpus: Source, store: Store) -> Items:
@@ -77,7 +77,7 @@ class Items:
         each = (_documents(source, one, store.limits.document_bytes) for source, one in zip(sources, lists))
         documents = store.engine.union(each)
         may_change = request.snapshot is None and not store.engine.reads_the_same_twice(documents)
-        stage = store.hold(documents) if request.snapshot or may_change else Stage(documents)
+        stage = store.persist(documents) if request.snapshot or may_change else Persisted(documents)
         by_lines = _kind_of(corpus) == "texts" and not request.settings.join_columns
         has_lines = sources[0].as_one_text(F.col("value"), " ").contains("\n") if by_lines else F.lit(False)
         sized = stage.df.select(F.col("id").isNull(), sources[0].value_bytes(), has_lines).toDF(

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 
 from spark_bcs.batching import Batches
-from spark_bcs.engine.flow import batch_of
+from spark_bcs.engine.flows.flow import batch_of
 from spark_bcs.kernels import backend, graph, hashing, sets
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.sets import Shingle
@@ -21,19 +21,19 @@ FEWEST_TOKENS = 20
 MOST_ITEMS = 3  # a line that more items share is an instruction or a stock phrase
 
 
-class Lines(NamedTuple):
+class ItemLines(NamedTuple):
     """Of a batch of items."""
 
     sets: Ragged
     items: np.ndarray  # the item of each
     hashes: np.ndarray  # equal for lines that have the same shingles in the same order, within a group
 
-    def without(self, hashes: np.ndarray) -> Lines:
+    def without(self, hashes: np.ndarray) -> ItemLines:
         chosen = np.flatnonzero(graph.places(hashes, self.hashes) == len(hashes))
-        return Lines(self.sets.take(chosen), self.items[chosen], self.hashes[chosen])
+        return ItemLines(self.sets.take(chosen), self.items[chosen], self.hashes[chosen])
 
 
-def long_lines(batch: pa.RecordBatch, shingle: Shingle, fewest_tokens: int) -> Lines:
+def long_lines(batch: pa.RecordBatch, shingle: Shingle, fewest_tokens: int) -> ItemLines:
     """Those with so many tokens, of the texts that have several lines."""
     texts, width = batch.column("value"), 1
     if fields.has_fields(texts.type):
@@ -43,7 +43,7 @@ def long_lines(batch: pa.RecordBatch, shingle: Shingle, fewest_tokens: int) -> L
     may_be_long = np.repeat(counts > 1, counts) & (pc.binary_length(lines).to_numpy() >= fewest_tokens)
     if not may_be_long.any():
         nothing = np.empty(0, np.int64)
-        return Lines(Ragged.of(nothing, nothing.view(np.uint64)), nothing, nothing)
+        return ItemLines(Ragged.of(nothing, nothing.view(np.uint64)), nothing, nothing)
     bags, tokens = zip(*sets.bags_with_tokens(lines.filter(may_be_long).view(pa.large_string()), shingle))
     long = np.flatnonzero(np.concatenate(tokens) >= fewest_tokens)
     sequences = Ragged.joined(bags).take(long)
@@ -51,7 +51,7 @@ def long_lines(batch: pa.RecordBatch, shingle: Shingle, fewest_tokens: int) -> L
     hashes, group_hashes = backend().sequence_hashes(*sequences), groups.hashes_in(batch)
     if group_hashes is not None:
         hashes = hashes ^ group_hashes[items]
-    return Lines(sets.distinct(sequences), items, hashes.view(np.int64))
+    return ItemLines(sets.distinct(sequences), items, hashes.view(np.int64))
 
 
 def common_lines(documents: DataFrame, shingle: Shingle, fewest_tokens: int) -> np.ndarray:

@@ -12,18 +12,18 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
-from spark_bcs.dedup.reference import HasSketches, Sketched
-from spark_bcs.dedup.request import Outcome, Request, attempt
-from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import Source, check_values, repeated_id, require_batch_frame
-from spark_bcs.engine import flow
-from spark_bcs.engine.flow import batch_of
+from spark_bcs.corpus.reference import HasSketches, Sketched
+from spark_bcs.corpus.request import Outcome, Request, attempt
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.source import Source, check_values, repeated_id, require_batch_frame
+from spark_bcs.engine.flows import flow
+from spark_bcs.engine.flows.flow import batch_of
 from spark_bcs.engine.folder_store import FolderStore
-from spark_bcs.engine.store import Store, Table
+from spark_bcs.engine.store import Stage, Store
 from spark_bcs.errors import InputError, fraction, whole_number
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.search.leaders import Leaders
-from spark_bcs.search.scoring import Scorer, Scoring
+from spark_bcs.search.scoring import QueryScorer, RankScoring
 from spark_bcs.values import groups
 from spark_bcs.values.columns import ColumnOrName
 
@@ -71,7 +71,7 @@ def _rank(search: Search, store: Store) -> Outcome:
     if index is None and num_bits is None:
         fitting = 1 << max(queries.stats["longest"] // 2 - 1, 1).bit_length()  # 4 bits an element, or more
         num_bits = min(max(fitting, _SHORTEST), _LONGEST) if settings.method == "bcs" else None
-    scoring = Scoring(settings, exact, num_bits, has_fields=asking.has_fields)
+    scoring = RankScoring(settings, exact, num_bits, has_fields=asking.has_fields)
     per_query = _BYTES_A_LEADER * min(search.k or 0, 10_000) + (0 if exact else (num_bits or 4096) // 8)
     blocks = max(1, math.ceil((queries.bytes + queries.rows * per_query) / store.limits.query_block_bytes))
     if index is not None:
@@ -88,7 +88,12 @@ def _rank(search: Search, store: Store) -> Outcome:
     counts = {"queries": queries.rows, "matches": sum(table.rows for table in ranked)}
     about = {"scores": "exact" if exact else "estimated", "sketch_bits": None if exact else num_bits}
     return Outcome(
-        result, [table.stage for table in ranked], counts, store, about=about, warnings=index.warnings if index else []
+        result,
+        [table.persisted for table in ranked],
+        counts,
+        store,
+        about=about,
+        warnings=index.warnings if index else [],
     )
 
 
@@ -119,18 +124,18 @@ def _refuse_bad_ids(rows: DataFrame, whose: str) -> None:
 
 
 def _as_sets(source: Source, settings: Settings, store: Store) -> DataFrame:
-    return Scoring(settings, True, None).prepared(source.limited_documents(store.limits.document_bytes))
+    return RankScoring(settings, True, None).prepared(source.limited_documents(store.limits.document_bytes))
 
 
-def _rank_block(search: Search, store: Store, scoring: Scoring, documents: DataFrame, block: DataFrame) -> Table:
+def _rank_block(search: Search, store: Store, scoring: RankScoring, documents: DataFrame, block: DataFrame) -> Stage:
     k, floor = search.k, search.threshold or 0.0
     query_type, id_type = dict(block.dtypes)["id"], dict(documents.dtypes)["id"]
     tables = list(flow.tables(flow.collected(flow.of_kind("queries", block))))  # Arrow keeps ids of every type
-    shared = store.engine.share(pa.concat_tables(tables).combine_chunks() if tables else None)
+    broadcast = store.engine.broadcast(pa.concat_tables(tables).combine_chunks() if tables else None)
 
     def best_of_partition(batches: Batches) -> Iterator[pa.RecordBatch]:
-        asked, query_ids = Ragged.from_binary(shared.value["elements"], np.uint64), shared.value["id"].chunk(0)
-        scorer, leaders = Scorer(scoring, asked, groups.hashes_in(shared.value)), Leaders(asked.rows, k, floor)
+        asked, query_ids = Ragged.from_binary(broadcast.value["elements"], np.uint64), broadcast.value["id"].chunk(0)
+        scorer, leaders = QueryScorer(scoring, asked, groups.hashes_in(broadcast.value)), Leaders(asked.rows, k, floor)
 
         def named(table: pa.Table | None) -> list[pa.RecordBatch]:
             found = [] if table is None else table.to_batches(1 << 16)
@@ -154,4 +159,4 @@ def _rank_block(search: Search, store: Store, scoring: Scoring, documents: DataF
     try:
         return store.stage("rank", build)
     finally:
-        shared.free()
+        broadcast.free()

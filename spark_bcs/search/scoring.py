@@ -11,9 +11,9 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from spark_bcs.batching import Batches
-from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import refuse_long_documents
-from spark_bcs.engine.flow import batch_of, numbers
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.source import refuse_long_documents
+from spark_bcs.engine.flows.flow import batch_of, numbers
 from spark_bcs.engine.limits import Limits
 from spark_bcs.kernels import elias_fano, minhash, sets, sketches
 from spark_bcs.kernels.ragged import Ragged
@@ -27,7 +27,7 @@ _TEXT_BYTES_A_PIECE = 1 << 24
 
 
 @dataclass(frozen=True)
-class Scoring:
+class RankScoring:
     """`num_bits` is None where stored sketches each have their own length, or for MinHash's default."""
 
     settings: Settings
@@ -74,8 +74,8 @@ class Scoring:
         return documents.mapInArrow(run, f"id {dict(documents.dtypes)['id']}, {group}{columns}")
 
 
-class Scorer:
-    def __init__(self, scoring: Scoring, queries: Ragged, query_groups: np.ndarray | None = None) -> None:
+class QueryScorer:
+    def __init__(self, scoring: RankScoring, queries: Ragged, query_groups: np.ndarray | None = None) -> None:
         self._scoring, self._groups = scoring, query_groups
         self._queries = groups.salted(queries, query_groups)
         self._index = searching.InvertedIndex(self._queries) if scoring.exact else None

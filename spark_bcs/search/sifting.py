@@ -16,10 +16,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
-from spark_bcs.dedup.source import Source, require_unique_ids
-from spark_bcs.engine import flow, key_filters
-from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
-from spark_bcs.engine.store import Store, Table
+from spark_bcs.corpus.source import Source, require_unique_ids
+from spark_bcs.engine.flows import flow, key_filters
+from spark_bcs.engine.flows.flow import Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Stage, Store
 from spark_bcs.errors import InputError, ShortItemsWarning
 from spark_bcs.kernels import backend, sets
 from spark_bcs.kernels.matching import key_filter
@@ -38,23 +38,23 @@ class Sifting:
         self._documents = corpus.limited_documents(store.limits.document_bytes).withColumn("id_hash", F.xxhash64("id"))
         self.tallies: dict[str, dict[str, int]] = {}
 
-    def at_once(self) -> list[Table]:
+    def at_once(self) -> list[Stage]:
         shingling = self._shingling
 
         def index(batches: Batches) -> Messages:
             return shingling.indexed(flow.inbox_of(shingling.described(None, batches)))
 
-        shared = self._shared_index(flow.from_rows(self._items.documents.coalesce(1), index))
+        broadcast = self._broadcast_index(flow.from_rows(self._items.documents.coalesce(1), index))
 
         def send(batches: Batches) -> Messages:
-            finder = Finder(shared.value)
+            finder = Finder(broadcast.value)
             for batch in batches:
                 yield from _counted(batch)
                 yield from finder.matches(batch.column("id"), _sifted(batch, shingling, finder.filter_words))
 
-        return [self._with(shared, "search", lambda: flow.from_rows(self._documents, send), "matches", *_COUNTED)]
+        return [self._with(broadcast, "search", lambda: flow.from_rows(self._documents, send), "matches", *_COUNTED)]
 
-    def by_filters(self) -> list[Table]:
+    def by_filters(self) -> list[Stage]:
         store, shingling, documents = self._store, self._shingling, self._items.documents
 
         def of_items(batches: Batches) -> Iterator[np.ndarray]:
@@ -73,10 +73,12 @@ class Sifting:
                     "sifted", table_of(id=batch.column("id"), elements=rows.to_binary()).filter(rows.lengths > 0)
                 )
 
-        item_filter = self._shared_filter("filter items", documents, of_items, self._items.shingles)
+        item_filter = self._broadcast_filter("filter items", documents, of_items, self._items.shingles)
         passed = self._with(item_filter, "search", lambda: flow.from_rows(self._documents, sift), "sifted", *_COUNTED)
         sifted = flow.read(passed, "sifted")
-        row_filter = self._shared_filter("filter rows", sifted.messages(), of_rows, passed.stats["sifted bytes"] // 8)
+        row_filter = self._broadcast_filter(
+            "filter rows", sifted.messages(), of_rows, passed.stats["sifted bytes"] // 8
+        )
         describe = functools.partial(self._shingling.described, row_filter)
         left = self._with(row_filter, "sift items", lambda: flow.from_rows(documents, describe), *item_lists.KINDS)
         size = left.stats["items bytes"] + left.stats["ids bytes"]
@@ -85,19 +87,19 @@ class Sifting:
         tables = [passed]
         for number in range(shares):
             share = flow.read(left, *item_lists.KINDS).map(functools.partial(item_lists.of_share, number, shares))
-            shared = self._shared_index(flow.exchange(1, self._shingling.indexed, share).messages())
-            if shared is not None:
-                matching = sifted.map(functools.partial(_match_sifted, shared))
-                tables.append(self._with(shared, "match", matching.messages, "matches"))
+            broadcast = self._broadcast_index(flow.exchange(1, self._shingling.indexed, share).messages())
+            if broadcast is not None:
+                matching = sifted.map(functools.partial(_match_sifted, broadcast))
+                tables.append(self._with(broadcast, "match", matching.messages, "matches"))
         return tables
 
-    def _with(self, shared: Any, name: str, build: Callable[[], DataFrame], *kinds: str) -> Table:
+    def _with(self, broadcast: Any, name: str, build: Callable[[], DataFrame], *kinds: str) -> Stage:
         try:
             return flow.stored(self._store, name, build, *kinds, "matches")
         finally:
-            shared.free()
+            broadcast.free()
 
-    def _shared_index(self, indexed: DataFrame) -> Any:
+    def _broadcast_index(self, indexed: DataFrame) -> Any:
         """None if no item is left."""
         with self._store.step("index items"):
             inbox = flow.received(indexed)
@@ -106,13 +108,13 @@ class Sifting:
         if "counts" in inbox:
             self.tallies = item_lists.tallies_of(inbox)
             self._refuse_only_blank_items()
-        return self._store.engine.share(inbox) if "names" in inbox else None
+        return self._store.engine.broadcast(inbox) if "names" in inbox else None
 
-    def _shared_filter(
+    def _broadcast_filter(
         self, name: str, df: DataFrame, keys_in: Callable[[Batches], Iterable[np.ndarray]], count: int
     ) -> Any:
         with self._store.step(name):
-            return key_filters.shared_filter(self._store, df, keys_in, count)
+            return key_filters.broadcast_filter(self._store, df, keys_in, count)
 
     def _refuse_only_blank_items(self) -> None:
         for file, tally in self.tallies.items():
@@ -136,12 +138,14 @@ class Sifting:
         )
         return [(message, ShortItemsWarning)]
 
-    def as_rows(self, passed: Table, found: list[Table]) -> Table:
+    def as_rows(self, passed: Stage, found: list[Stage]) -> Stage:
         """The same stage looks for repeated ids: removing by one would take another row too."""
         store, item_type = self._store, dict(self._items.documents.dtypes)["id"]
         schema = f"id {self._corpus.id_type.simpleString()}, file string, item_id {item_type}, containment double"
         ids = flow.read(passed, "ids").map(_by_hash)
-        repeats = flow.exchange(store.parts(passed.stats["ids bytes"], 4), _repeats, ids).rows(flow.tables, "hash long")
+        repeats = flow.exchange(store.partitions(passed.stats["ids bytes"], 4), _repeats, ids).rows(
+            flow.tables, "hash long"
+        )
         rows = flow.read(found, "matches").rows(flow.tables, schema)
         if sum(table.stats["matches bytes"] for table in found) <= store.limits.small_table_bytes:
             rows = flow.read(found, "matches").in_one_task().rows(flow.tables, schema)
@@ -161,7 +165,7 @@ def _counted(batch: pa.RecordBatch) -> Messages:
 def _sifted(batch: pa.RecordBatch, shingling: Shingling, filter_words: np.ndarray) -> Ragged:
     found = [(rows, key_filter.sifted(bags, filter_words)) for rows, bags in shingling.bags_in(batch)]
     owners = np.concatenate([np.repeat(rows, passed.lengths) for rows, passed in found])
-    elements = np.concatenate([passed.values for _, passed in found])[backend().order_by_part(owners, len(batch))]
+    elements = np.concatenate([passed.values for _, passed in found])[backend().order_by_partition(owners, len(batch))]
     return sets.distinct(Ragged.of(np.bincount(owners, minlength=len(batch)), elements))
 
 
@@ -169,8 +173,8 @@ def _elements(table: pa.Table) -> Ragged:
     return Ragged.from_binary(table["elements"], np.uint64)
 
 
-def _match_sifted(shared: Any, messages: Messages) -> Messages:
-    finder = Finder(shared.value)
+def _match_sifted(broadcast: Any, messages: Messages) -> Messages:
+    finder = Finder(broadcast.value)
     for table in flow.tables(messages):
         yield from finder.matches(table["id"], key_filter.sifted(_elements(table), finder.filter_words))
 

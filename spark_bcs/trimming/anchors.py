@@ -7,11 +7,11 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
+from spark_bcs.corpus.source import INPUT_CHANGED, refuse_long_documents, require_unique_ids
 from spark_bcs.dedup.run import Run
-from spark_bcs.dedup.source import INPUT_CHANGED, refuse_long_documents, require_unique_ids
-from spark_bcs.engine import flow
-from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.flows import flow
+from spark_bcs.engine.flows.flow import Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Stage
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import backend, graph, sets
 from spark_bcs.kernels.ragged import Ragged
@@ -23,7 +23,7 @@ _COUNTED = ("text bytes", "null ids", "numba", "numpy")
 _WORKING_COPIES = 4  # of the keys, in a task that compares them
 
 
-def shared_anchors(run: Run) -> Table:
+def shared_anchors(run: Run) -> Stage:
     """Has them as "anchors", each with its `key`. The ids are checked on the way."""
     store, source = run.store, run.source
     limit, shingle = store.limits.document_bytes, run.settings.shingling
@@ -39,10 +39,10 @@ def shared_anchors(run: Run) -> Table:
     run.counts.update(rows=every.stats["ids"], text_bytes=every.stats["text bytes"])
     run.about["kernels"] = [name for name in ("numba", "numpy") if every.stats[name]]
 
-    parts = store.parts(every.stats["anchors bytes"] + every.stats["ids bytes"], _WORKING_COPIES)
-    found = flow.exchange(parts, _repeated, flow.read(every, "anchors", "ids").map(_by_key))
+    partitions = store.partitions(every.stats["anchors bytes"] + every.stats["ids bytes"], _WORKING_COPIES)
+    found = flow.exchange(partitions, _repeated, flow.read(every, "anchors", "ids").map(_by_key))
     shared = flow.stored(store, "shared anchors", found.messages, "anchors", "ids")
-    store.free(every.stage)
+    store.free(every.persisted)
     if shared.stats["ids"]:
         require_unique_ids(source.documents().select("id"))
     return shared

@@ -6,9 +6,9 @@ import os
 
 from pyspark.sql import DataFrame
 
-from spark_bcs.dedup.request import Request, optional_id, required_id
-from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import require_batch_frame
+from spark_bcs.corpus.request import Request, optional_id, required_id
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.source import require_batch_frame
 from spark_bcs.trimming.cutting import Target, require_text
 from spark_bcs.trimming.pipeline import SHINGLE, find_cuts, find_trimmed, require_long_runs
 from spark_bcs.values.columns import ColumnOrName, Keep

@@ -13,9 +13,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import BinaryType, NullType
 
-from spark_bcs.dedup.kept import Rows
-from spark_bcs.dedup.source import INPUT_CHANGED, Source
-from spark_bcs.engine.store import Table
+from spark_bcs.corpus.kept import Rows
+from spark_bcs.corpus.source import INPUT_CHANGED, Source
+from spark_bcs.engine.store import Stage
 from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import iterator_udf
 from spark_bcs.io.formats.json.json_edits import with_changed_string
@@ -55,7 +55,7 @@ def character_places(places: bytes) -> list[list[int]]:
     return np.frombuffer(places, np.int32).reshape(-1, 4)[:, :2].tolist()
 
 
-def rows_with_cuts(source: Source, cut_rows: Table) -> Rows:
+def rows_with_cuts(source: Source, cut_rows: Stage) -> Rows:
     """`cut_rows` has id, checksum, is_emptied and places."""
     renamed = replace(cut_rows, stored=cut_rows.stored.toDF("id", _CHECKSUM, _IS_EMPTIED, _PLACES))
     return Rows.of(cut_rows.store, source, renamed)

@@ -11,10 +11,10 @@ from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
 from spark_bcs.dedup.run import Run
-from spark_bcs.engine import flow, key_filters
-from spark_bcs.engine.base import Shared
-from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.base import Broadcast
+from spark_bcs.engine.flows import flow, key_filters
+from spark_bcs.engine.flows.flow import Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Stage
 from spark_bcs.kernels import backend, hashing
 from spark_bcs.kernels.ragged import Ragged, runs
 from spark_bcs.kernels.repeats import cuts
@@ -32,7 +32,7 @@ _ADDRESSES = 1 << 31
 _WORKING_COPIES = 2  # of the spans, in a task that matches them
 
 
-def find_spans(run: Run, anchors: Table, order: Order) -> Table:
+def find_spans(run: Run, anchors: Stage, order: Order) -> Stage:
     """Has the "spans" that may be repeated, and the "sentences" of their rows."""
     store, shingle = run.store, run.settings.shingling
 
@@ -45,11 +45,11 @@ def find_spans(run: Run, anchors: Table, order: Order) -> Table:
         return flow.from_rows(documents, functools.partial(_spans, shingle, wanted))
 
     table = flow.stored(store, "runs", build, "spans", "sentences")
-    store.free(anchors.stage)
+    store.free(anchors.persisted)
     return table
 
 
-def _spans(shingle: Shingle, wanted: Shared, batches: Batches) -> Messages:
+def _spans(shingle: Shingle, wanted: Broadcast, batches: Batches) -> Messages:
     for batch in batches:
         done = 0
         for texts in Texts.in_chunks(batch.column("value"), shingle):
@@ -71,15 +71,15 @@ def _spans_of(texts: Texts, rows: pa.RecordBatch, filter_words: np.ndarray) -> M
     yield Message("sentences", described.append_column("boundaries", texts.boundaries(involved).to_binary()))
 
 
-def find_cuts(run: Run, spans: Table) -> Table:
+def find_cuts(run: Run, spans: Stage) -> Stage:
     """Has "cuts" and "cut rows", as CUTS and CUT_ROWS say; and counts the "emptied" rows and the "cut text"."""
     store = run.store
-    parts = store.parts(spans.stats["spans bytes"] + spans.stats["sentences bytes"], _WORKING_COPIES)
-    repeats = flow.exchange(parts, _match, flow.read(spans, "spans").map(_by_anchor))
+    partitions = store.partitions(spans.stats["spans bytes"] + spans.stats["sentences bytes"], _WORKING_COPIES)
+    repeats = flow.exchange(partitions, _match, flow.read(spans, "spans").map(_by_anchor))
     cut = functools.partial(_cut, run.settings.shingling.width)
-    found = flow.exchange(parts, cut, repeats, flow.read(spans, "sentences").map(_by_row))
+    found = flow.exchange(partitions, cut, repeats, flow.read(spans, "sentences").map(_by_row))
     table = flow.stored(store, "repeats", found.messages, "cuts", "cut rows", "emptied", "cut text")
-    store.free(spans.stage)
+    store.free(spans.persisted)
     return table
 
 

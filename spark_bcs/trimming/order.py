@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType
 
 from spark_bcs.dedup.run import Run
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.store import Stage
 from spark_bcs.values import columns
 
 _BYTES_A_ROW = 256  # about, while the rows are sorted
@@ -20,7 +20,7 @@ class Order:
     """`numbers` has `id` and `row`. It is None where the ids themselves will do."""
 
     run: Run
-    numbers: Table | None
+    numbers: Stage | None
 
     @classmethod
     def of(cls, run: Run) -> Order:
@@ -36,8 +36,10 @@ class Order:
             if source.longest_first:  # a column of its own, or the sort would move the texts
                 length = columns.helper_name("length")
                 rows, order = rows.withColumn(length, F.length(source.value)), [F.desc_nulls_last(length), *order]
-            parts = store.parts(_BYTES_A_ROW * run.counts["rows"])
-            return store.engine.rank(rows, order, source.id, with_id, parts).selectExpr("row as id", "priority as row")
+            partitions = store.partitions(_BYTES_A_ROW * run.counts["rows"])
+            return store.engine.rank(rows, order, source.id, with_id, partitions).selectExpr(
+                "row as id", "priority as row"
+            )
 
         return cls(run, store.stage("keep order", build))
 

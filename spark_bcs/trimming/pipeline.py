@@ -6,12 +6,12 @@ import dataclasses
 
 from pyspark.sql import DataFrame
 
-from spark_bcs.dedup.request import Outcome, Request, attempt
+from spark_bcs.corpus.request import Outcome, Request, attempt
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.wipe_out import nearly_all_go
 from spark_bcs.dedup.run import Goal, Run
-from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.wipe_out import nearly_all_go
-from spark_bcs.engine import flow
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.flows import flow
+from spark_bcs.engine.store import Stage
 from spark_bcs.errors import InputError
 from spark_bcs.trimming import cutting, matching
 from spark_bcs.trimming.anchors import shared_anchors
@@ -25,8 +25,8 @@ _SHORTEST_RUN = 10
 class Cuts:
     """The `details` of an outcome of cuts."""
 
-    each: Table  # id, start, end, copy_in, bytes and tokens
-    by_row: Table  # id, checksum, is_emptied and places: see matching.CUT_ROWS
+    each: Stage  # id, start, end, copy_in, bytes and tokens
+    by_row: Stage  # id, checksum, is_emptied and places: see matching.CUT_ROWS
 
 
 def require_long_runs(settings: Settings) -> Settings:
@@ -49,8 +49,8 @@ def find_trimmed(request: Request, target: cutting.Target) -> Outcome:
         outcome = _cuts(run, with_rows=True)
         assert outcome.rows is not None
         trimmed = cutting.trimmed(outcome.rows, target)
-        held, needs = outcome.rows.held(run.store, trimmed, run.counts["kept"], request.snapshot)
-        return dataclasses.replace(outcome, result=held, needs=needs)
+        persisted, needs = outcome.rows.persisted(run.store, trimmed, run.counts["kept"], request.snapshot)
+        return dataclasses.replace(outcome, result=persisted, needs=needs)
 
     return attempt(request.new_store, lambda store: work(Run(request, store, Goal.CUTS, all_columns=True)))
 
@@ -62,7 +62,10 @@ def _cuts(run: Run, with_rows: bool) -> Outcome:
     found = matching.find_cuts(run, spans)
     cuts = _with_ids(run, found, order)
     _describe(run, found)
-    result, needs = cuts.each.stored.select("id", "start", "end", "copy_in"), [cuts.each.stage, cuts.by_row.stage]
+    result, needs = (
+        cuts.each.stored.select("id", "start", "end", "copy_in"),
+        [cuts.each.persisted, cuts.by_row.persisted],
+    )
     cause = "Earlier rows have all their text, which may be a template or a placeholder; read a few cuts"
     warnings = nearly_all_go(run.counts["rows"], run.counts["emptied"], cause)
     outcome = Outcome(result, needs, run.counts, run.store, about=run.about, warnings=warnings, details=cuts)
@@ -72,7 +75,7 @@ def _cuts(run: Run, with_rows: bool) -> Outcome:
     return dataclasses.replace(outcome, needs=[*needs, *rows.needs], rows=rows)
 
 
-def _with_ids(run: Run, found: Table, order: Order) -> Cuts:
+def _with_ids(run: Run, found: Stage, order: Order) -> Cuts:
     def each() -> DataFrame:
         named = order.named(flow.read(found, "cuts").rows(flow.tables, matching.CUTS), id="row", copy_in="first")
         return named.select("id", "start", "end", "copy_in", "bytes", "tokens")
@@ -84,7 +87,7 @@ def _with_ids(run: Run, found: Table, order: Order) -> Cuts:
     return Cuts(run.store.stage("list cuts", each), run.store.stage("list cuts", by_row))
 
 
-def _describe(run: Run, found: Table) -> None:
+def _describe(run: Run, found: Stage) -> None:
     counts, emptied, cut_bytes = run.counts, found.stats["emptied"], found.stats["cut text"]
     counts.update(kept=counts["rows"] - emptied, trimmed=found.stats["cut rows"] - emptied, emptied=emptied)
     counts.update(cuts=found.stats["cuts"], cut_bytes=cut_bytes, cut_share=cut_bytes / max(counts["text_bytes"], 1))

@@ -31,7 +31,7 @@ def test_dedup(command, tmp_path):
 def test_pairs_and_cluster(command, tmp_path):
     command("pairs @notes.jsonl @pairs --shingle char:1 --threshold 0.1 --recall 1")
     assert [tuple(row.values())[:2] for row in stored(tmp_path / "pairs", "jaccard")][-1] == ("007", "7")
-    assert json.loads((tmp_path / "pairs/_report.json").read_text())["pairs"] == 3
+    assert json.loads((tmp_path / "pairs.report/_report.json").read_text())["pairs"] == 3
     command("cluster @notes.jsonl @clusters")
     assert [row["cluster_id"] for row in stored(tmp_path / "clusters")] == ["007", "007", "8"]
 

@@ -6,9 +6,9 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
+from spark_bcs.corpus.request import Request, origin_of
+from spark_bcs.corpus.settings import Settings
 from spark_bcs.dedup.pipeline import find_removals
-from spark_bcs.dedup.request import Request, origin_of
-from spark_bcs.dedup.settings import Settings
 from spark_bcs.engine.limits import Limits
 from tests import brute
 from tests.helpers import baskets, rows, scaled, texts

@@ -8,9 +8,9 @@ from chispa import assert_df_equality
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.settings import Settings
 from spark_bcs.dedup.pipeline import find_removals
-from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.settings import Settings
 from tests import brute
 from tests.brute import words
 from tests.helpers import baskets, configured, rows, texts

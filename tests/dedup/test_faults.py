@@ -5,11 +5,11 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.settings import Settings
 from spark_bcs.dedup.pipeline import find_removals
-from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.settings import Settings
 from spark_bcs.engine import settings
-from spark_bcs.engine.base import Stage
+from spark_bcs.engine.base import Persisted
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import Store
@@ -94,20 +94,20 @@ def test_losing_every_stored_stage_costs_a_restart(spark):
 def test_a_stage_is_measured_as_it_runs_unless_part_of_it_ran_twice(spark, monkeypatch):
     def stats():
         words = spark.range(0, 10, 1, 3).selectExpr("id", "repeat('é', int(id)) as `a word`")
-        stage = Store(engine_of(spark), Limits(), lambda name: None).stage
+        stage = Store(engine_of(spark), Limits(), lambda name: None).persisted
         return stage("words", lambda: words, half="sum(id / 2)", none="max(if(id < 0, id, null))").stats
 
-    hold = engine_of(spark).hold
+    persist = engine_of(spark).persist
 
     def computed_before(df):
         df.collect()
-        return hold(df)
+        return persist(df)
 
     expected = {"rows": 10, "bytes": 90, "half": 22.5, "none": 0}
     with monkeypatch.context() as patch:
         patch.delattr("spark_bcs.engine.store.measure")
         assert stats() == expected
-    monkeypatch.setattr(engine_of(spark), "hold", computed_before)
+    monkeypatch.setattr(engine_of(spark), "persist", computed_before)
     assert stats() == expected
 
 
@@ -135,7 +135,7 @@ def test_a_work_folder_is_reused_only_where_it_is_whole_and_belongs_to_this_run(
 
 def test_where_nothing_can_be_held_a_work_folder_is_asked_for_and_is_enough(spark, tmp_path, monkeypatch):
     """As under Spark Connect 3.5."""
-    monkeypatch.setattr(engine_of(spark), "can_hold", False)
+    monkeypatch.setattr(engine_of(spark), "can_persist", False)
     df = baskets(spark, {1: [5], 2: [5]}).withColumnRenamed("items", "my items")
     with pytest.raises(bcs.InputError, match="pass work_dir"):
         bcs.deduplicate(df, "my items")
@@ -172,9 +172,9 @@ def test_rows_without_ids_keep_their_names_where_two_attempts_of_a_task_differ(s
     at_random = F.udf(lambda _: uuid.uuid4().int % 2**60, "long").asNondeterministic()
     df = spark.range(0, 60, 1, 1).select(F.array(F.col("id") % 40).alias("items"))
     df = df.withColumn("at", at_random("items")).sortWithinPartitions("at").drop("at")
-    hold = Store.hold
+    persist = Store.persist
     monkeypatch.setattr(
-        Store, "hold", lambda store, rows: Stage(rows) if "items" in rows.columns else hold(store, rows)
+        Store, "hold", lambda store, rows: Persisted(rows) if "items" in rows.columns else persist(store, rows)
     )
     monkeypatch.setattr(settings, "setting", lambda _, key: "true" if key == "spark.speculation" else None)
     assert sorted(row["items"] for row in bcs.deduplicate(df, "items").collect()) == [[item] for item in range(40)]

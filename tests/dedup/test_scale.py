@@ -10,17 +10,17 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.dedup import kept
+from spark_bcs.corpus import kept
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.settings import Settings
 from spark_bcs.dedup.pipeline import find_clusters, find_pairs, find_removals
-from spark_bcs.dedup.request import Request
 from spark_bcs.dedup.run import Goal, Run
-from spark_bcs.dedup.settings import Settings
 from spark_bcs.dedup.stages.copies import find_copies
 from spark_bcs.dedup.stages.sketch import sketch
-from spark_bcs.engine import bloom, components, flow, lookup
+from spark_bcs.engine import partitioning
+from spark_bcs.engine.flows import bloom, components, flow, lookup
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.sessions import engine_of
-from spark_bcs.engine.spark import partitioning
 from spark_bcs.engine.store import Store
 from tests import brute
 from tests.brute import words

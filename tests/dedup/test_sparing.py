@@ -7,7 +7,7 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.dedup.request import origin_of
+from spark_bcs.corpus.request import origin_of
 from tests import brute
 from tests.helpers import rows, scaled, texts
 

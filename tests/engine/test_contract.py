@@ -12,8 +12,8 @@ import pytest
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
-from spark_bcs.engine import flow
 from spark_bcs.engine.base import MessageSource, task_number
+from spark_bcs.engine.flows import flow, lookup
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import Store
@@ -58,7 +58,7 @@ def test_held_rows_are_computed_once(spark, engine):
         for batch in batches:
             yield pa.record_batch([batch.column(0), np.random.default_rng().random(len(batch))], ["id", "draw"])
 
-    stage = engine.hold(spark.range(0, 50, 1, 2).mapInArrow(drawn, "id long, draw double").toDF("a.b", "`c` d"))
+    stage = engine.persist(spark.range(0, 50, 1, 2).mapInArrow(drawn, "id long, draw double").toDF("a.b", "`c` d"))
     stage.compute()
     read = stage.df.select("*")  # Spark Connect caches a plan that was run, and would answer from there
     assert read.columns == ["a.b", "`c` d"] and len(rows(read)) == 50 and rows(read) == rows(read)
@@ -70,19 +70,19 @@ def test_held_rows_are_computed_once(spark, engine):
 def test_a_stage_is_measured_and_outlives_its_run_if_a_result_needs_it(spark, store):
     words = spark.range(0, 10, 1, 3).selectExpr("id", "repeat('é', int(id)) as word")
     table = store.stage("words", lambda: words, most="max(id)", none="max(if(id < 0, id, null))")
-    store.free_all_but(table.stage)
+    store.free_all_but(table.persisted)
     store.stage("other", lambda: words)
     assert table.stats == {"rows": 10, "bytes": 90, "most": 9, "none": 0} and rows(table.stored) == rows(words)
 
 
 def test_spread_rows_keep_their_order(spark, store):
-    spread = store.spread(store.hold(spark.range(0, 999, 1, 1)), 1 << 30, ["id"])
+    spread = store.repartition(store.persist(spark.range(0, 999, 1, 1)), 1 << 30, ["id"])
     assert [row["id"] for row in spread.df.collect()] == list(range(999))
 
 
 @pytest.mark.parametrize("count", [0, 1, 7])
 def test_each_task_runs_once_and_reads_a_shared_value(engine, count):
-    shared = engine.share(np.arange(count) * 10)
+    shared = engine.broadcast(np.arange(count) * 10)
 
     def work(number):
         yield pa.record_batch([[number], [shared.value[number]]], ["number", "value"])
@@ -112,7 +112,7 @@ def test_a_routed_row_reaches_each_part_that_wants_it(spark, engine, store, said
     store.limits = Limits(lookup_bytes=1000)
     wanted = spark.createDataFrame([(3, 0, 1), (4, 1, 2), (5, 2, 1), (99, 0, 3)], "id long, first long, count long")
     routes = flow.of_rows(store, "routes", wanted.select(F.xxhash64("id").alias("hash"), "first", "count"))
-    sent = engine.route(spark.range(0, 20, 1, 2), F.xxhash64("id"), routes, said, 3)
+    sent = lookup.addressed(spark.range(0, 20, 1, 2), F.xxhash64("id"), routes, said, 3)
     assert groups(store.shuffle(sent, 3, listed, "ids array<long>")) == [[3], [4], [4, 5]]
 
 
@@ -120,7 +120,7 @@ def test_rows_whose_keys_are_nearly_equal_still_reach_their_parts(spark, engine,
     keys = {5 << 32 | 1: 1, 5 << 32 | 2: 2}
     wanted = spark.createDataFrame([(key, part, 1) for key, part in keys.items()], "hash long, first long, count long")
     df = spark.createDataFrame([(key,) for key in keys], "id long")
-    sent = engine.route(df, F.col("id"), flow.of_rows(store, "routes", wanted), 2, 3)
+    sent = lookup.addressed(df, F.col("id"), flow.of_rows(store, "routes", wanted), 2, 3)
     assert rows(sent.select("id", "to")) >= set(keys.items())
 
 
@@ -161,7 +161,7 @@ def test_only_messages_of_the_kinds_asked_for_come_out(spark, engine, store, hel
         return listed(flow.tables(flow.decoded(batches)))
 
     sent = flow.from_rows(spark.range(0, 4, 1, 2), send)
-    sent = store.hold(sent).df if held else sent
+    sent = store.persist(sent).df if held else sent
     sources = [MessageSource(sent, frozenset(["high"])), MessageSource(sent)]
     expected = sorted([*range(4), *range(100, 104), *range(100, 104)])
     assert groups(engine.map_messages(sources, received, "ids array<long>", in_one_task=True)) == [expected]

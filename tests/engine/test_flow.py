@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from spark_bcs.engine import flow
+from spark_bcs.engine.flows import flow
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import Store

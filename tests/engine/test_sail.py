@@ -31,7 +31,7 @@ def test_each_core_gets_a_partition(spark):
 def test_a_result_keeps_its_files_for_a_view_and_frees_them_afterwards(spark):
     def folders():
         gc.collect()
-        engine_of(spark).hold(spark.range(1)).free()
+        engine_of(spark).persist(spark.range(1)).free()
         return set(os.listdir(scratch.root()))
 
     for view in spark.catalog.listTables():
@@ -68,10 +68,10 @@ def test_held_rows_go_to_disk_once_the_memory_for_them_is_used(spark):
     wide = spark.range(0, 40_000, 1, engine_of(spark).cores).select(
         "id", F.lpad(F.col("id").cast("string"), 1000, "x").alias("text")
     )
-    engine_of(spark).hold(spark.range(1)).free()
+    engine_of(spark).persist(spark.range(1)).free()
     memory, disk = scratch.bytes_in_memory(), on_disk()
     with settings.configured(spark, {SCALE: str((memory + (20 << 20)) / Limits().held_in_memory_bytes)}):
-        held = engine_of(spark).hold(wide)
+        held = engine_of(spark).persist(wide)
     assert 0 < scratch.bytes_in_memory() - memory <= 20 << 20
     assert on_disk() - disk > 16 << 20
     assert rows(held.df) == {(row, str(row).rjust(1000, "x")) for row in range(40_000)}
@@ -98,7 +98,7 @@ def ids_and_memory(batches):
 
 def shuffled(sent):
     """Each part's ids, and the most memory that the shuffle took."""
-    engine_of(sent.sparkSession).hold(sent.sparkSession.range(1)).free()
+    engine_of(sent.sparkSession).persist(sent.sparkSession.range(1)).free()
     before = scratch.bytes_in_memory()
     found = by_part(sent, 2, ids_and_memory, "ids array<long>, memory long")
     return sorted(row["ids"] for row in found), max(row["memory"] for row in found) - before
@@ -110,7 +110,7 @@ def test_a_shuffle_drops_rows_with_no_address_and_copies_no_held_rows(spark):
     expected = [list(range(first, 8000, 4)) for first in range(2)]
     ids, memory = shuffled(wide.withColumn("to", to))
     assert ids == expected and 8_000_000 < memory < 10_000_000
-    held = engine_of(spark).hold(wide)
+    held = engine_of(spark).persist(wide)
     ids, memory = shuffled(held.df.withColumn("to", to))
     assert ids == expected and memory < 1_000_000
     assert by_part(held.df.withColumn("to", F.lit(None).cast("long")), 2, iter, held.df.schema) == []

@@ -10,7 +10,7 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.dedup.settings import Settings
+from spark_bcs.corpus.settings import Settings
 from spark_bcs.index import rows as batch_rows
 from spark_bcs.index import sets
 from tests import brute

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import spark_bcs as bcs
-from spark_bcs.dedup.settings import Settings
+from spark_bcs.corpus.settings import Settings
 from spark_bcs.index import contents as index_contents
 from spark_bcs.index import manifest, sets, upkeep
 from spark_bcs.index.storage import Storage

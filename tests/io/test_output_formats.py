@@ -13,7 +13,7 @@ from pyspark.sql import types as T
 
 from spark_bcs import InputError
 from spark_bcs.cli import main
-from spark_bcs.io.outputs.output_formats import FORMATS, Writing
+from spark_bcs.io.outputs.output_formats import FORMATS, WriteOptions
 from tests.helpers import configured
 
 FILE_FORMATS = [name for name in FORMATS if name not in ("delta", "iceberg")]
@@ -139,11 +139,11 @@ def shown(df):
 def test_every_value_of_every_type_comes_back(spark, tmp_path, every_type, output_format):
     if output_format == "orc" and "any" in every_type.columns:
         with pytest.raises(InputError, match='cannot hold the variant in column "any"'):
-            Writing("orc").checked_for(every_type)
+            WriteOptions("orc").checked_for(every_type)
         every_type = every_type.drop("any")
     if output_format == "orc":
         with pytest.raises(InputError, match='"time" has a time in the last second before 1970'):
-            Writing("orc").refuse_lossy_values(every_type)
+            WriteOptions("orc").refuse_lossy_values(every_type)
         every_type = every_type.where("moment is distinct from -1")
     with configured(spark, session_timeZone="Europe/Amsterdam"):
         path = written(spark, every_type, tmp_path / "out", output_format)

@@ -10,7 +10,7 @@ from spark_bcs import InputError
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import Store
-from spark_bcs.io.inputs.corpus import Reading
+from spark_bcs.io.inputs.corpus import ReadOptions
 from spark_bcs.io.inputs.reading import read_corpus
 from tests.helpers import configured, rows
 
@@ -26,7 +26,7 @@ def read(spark, tmp_path):
                 (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
         store, reading = (
             Store(engine_of(spark), Limits(), lambda name: None),
-            Reading(columns=(column,) if column else (), **how),
+            ReadOptions(columns=(column,) if column else (), **how),
         )
         return read_corpus(store, engine_of(spark).files(), path if ":" in path else f"{tmp_path}/{path}", reading)
 

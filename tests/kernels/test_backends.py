@@ -128,7 +128,7 @@ def test_matching_buckets_and_graphs(seed):
     entries = buckets.entries(np.arange(3000), Ragged.of_matrix(shared[:, None]), np.zeros(3000, bool), None)
     assert len(buckets.find(Ragged.of_matrix(entries[None]), np.zeros(1, np.int64), True, 50)[0]) > 300
     assert 1500 <= len(compiled.passing(key_filter.of(entries.view(np.uint64)[::2]), entries.view(np.uint64))) < 3000
-    assert len(compiled.order_by_part(chance.integers(0, 70_000, 999), 70_000)) == 999
+    assert len(compiled.order_by_partition(chance.integers(0, 70_000, 999), 70_000)) == 999
     added = np.zeros((2, 4096), np.uint64)
     for kernels, words in zip((compiled, plain), added):
         kernels.add_keys((words,), entries.view(np.uint64))

@@ -93,7 +93,7 @@ def found_buckets(keys, parts=1, reference=None, within=True, most=10**6):
     found = []
     for part in range(parts):
         blocks = Ragged.joined(
-            [Ragged.of_matrix(one[buckets.parts_of_entries(one, parts) == part][None]) for one in sent]
+            [Ragged.of_matrix(one[buckets.partitions_of_entries(one, parts) == part][None]) for one in sent]
         )
         found.append(buckets.find(blocks, np.arange(len(pages)), within, most))
     of_row = buckets.by_row(*map(np.concatenate, zip(*found)), len(keys))
@@ -112,7 +112,9 @@ def test_the_buckets_are_the_distinct_groups_of_rows_that_share_a_key(parts):
     found = found_buckets(keys, parts)
     expected = [(row, 10_000 + row) for row in range(500)] + [(row, 10_000 + row, 19_500 + row) for row in range(500)]
     assert sorted(map(tuple, found)) == sorted([*expected, tuple(range(1000, 1100))])
-    tasks = [buckets.parts_of(np.array([one[min(one)] for one in found if min(one) == row]), 10) for row in range(500)]
+    tasks = [
+        buckets.partitions_of(np.array([one[min(one)] for one in found if min(one) == row]), 10) for row in range(500)
+    ]
     assert all(first == second for first, second in tasks), "near-copies travel to one task"
     assert np.bincount([first for first, _ in tasks]).max() < 80
 

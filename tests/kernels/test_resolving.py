@@ -261,7 +261,7 @@ def test_matches_by_fields_with_shortcuts(kernels):
 
 def test_pairs_of_sets_become_pairs_of_rows(monkeypatch):
     monkeypatch.setattr(resolving, "_PAIRS_AT_ONCE", 4)
-    rows_of = Ragged.of(np.array([3, 2]), backend().order_by_part(np.array([0, 1, 0, 0, 1]), 2))
+    rows_of = Ragged.of(np.array([3, 2]), backend().order_by_partition(np.array([0, 1, 0, 0, 1]), 2))
     found = [one for some in resolving.row_pairs(rows_of, np.array([0, 0]), np.array([0, 1])) for one in zip(*some)]
     across = [(min(a, b), max(a, b), 1) for a in (0, 2, 3) for b in (1, 4)]
     assert sorted(found) == sorted([(0, 2, 0), (0, 3, 0), (2, 3, 0), *across])

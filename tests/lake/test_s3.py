@@ -11,8 +11,8 @@ import pytest
 
 import spark_bcs as bcs
 from spark_bcs.cli import job
+from spark_bcs.engine import jvm
 from spark_bcs.engine.sessions import engine_of
-from spark_bcs.engine.spark import jvm
 from spark_bcs.io import journal
 from spark_bcs.io.finding.listing import list_input
 from spark_bcs.io.inputs import sources

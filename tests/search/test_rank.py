@@ -3,8 +3,8 @@ import pytest
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.settings import Settings
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.settings import Settings
 from spark_bcs.engine.limits import Limits
 from spark_bcs.search.ranking import Search, find_ranking
 from tests import brute

@@ -7,7 +7,7 @@ from pyspark.errors import PythonException
 from pyspark.sql import functions as F
 
 import spark_bcs as bcs
-from spark_bcs.dedup.request import origin_of
+from spark_bcs.corpus.request import origin_of
 from spark_bcs.trimming import cutting
 from tests import brute
 from tests.conftest import SAIL

@@ -8,7 +8,7 @@ from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
-from spark_bcs.dedup.settings import WITHOUT_SIGNS
+from spark_bcs.corpus.settings import WITHOUT_SIGNS
 from spark_bcs.errors import InputError
 from spark_bcs.functions.bucket_map import BucketMap
 from spark_bcs.functions.sketching import DEFAULT_BITS, compress, shingles

@@ -15,12 +15,12 @@ from spark_bcs.cli import passthrough
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Input, Options, dialect_of
-from spark_bcs.dedup.settings import WITHOUT_SIGNS
+from spark_bcs.corpus.settings import WITHOUT_SIGNS
 from spark_bcs.engine.files.paths import with_slashes
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.store import Stage
 from spark_bcs.errors import InputError
 from spark_bcs.io.formats.records import QUOTINGS
-from spark_bcs.io.inputs.corpus import Corpus, Reading
+from spark_bcs.io.inputs.corpus import Corpus, ReadOptions
 from spark_bcs.io.origin import FILE, PLACE
 from spark_bcs.report import contamination, page
 from spark_bcs.search.containment import Containment, find_clean
@@ -52,7 +52,7 @@ class DecontaminateOptions(Options):
     no_excerpts: bool = False
 
     def inputs(self) -> list[Input]:
-        formats = (Reading(self.one_item_value("format", number)).kind for number in range(len(self.items)))
+        formats = (ReadOptions(self.one_item_value("format", number)).kind for number in range(len(self.items)))
         return [*super().inputs(), *map(Input, self.items, formats)]
 
     def item_values(self, flag: str, number: int) -> list[Any]:
@@ -126,7 +126,7 @@ def run(job: Job, options: DecontaminateOptions) -> list[str]:
     passthrough.refuse_marks_in(corpus.df, marks)
     read = {path: _read_items(job, options, number, corpus) for number, path in enumerate(options.items)}
     lists, request = [_item_list(path, items) for path, items in read.items()], job.request(corpus)
-    outcome = find_clean(Containment(request, lists, options.min_tokens), hold=False)
+    outcome = find_clean(Containment(request, lists, options.min_tokens), persist=False)
     job.record(request, outcome)
     rows, found = outcome.rows, outcome.details
     assert rows is not None
@@ -208,7 +208,7 @@ def _suffixes(paths: list[str]) -> list[str]:
     return [f"_{stem if distinct else number + 1}" for number, stem in enumerate(stems)]
 
 
-def _write_others(job: Job, suffix: str, items: Corpus, listed: ItemList, matches: Table, short: Table) -> None:
+def _write_others(job: Job, suffix: str, items: Corpus, listed: ItemList, matches: Stage, short: Stage) -> None:
     """An item that was not found is clean if it was looked for inside the rows, and otherwise unchecked."""
     hit, file = matches.df.select("file", "item_id").distinct(), listed.file
     assert file is not None

@@ -10,9 +10,9 @@ from spark_bcs.cli import arguments as flags
 from spark_bcs.cli import in_place, passthrough, removing
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
+from spark_bcs.corpus.request import Request
 from spark_bcs.dedup.counting import counted
 from spark_bcs.dedup.pipeline import find_removals
-from spark_bcs.dedup.request import Request
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex
 from spark_bcs.names import matching_name

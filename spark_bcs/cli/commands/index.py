@@ -13,8 +13,8 @@ from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Input, Options
-from spark_bcs.dedup.reference import NO_SETS
-from spark_bcs.dedup.request import Request
+from spark_bcs.corpus.reference import NO_SETS
+from spark_bcs.corpus.request import Request
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex

@@ -16,15 +16,15 @@ from spark_bcs.cli import keep_order, passthrough, removing
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import READING_FLAGS, Input
-from spark_bcs.dedup.kept import Rows
+from spark_bcs.corpus.kept import Rows
+from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.source import Source, require_roles, require_turns
 from spark_bcs.dedup.pipeline import find_removals
-from spark_bcs.dedup.request import Request
-from spark_bcs.dedup.source import Source, require_roles, require_turns
 from spark_bcs.engine.files.paths import with_slashes
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.store import Stage
 from spark_bcs.errors import InputError
 from spark_bcs.io.inputs import mixes
-from spark_bcs.io.inputs.corpus import Corpus, Reading
+from spark_bcs.io.inputs.corpus import Corpus, ReadOptions
 from spark_bcs.io.origin import JSON_LINE
 from spark_bcs.names import matching_name
 from spark_bcs.report import breakdown, findings, other_columns, page
@@ -82,11 +82,11 @@ class MixOptions(removing.RemovalOptions):
         if self.output_table:
             raise InputError("each source has its own columns, so they fit no one table; leave --output-table out")
 
-    def readings(self) -> list[Reading]:
+    def readings(self) -> list[ReadOptions]:
         return [one.reading() for one in self.of_sources().values()]
 
-    def reading_of(self, name: str) -> Reading:
-        return next((one.reading() for one in self.of_sources().values() if one.input == name), Reading())
+    def reading_of(self, name: str) -> ReadOptions:
+        return next((one.reading() for one in self.of_sources().values() if one.input == name), ReadOptions())
 
     def inputs(self) -> list[Input]:
         return [*(Input(one.path, self.reading_of(one.path).kind) for one in self.source), *self.lists_of_ids()]
@@ -161,7 +161,7 @@ def run(job: Job, options: MixOptions) -> list[str]:
     return [*other_columns.summary_lines(found["differing_columns"]), *lines, *removing.summary(job)]
 
 
-def _differing_columns(job: Job, parts: list[_Part], removals: Table) -> list[dict[str, Any]]:
+def _differing_columns(job: Job, parts: list[_Part], removals: Stage) -> list[dict[str, Any]]:
     """The sources' columns meet by name, as the fields of a line of JSON."""
     frames, used = [], []
     for part in parts:
@@ -236,7 +236,7 @@ def _request(job: Job, options: MixOptions, parts: list[_Part]) -> Request:
     return removing.protecting(job, options, request, F.col("protected") if options.protect else None)
 
 
-def _write_kept(part: _Part, removals: Table, count: dict[str, int]) -> None:
+def _write_kept(part: _Part, removals: Stage, count: dict[str, int]) -> None:
     own = removals.filtered(f"substring_index(id, ':', 1) = '{part.name}'", count["removed"])
     kept = Rows.of(part.job.store, part.source, own).kept()
     passthrough.write(part.job, part.corpus, kept, count["rows"] - count["removed"], f"kept/{part.name}")

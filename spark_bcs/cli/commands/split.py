@@ -12,11 +12,11 @@ from spark_bcs.cli import passthrough
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
-from spark_bcs.dedup.settings import WITHOUT_SIGNS
+from spark_bcs.corpus.settings import WITHOUT_SIGNS
 from spark_bcs.dedup.splitting import WEIGHTS, Shares, find_split
 from spark_bcs.errors import InputError
 from spark_bcs.io.finding import splits
-from spark_bcs.io.outputs.output_formats import Writing
+from spark_bcs.io.outputs.output_formats import WriteOptions
 from spark_bcs.report import page
 from spark_bcs.values import columns
 
@@ -26,7 +26,7 @@ class SplitOptions(Options):
     weights: Shares = dataclasses.field(default_factory=lambda: Shares.of(WEIGHTS))
     split_col: str = "split"
 
-    def writing(self) -> Writing:
+    def writing(self) -> WriteOptions:
         return dataclasses.replace(super().writing(), split_col=self.split_col)
 
 
@@ -63,7 +63,7 @@ def run(job: Job, options: SplitOptions) -> list[str]:
     name = columns.new_name(corpus.df, options.split_col, "--split-col")
     passthrough.check(job, corpus, corpus.shown.withColumn(name, F.lit("side")))
     request = job.request(corpus)
-    outcome = find_split(request, options.weights, name, hold=False)
+    outcome = find_split(request, options.weights, name, persist=False)
     job.record(request, outcome)
     passthrough.write(job, corpus, outcome.result, outcome.counts["rows"], "")
     report = job.finish(page=page.render)

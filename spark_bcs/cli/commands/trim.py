@@ -14,7 +14,7 @@ from spark_bcs.cli import keep_order, passthrough
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
-from spark_bcs.dedup.kept import Rows
+from spark_bcs.corpus.kept import Rows
 from spark_bcs.errors import InputError
 from spark_bcs.io.inputs.corpus import Corpus
 from spark_bcs.io.origin import JSON_LINE

@@ -26,7 +26,7 @@ from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.errors import InputError
 from spark_bcs.io.finding.listing import list_input
 from spark_bcs.io.inputs import reading
-from spark_bcs.io.inputs.corpus import Reading
+from spark_bcs.io.inputs.corpus import ReadOptions
 from spark_bcs.lake.catalog import TABLE_PREFIX
 from spark_bcs.report import findings
 from spark_bcs.report.api import stored_report
@@ -66,7 +66,7 @@ class _Reader:
     def _job(self) -> Job:
         return self._ending.enter_context(started_job(self._options, self._progress))
 
-    def rows(self, path: str, how: Reading, key: str | None, wanted: list[str]) -> list[Row]:
+    def rows(self, path: str, how: ReadOptions, key: str | None, wanted: list[str]) -> list[Row]:
         """Those whose column `key` has one of these values. None stands for the ids that reading them makes."""
         names = [*filter(None, [key]), *how.columns]
         files = _plain_parquet(path, how, names) if key else None
@@ -86,7 +86,7 @@ class _Reader:
         return [dict(zip(chosen, row.asDict(recursive=True).values())) for row in rows]
 
 
-def _plain_parquet(path: str, how: Reading, names: list[str]) -> Any:
+def _plain_parquet(path: str, how: ReadOptions, names: list[str]) -> Any:
     """As a dataset, if the path has local Parquet files with those columns, and the first is a string or an integer."""
     if how.kind not in (None, "parquet") or path.startswith(TABLE_PREFIX):
         return None
@@ -127,7 +127,7 @@ class _Review:
         if not self._report.get(folder):
             return []
         source, own = self._split(row)
-        found = self._reader.rows(f"{self._output}/{folder}", Reading(), key, [own])
+        found = self._reader.rows(f"{self._output}/{folder}", ReadOptions(), key, [own])
         for one in found:
             for name, prefix in (("id", "source"), ("duplicate_of", "kept_source"), ("similar_to", "kept_source")):
                 if one.get(name) is not None:
@@ -157,7 +157,7 @@ class _Review:
             return own in ArrowFiles().walk(folder)
         flags: Row = next((one["flags"] for one in self._report.get("read", []) if one.get("source") == source), {})
         id_col = self._report.get("id_column") or flags.get("id") or flags.get("new_ids") or "id"
-        return bool(self._reader.rows(folder, Reading(columns=(id_col,)), id_col, [own]))
+        return bool(self._reader.rows(folder, ReadOptions(columns=(id_col,)), id_col, [own]))
 
     def _split(self, row: str) -> tuple[str | None, str]:
         if not self._is_mix:

@@ -17,9 +17,9 @@ import pyarrow as pa
 from spark_bcs.dedup.run import Run
 from spark_bcs.dedup.stages.copies import find_copies, refuse_repeated_ids
 from spark_bcs.dedup.stages.sketch import by_page, page_address
-from spark_bcs.engine import flow
-from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.flows import flow
+from spark_bcs.engine.flows.flow import Flow, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Stage
 from spark_bcs.kernels import backend, graph
 from spark_bcs.kernels.matching import buckets
 from spark_bcs.kernels.ragged import Ragged
@@ -29,12 +29,12 @@ _SET_COLUMNS = ["row", "id_hash", "size", "fingerprint", "sketch"]
 _WORKING_COPIES = 2  # of the keys, in a task that matches them
 
 
-def find_candidates(run: Run, sketches: list[Table], may_rekey: bool) -> Table:
+def find_candidates(run: Run, sketches: list[Stage], may_rekey: bool) -> Stage:
     size = sum(table.stats[f"{kind} bytes"] for table in sketches for kind in ("identities", "keys", "sketches"))
-    parts = run.store.parts(size, _WORKING_COPIES)
-    copies, keys = find_copies(run, sketches, parts == 1)
+    partitions = run.store.partitions(size, _WORKING_COPIES)
+    copies, keys = find_copies(run, sketches, partitions == 1)
     found = in_buckets(
-        run, parts, keys, run.settings.banding is None, may_rekey, copies, flow.read(sketches, "sketches")
+        run, partitions, keys, run.settings.banding is None, may_rekey, copies, flow.read(sketches, "sketches")
     )
     table = flow.stored(run.store, "candidates", found.messages, *KINDS)
     if table.stats["repeated ids"]:
@@ -42,16 +42,16 @@ def find_candidates(run: Run, sketches: list[Table], may_rekey: bool) -> Table:
     return table
 
 
-def in_buckets(run: Run, parts: int, keys: Flow, by_prefix: bool, may_rekey: bool, *rows: Flow) -> Flow:
+def in_buckets(run: Run, partitions: int, keys: Flow, by_prefix: bool, may_rekey: bool, *rows: Flow) -> Flow:
     """`rows` are "sketches" and "copies"; or "sets", and then only those come out."""
     limits, within = run.store.limits, run.request.within
     most_compared = limits.bucket_rows if may_rekey else limits.prefix_bucket_rows
-    send = functools.partial(_send, parts, run.settings.threshold if by_prefix else None)
-    found = flow.exchange(parts, functools.partial(_match, within, most_compared), keys.map(send))
-    return flow.exchange(parts, _attach, found, *rows)
+    send = functools.partial(_send, partitions, run.settings.threshold if by_prefix else None)
+    found = flow.exchange(partitions, functools.partial(_match, within, most_compared), keys.map(send))
+    return flow.exchange(partitions, _attach, found, *rows)
 
 
-def _send(parts: int, prefix_threshold: float | None, messages: Messages) -> Messages:
+def _send(partitions: int, prefix_threshold: float | None, messages: Messages) -> Messages:
     for table in flow.tables(messages):
         rows, keys = numbers(table, "row"), Ragged.from_binary(table["keys"], np.uint64)
         if not len(keys.values):
@@ -63,9 +63,9 @@ def _send(parts: int, prefix_threshold: float | None, messages: Messages) -> Mes
             leads = buckets.leading_keys(keys, numbers(table, "size"), prefix_threshold)
         entries = buckets.entries(rows, keys, numbers(table, "reference"), leads)
         counts = np.array([len(entries)])
-        if parts > 1:
-            targets = buckets.parts_of_entries(entries, parts)
-            entries, counts = entries[backend().order_by_part(targets, parts)], np.bincount(targets)
+        if partitions > 1:
+            targets = buckets.partitions_of_entries(entries, partitions)
+            entries, counts = entries[backend().order_by_partition(targets, partitions)], np.bincount(targets)
         used = np.flatnonzero(counts)
         pages = np.full(len(used), rows[0] >> buckets.PAGE_BITS)
         yield Message("entries", table_of(page=pages, entries=Ragged.of(counts[used], entries).to_binary()), used)

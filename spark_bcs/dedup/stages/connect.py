@@ -14,15 +14,15 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
-from spark_bcs.dedup.reference import sets_in
+from spark_bcs.corpus.reference import sets_in
+from spark_bcs.corpus.source import INPUT_CHANGED
 from spark_bcs.dedup.run import Goal, Run
-from spark_bcs.dedup.source import INPUT_CHANGED
 from spark_bcs.dedup.stages import prefixes
 from spark_bcs.dedup.stages.candidates import find_candidates, in_buckets
 from spark_bcs.dedup.stages.sketch import by_page, to_pages
-from spark_bcs.engine import flow, lookup
-from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.flows import flow, lookup
+from spark_bcs.engine.flows.flow import Flow, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Stage
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import backend, graph, keys
 from spark_bcs.kernels.matching import buckets
@@ -38,29 +38,29 @@ _WORKING_COPIES = 6  # of the sketches and buckets, in a task that joins them
 class Components:
     """`candidates` has the rows (see that module). Each of `forests` has "edges" between their numbers."""
 
-    candidates: Table
-    forests: list[Table]
+    candidates: Stage
+    forests: list[Stage]
 
     @property
     def edges(self) -> int:
         return sum(table.stats["edges"] for table in self.forests)
 
 
-def connect(run: Run, sketches: list[Table]) -> Components:
+def connect(run: Run, sketches: list[Stage]) -> Components:
     may_rekey = run.settings.banding not in (None, keys.BY_FINGERPRINT) and run.reference_exact
     candidates = find_candidates(run, sketches, may_rekey)
     unneeded = sketches[1:] if run.goal is Goal.CLUSTERS else sketches  # clusters list every id of the input
-    run.store.free(*(table.stage for table in unneeded))
+    run.store.free(*(table.persisted for table in unneeded))
     forests = [candidates]
     if candidates.stats["buckets"]:
-        parts = run.store.parts(candidates.stats["sets bytes"], _WORKING_COPIES)
-        forests.append(_forest(run, parts, flow.read(candidates, "sets"), may_rekey))
+        partitions = run.store.partitions(candidates.stats["sets bytes"], _WORKING_COPIES)
+        forests.append(_forest(run, partitions, flow.read(candidates, "sets"), may_rekey))
         if forests[-1].stats["crowded"]:
             forests.append(_forest_by_rare_elements(run, candidates, forests[-1]))
     return Components(candidates, forests)
 
 
-def _forest(run: Run, parts: int, in_their_buckets: Flow, may_rekey: bool) -> Table:
+def _forest(run: Run, partitions: int, in_their_buckets: Flow, may_rekey: bool) -> Stage:
     """Has "edges", and the "crowded" rows, whose buckets are too large and too mixed to compare."""
     settings, most_rows = run.settings, run.store.limits.bucket_rows
 
@@ -80,21 +80,23 @@ def _forest(run: Run, parts: int, in_their_buckets: Flow, may_rekey: bool) -> Ta
         yield Message("crowded", table_of(row=rows[crowded]))
 
     def build() -> DataFrame:
-        return flow.exchange(parts, join, in_their_buckets.map(functools.partial(_to_buckets, parts))).messages()
+        return flow.exchange(
+            partitions, join, in_their_buckets.map(functools.partial(_to_buckets, partitions))
+        ).messages()
 
     return flow.stored(run.store, "connect", build, "edges", "crowded")
 
 
-def _to_buckets(parts: int, messages: Messages) -> Messages:
+def _to_buckets(partitions: int, messages: Messages) -> Messages:
     """A row goes once to each task that has some of its buckets, with its sketch if that is compared there."""
     for table in flow.tables(message for message in messages if message.kind == "sets"):
         words = Ragged.from_binary(table["buckets"], np.int64)
         table = table.select(["row", "size", "sketch", "buckets"])
-        if parts == 1 or not len(words.values):
+        if partitions == 1 or not len(words.values):
             yield Message("sent", table.filter(words.lengths > 0))
             continue
-        targets = buckets.parts_of(words.values, parts)
-        order = backend().order_by_part(targets, parts)
+        targets = buckets.partitions_of(words.values, partitions)
+        order = backend().order_by_partition(targets, partitions)
         owners, targets = words.owners()[order], targets[order]
         sent = Ragged(runs(owners, targets), words.values[order])
         owners, targets = owners[sent.offsets[:-1]], targets[sent.offsets[:-1]]
@@ -104,7 +106,7 @@ def _to_buckets(parts: int, messages: Messages) -> Messages:
         yield Message("sent", rows.append_column("buckets", sent.to_binary()), targets)
 
 
-def _forest_by_rare_elements(run: Run, candidates: Table, forest: Table) -> Table:
+def _forest_by_rare_elements(run: Run, candidates: Stage, forest: Stage) -> Stage:
     """Rows that share a template crowd the same bands, but their prefixes tell them apart, and miss no pair."""
     store, settings = run.store, run.settings
     crowded = _crowded_rows(run, candidates, forest)
@@ -112,7 +114,7 @@ def _forest_by_rare_elements(run: Run, candidates: Table, forest: Table) -> Tabl
     def build() -> DataFrame:
         wanted = crowded.stored.toDF("wanted", "row", "reference")
         documents = lookup.inner_join(store, run.documents(), F.col("id_hash"), wanted, crowded.rows)
-        levels = store.engine.share(prefixes.levels_of(run, documents, crowded.rows))
+        levels = store.engine.broadcast(prefixes.levels_of(run, documents, crowded.rows))
 
         def keyed(rows: pa.Table, sets: Ragged) -> pa.Table:
             rare = keys.prefix_keys(sets, settings.threshold, levels.value, settings.seed)
@@ -129,20 +131,22 @@ def _forest_by_rare_elements(run: Run, candidates: Table, forest: Table) -> Tabl
     rare = flow.stored(store, "rare keys", build, "keys")
     if rare.stats["keys"] < crowded.rows:
         raise InputError(INPUT_CHANGED)
-    parts = store.parts(rare.stats["keys bytes"] + candidates.stats["sets bytes"], 2)
-    found = in_buckets(run, parts, flow.read(rare, "keys"), True, False, flow.read(candidates, "sets"))
-    table = _forest(run, parts, found, may_rekey=False)
-    store.free(crowded.stage, rare.stage)
+    partitions = store.partitions(rare.stats["keys bytes"] + candidates.stats["sets bytes"], 2)
+    found = in_buckets(run, partitions, flow.read(rare, "keys"), True, False, flow.read(candidates, "sets"))
+    table = _forest(run, partitions, found, may_rekey=False)
+    store.free(crowded.persisted, rare.persisted)
     return table
 
 
-def _crowded_rows(run: Run, candidates: Table, forest: Table) -> Table:
+def _crowded_rows(run: Run, candidates: Stage, forest: Stage) -> Stage:
     def named(inbox: Inbox) -> Messages:
         if "crowded" in inbox:
             members, crowded = inbox["members"], numbers(inbox["crowded"], "row")
             chosen = graph.places(crowded, numbers(members, "row")) < len(crowded)
             yield Message("named", members.select(["id_hash", "row", "reference"]).filter(chosen))
 
-    parts = run.store.parts(candidates.stats["members bytes"] + forest.stats["crowded bytes"], 2)
-    found = flow.exchange(parts, named, flow.read(forest, "crowded").map(to_pages), flow.read(candidates, "members"))
+    partitions = run.store.partitions(candidates.stats["members bytes"] + forest.stats["crowded bytes"], 2)
+    found = flow.exchange(
+        partitions, named, flow.read(forest, "crowded").map(to_pages), flow.read(candidates, "members")
+    )
     return run.store.stage("crowded rows", lambda: found.rows(flow.tables, "id_hash long, row long, reference boolean"))

@@ -8,32 +8,32 @@ from typing import Any
 import numpy as np
 from pyspark.sql import functions as F
 
+from spark_bcs.corpus.source import require_unique_ids
 from spark_bcs.dedup.run import Run, id_hash
-from spark_bcs.dedup.source import require_unique_ids
 from spark_bcs.dedup.stages.sketch import page_address
-from spark_bcs.engine import flow
-from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.flows import flow
+from spark_bcs.engine.flows.flow import Flow, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Stage
 from spark_bcs.kernels import backend, graph
 from spark_bcs.kernels.matching import buckets
 from spark_bcs.kernels.matching.buckets import ON_PAGE, PAGE_BITS
 from spark_bcs.kernels.ragged import Ragged
 
 
-def find_copies(run: Run, sketches: list[Table], in_one_task: bool) -> tuple[Flow, Flow]:
+def find_copies(run: Run, sketches: list[Stage], in_one_task: bool) -> tuple[Flow, Flow]:
     """The "copies", each with its original, and any "repeated ids"; and the "keys" that are still to be matched.
 
     Where keys will be shuffled, a bitmap of the copies holds theirs back: the originals have the same.
     """
     store, keys = run.store, flow.read(sketches, "keys")
-    parts = 1 if in_one_task else store.parts(sum(table.stats["identities bytes"] for table in sketches), 4)
-    found = flow.exchange(parts, _match, flow.read(sketches, "identities").map(_send))
+    partitions = 1 if in_one_task else store.partitions(sum(table.stats["identities bytes"] for table in sketches), 4)
+    found = flow.exchange(partitions, _match, flow.read(sketches, "identities").map(_send))
     if in_one_task:
         return found, keys
-    table = flow.stored(store, "copies", flow.exchange(parts, _with_bitmaps, found).messages, "bitmaps")
+    table = flow.stored(store, "copies", flow.exchange(partitions, _with_bitmaps, found).messages, "bitmaps")
     if 0 < table.stats["bitmaps bytes"] <= store.limits.broadcast_bytes:
         pages = (zip(*some.to_pydict().values()) for some in flow.collect(table, "bitmaps"))
-        bitmaps = store.engine.share({page: bits for some in pages for page, bits in some})
+        bitmaps = store.engine.broadcast({page: bits for some in pages for page, bits in some})
         keys = keys.map(functools.partial(_without_copies, bitmaps))
     return flow.read(table, "copies", "repeated ids").map(_to_pages), keys
 
@@ -83,7 +83,7 @@ def _without_copies(bitmaps: Any, messages: Messages) -> Messages:
         )
 
 
-def refuse_repeated_ids(run: Run, candidates: Table) -> None:
+def refuse_repeated_ids(run: Run, candidates: Stage) -> None:
     """Two ids may also have one hash by chance."""
     hashes = flow.read(candidates, "repeated ids").rows(flow.tables, "id_hash long").limit(10_000)
     for source, reference in ((run.source, False), (run.reference, True)):

@@ -13,9 +13,9 @@ from pyspark.sql import functions as F
 from spark_bcs import batching
 from spark_bcs.dedup.run import Run
 from spark_bcs.dedup.stages.sketch import page_address
-from spark_bcs.engine import flow
-from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.flows import flow, lookup
+from spark_bcs.engine.flows.flow import Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Stage
 from spark_bcs.kernels import graph, hashing
 from spark_bcs.kernels.ragged import ranges
 from spark_bcs.values.columns import for_python
@@ -23,26 +23,26 @@ from spark_bcs.values.columns import for_python
 _SETS_AT_ONCE = 16 << 20  # bytes; sending them takes several copies
 
 
-def deliver(run: Run, candidates: Table, placed: Table, parts: int) -> DataFrame:
+def deliver(run: Run, candidates: Stage, placed: Stage, partitions: int) -> DataFrame:
     """Each with its `to`: messages of "placed" rows and "sets", and rows with id_hash and a value or stored set."""
     with_sketches = flow.exchange(
-        run.store.parts(candidates.stats["sets bytes"], 2),
-        functools.partial(_with_sketches, parts),
+        run.store.partitions(candidates.stats["sets bytes"], 2),
+        functools.partial(_with_sketches, partitions),
         flow.read(placed, "wanted").map(_to_pages),
         flow.read(candidates, "sets"),
     )
-    rows = flow.read(placed, "placed").map(functools.partial(_to_slices, parts))
-    sent = with_sketches.messages(parts).union(rows.messages(parts))
+    rows = flow.read(placed, "placed").map(functools.partial(_to_slices, partitions))
+    sent = with_sketches.messages(partitions).union(rows.messages(partitions))
     if placed.stats["read"]:
-        sent = for_python(run.store.engine.union_by_name(sent, _values(run, placed, parts)))
+        sent = for_python(run.store.engine.union_by_name(sent, _values(run, placed, partitions)))
     return sent
 
 
-def _targets(table: pa.Table, parts: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the first part that it goes to, and to how many in a row."""
-    slices, active = np.minimum(numbers(table, "slices"), parts), numbers(table, "active")
+def _targets(table: pa.Table, partitions: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the first partition that it goes to, and to how many in a row."""
+    slices, active = np.minimum(numbers(table, "slices"), partitions), numbers(table, "active")
     own_slice = np.where(active, 0, hashing.spread(numbers(table, "set") + 1, slices))
-    return (numbers(table, "home") + own_slice) % parts, np.where(active, slices, 1)
+    return (numbers(table, "home") + own_slice) % partitions, np.where(active, slices, 1)
 
 
 def _to_pages(messages: Messages) -> Messages:
@@ -54,7 +54,7 @@ def _fanned_out(table: pa.Table, first: np.ndarray, counts: np.ndarray) -> tuple
     return table.take(np.repeat(np.arange(len(table)), counts)) if (counts > 1).any() else table, ranges(first, counts)
 
 
-def _with_sketches(parts: int, inbox: Inbox) -> Messages:
+def _with_sketches(partitions: int, inbox: Inbox) -> Messages:
     if "wanted" not in inbox:
         return
     wanted, sets = inbox["wanted"].combine_chunks(), inbox["sets"]
@@ -63,34 +63,34 @@ def _with_sketches(parts: int, inbox: Inbox) -> Messages:
         is_wanted = places[rows] < len(wanted)
         theirs = wanted.take(places[rows][is_wanted])
         sent = sets[rows].filter(is_wanted).append_column("read", theirs["read"])
-        yield Message("sets", *_fanned_out(sent, *_targets(theirs, parts)))
+        yield Message("sets", *_fanned_out(sent, *_targets(theirs, partitions)))
 
 
-def _to_slices(parts: int, messages: Messages) -> Messages:
+def _to_slices(partitions: int, messages: Messages) -> Messages:
     """Only one slice reports on an active row."""
     for table in flow.tables(messages):
-        first, counts = _targets(table, parts)
-        sliced = np.minimum(numbers(table, "slices"), parts) > 1
+        first, counts = _targets(table, partitions)
+        sliced = np.minimum(numbers(table, "slices"), partitions) > 1
         active = pa.array(numbers(table, "active") | ~sliced)
         table = table.drop(["home", "slices", "active"]).append_column("active", active)
         rows, to = _fanned_out(table.append_column("sliced", pa.array(sliced)), first, counts)
         yield Message("placed", rows.append_column("reports", pa.array(to == np.repeat(first, counts))), to)
 
 
-def _values(run: Run, placed: Table, parts: int) -> DataFrame:
+def _values(run: Run, placed: Stage, partitions: int) -> DataFrame:
     """They are picked out of a second read."""
 
     def routes(messages: Messages) -> Messages:
         for table in flow.tables(messages):
             table = table.filter(table["read"])
-            first, counts = _targets(table, parts)
+            first, counts = _targets(table, partitions)
             yield Message("routes", table_of(hash=table["id_hash"], first=first, count=counts))
 
     documents, wanted = run.documents(_places(run, placed)), flow.read(placed, "wanted").map(routes)
-    return run.store.engine.route(documents, F.col("id_hash"), wanted, placed.stats["read"], parts)
+    return lookup.addressed(documents, F.col("id_hash"), wanted, placed.stats["read"], partitions)
 
 
-def _places(run: Run, placed: Table) -> np.ndarray | None:
+def _places(run: Run, placed: Stage) -> np.ndarray | None:
     """Those of an index's sets that are wanted, if they are few enough to pick out."""
     count = placed.stats["read of index"]
     if run.index is None or run.index.sets is None or run.settings.by_containment or count > run.index.sets.most_places:

@@ -21,10 +21,10 @@ from pyspark.sql import Column, DataFrame
 from spark_bcs.dedup.run import Goal, Run, id_hash
 from spark_bcs.dedup.stages.connect import Components
 from spark_bcs.dedup.stages.sketch import page_address, to_pages
-from spark_bcs.engine import flow, lookup
-from spark_bcs.engine.components import stars
-from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.flows import flow, lookup
+from spark_bcs.engine.flows.components import stars
+from spark_bcs.engine.flows.flow import Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Stage
 from spark_bcs.kernels import graph, hashing
 from spark_bcs.kernels.ragged import offsets_of, runs
 from spark_bcs.values import columns
@@ -40,9 +40,9 @@ _WORKING_COPIES = 4  # of the members, in a task that orders them
 class Placed:
     """`table` has "placed" rows and "wanted" sets, each with its component's `home` and `slices`."""
 
-    table: Table
-    forests: list[Table]
-    priorities: Table | None
+    table: Stage
+    forests: list[Stage]
+    priorities: Stage | None
 
 
 @dataclass(frozen=True)
@@ -64,13 +64,13 @@ def gather(run: Run, components: Components) -> Placed | None:
         return None
     forests = components.forests
     many_edges = components.edges > store.limits.one_task_edges / 2
-    if many_edges or store.parts(candidates.stats["members bytes"], _WORKING_COPIES) > 1:
+    if many_edges or store.partitions(candidates.stats["members bytes"], _WORKING_COPIES) > 1:
         forests = [stars(store, flow.read(forests, "edges"), components.edges, candidates.stats["members"])]
     priorities = _priorities(run, candidates) if run.source.order else None
     return place(run, candidates, Placed(candidates, forests, priorities), None)
 
 
-def _priorities(run: Run, candidates: Table) -> Table:
+def _priorities(run: Run, candidates: Stage) -> Stage:
     """The caller's sort columns can only be evaluated on the caller's DataFrame."""
     source, store, count = run.source, run.store, candidates.stats["members"]
 
@@ -86,16 +86,16 @@ def _priorities(run: Run, candidates: Table) -> Table:
 
         order, hashed = [*source.order, source.id], id_hash(source.id, reference=False)
         return flow.of_kind(
-            "priorities", store.engine.rank(source.sortable(), order, hashed, chosen, store.parts(256 * count))
+            "priorities", store.engine.rank(source.sortable(), order, hashed, chosen, store.partitions(256 * count))
         )
 
     return flow.stored(store, "keep order", build, "priorities")
 
 
-def place(run: Run, candidates: Table, known: Placed, survivors: DataFrame | None) -> Placed:
+def place(run: Run, candidates: Stage, known: Placed, survivors: DataFrame | None) -> Placed:
     """With `survivors` (component, row), just their components, and with them active."""
     store = run.store
-    parts = store.parts(candidates.stats["members bytes"], _WORKING_COPIES)
+    partitions = store.partitions(candidates.stats["members bytes"], _WORKING_COPIES)
     slicing = run.goal is Goal.REMOVALS or (run.goal is Goal.CLUSTERS and survivors is None)
     # Slices may cost a second pass, so a component that would hold up no core stays whole.
     work = _set_bytes(run.settings.exact, candidates.stats["elements"], candidates.stats["members"])
@@ -116,10 +116,10 @@ def place(run: Run, candidates: Table, known: Placed, survivors: DataFrame | Non
         by_page = [flow.read(known.forests, "edges").map(_roots), flow.read(candidates, "members")]
         if known.priorities is not None:
             by_page.append(flow.read(known.priorities, "priorities").map(to_pages))
-        by_component = [flow.exchange(parts, _with_components, *by_page)]
+        by_component = [flow.exchange(partitions, _with_components, *by_page)]
         if survivors is not None:
             by_component.append(flow.of_rows(store, "survivors", survivors).map(to_components))
-        return flow.exchange(parts, functools.partial(_place, rule), *by_component).messages()
+        return flow.exchange(partitions, functools.partial(_place, rule), *by_component).messages()
 
     kinds = ("placed", "wanted", "read", "read of index", "set bytes")
     maxima = {kind: f"max(if(kind = '{kind}', count, 0))" for kind in ("largest", "heaviest")}

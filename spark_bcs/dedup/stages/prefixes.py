@@ -11,10 +11,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
-from spark_bcs.dedup.reference import sets_in
+from spark_bcs.corpus.reference import sets_in
 from spark_bcs.dedup.run import Run
-from spark_bcs.engine import flow
-from spark_bcs.engine.flow import Message, Messages, numbers, table_of
+from spark_bcs.engine.flows import flow
+from spark_bcs.engine.flows.flow import Message, Messages, numbers, table_of
 from spark_bcs.kernels import keys
 from spark_bcs.values.columns import for_python
 

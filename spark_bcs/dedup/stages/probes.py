@@ -11,9 +11,9 @@ from pyspark.sql import functions as F
 from spark_bcs.batching import Batches
 from spark_bcs.dedup.run import Run
 from spark_bcs.dedup.stages import prefixes
-from spark_bcs.engine import flow, key_filters
-from spark_bcs.engine.base import Shared
-from spark_bcs.engine.flow import Message, Messages, table_of
+from spark_bcs.engine.base import Broadcast
+from spark_bcs.engine.flows import flow, key_filters
+from spark_bcs.engine.flows.flow import Message, Messages, table_of
 from spark_bcs.kernels import sets
 
 
@@ -28,15 +28,15 @@ class Probes:
         self.table = flow.stored(run.store, "probes", self._build, "probes")
 
     @functools.cached_property
-    def levels(self) -> Shared:
+    def levels(self) -> Broadcast:
         """They decide the probes, so the sample is picked by what every run on these rows sees alike."""
         source, store = self._run.source, self._run.store
         name = F.xxhash64(source.id) if source.has_ids else source.order[-1]
         documents = source.limited_documents(store.limits.document_bytes, id_hash=name)
-        return store.engine.share(prefixes.levels_of(self._run, documents))
+        return store.engine.broadcast(prefixes.levels_of(self._run, documents))
 
     @functools.cached_property
-    def filter(self) -> Shared:
+    def filter(self) -> Broadcast:
         return key_filters.of_stage(self.table, "probes")
 
     def _build(self) -> DataFrame:

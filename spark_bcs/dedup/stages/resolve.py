@@ -16,15 +16,15 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
-from spark_bcs.dedup.reference import sequences_in
+from spark_bcs.corpus.reference import sequences_in
+from spark_bcs.corpus.source import INPUT_CHANGED
 from spark_bcs.dedup.run import Goal, Run
-from spark_bcs.dedup.source import INPUT_CHANGED
 from spark_bcs.dedup.stages import delivery
 from spark_bcs.dedup.stages.connect import Components
 from spark_bcs.dedup.stages.gather import Placed, place
-from spark_bcs.engine import flow
-from spark_bcs.engine.flow import Inbox, Message, Messages, numbers, table_of
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.flows import flow
+from spark_bcs.engine.flows.flow import Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Stage
 from spark_bcs.errors import InputError, ManyPairsWarning, warn
 from spark_bcs.kernels import announce, backend, graph, hashing, sets
 from spark_bcs.kernels.matching import buckets, resolving, shortcuts
@@ -54,7 +54,7 @@ _MANY_ROWS = 8192  # of one component
 _SAMPLED_ROWS = 1000  # of the largest component, to estimate its pairs
 
 
-def resolve(run: Run, components: Components, placed: Placed | None) -> Table:
+def resolve(run: Run, components: Components, placed: Placed | None) -> Stage:
     """Its stats count the rows that are "spared", and the others' "removed bytes"."""
     store = run.store
     if placed is None or not placed.table.stats["placed"]:
@@ -75,7 +75,7 @@ def resolve(run: Run, components: Components, placed: Placed | None) -> Table:
     return store.stage("matches", lambda: found.select(_MATCHES), **_STATS)
 
 
-def _announce_many_pairs(run: Run, candidates: Table, placed: Table) -> None:
+def _announce_many_pairs(run: Run, candidates: Stage, placed: Stage) -> None:
     """A large component may be loose, so a sample of its rows is resolved first."""
     largest, many = placed.stats["largest"], run.store.limits.many_pairs
     if run.goal is not Goal.PAIRS or not run.request.within or largest * (largest - 1) // 2 <= many:
@@ -91,7 +91,7 @@ def _announce_many_pairs(run: Run, candidates: Table, placed: Table) -> None:
 
     sample = flow.stored(run.store, "sample pairs", flow.read(placed, "placed", "wanted").map(sampled).messages)
     found = _resolved(run, candidates, replace(sample, stats=placed.stats))
-    run.store.free(sample.stage, found.stage)
+    run.store.free(sample.persisted, found.persisted)
     if found.rows * step**2 > many:
         warn(
             f"with a cluster of {largest:,} linked rows, there are about {found.rows * step**2:,} pairs, and all "
@@ -100,20 +100,20 @@ def _announce_many_pairs(run: Run, candidates: Table, placed: Table) -> None:
         )
 
 
-def _threads(run: Run, placed: Table) -> int:
+def _threads(run: Run, placed: Stage) -> int:
     """A component that is several cores' share of the work gets those cores, where a task may take them."""
     share = placed.stats["heaviest"] / placed.stats["set bytes"]
     return max(min(round(share * run.store.cores), run.store.engine.cores_of_a_task, _MOST_THREADS), 1)
 
 
-def _searching_threads(run: Run, placed: Table) -> int:
+def _searching_threads(run: Run, placed: Stage) -> int:
     """The search among a component's many rows can cost far more than their bytes suggest."""
     if placed.stats["largest"] < _MANY_ROWS:
         return _threads(run, placed)
     return min(run.store.engine.cores_of_a_task, _MOST_THREADS)
 
 
-def _resolved(run: Run, candidates: Table, placed: Table) -> Table:
+def _resolved(run: Run, candidates: Stage, placed: Stage) -> Stage:
     """Besides _MATCHES, a row of a sliced component has `component` and `row`. A *survivor* has no match."""
     task = _Task(
         goal=run.goal,
@@ -130,8 +130,10 @@ def _resolved(run: Run, candidates: Table, placed: Table) -> Table:
     schema += "passage_start long, passage_length long, bytes long, step long, component long, row long"
 
     def build() -> DataFrame:
-        parts = run.store.shares(placed.stats["set bytes"] + _WORKING_COPIES * placed.stats["placed bytes"])
-        found = run.store.shuffle(delivery.deliver(run, candidates, placed, parts), parts, task.run, schema)
+        partitions = run.store.heavy_partitions(
+            placed.stats["set bytes"] + _WORKING_COPIES * placed.stats["placed bytes"]
+        )
+        found = run.store.shuffle(delivery.deliver(run, candidates, placed, partitions), partitions, task.run, schema)
         if run.source.id_type.simpleString() in (kind, "bigint"):
             return found
         return found.withColumns({name: F.col(name).cast(run.source.id_type) for name in _MATCHES[:2]})
@@ -245,7 +247,7 @@ class _Task:
     def _pairs(
         self, given: _Given, set_of: np.ndarray, roles: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        rows_of = Ragged.of(np.bincount(set_of), backend().order_by_part(set_of, len(roles)))
+        rows_of = Ragged.of(np.bincount(set_of), backend().order_by_partition(set_of, len(roles)))
         copied = np.flatnonzero((rows_of.lengths > 1) & (roles == ACTIVE))
         for first, second, scores in itertools.chain(
             [(copied, copied, np.ones(len(copied)))], backend().matches(*given, roles, False)
@@ -267,7 +269,7 @@ def _sets(described: pa.Table, components: np.ndarray, arrived: _Arrived, *, by_
     of_set, searched_stops = Ragged(words.offsets, graph.numbered(names)[1]), words.offsets[1:]
     if by_containment:  # a set looks for its container only in the buckets of its probes, so those come first
         leads = words.values & buckets.LEADS != 0
-        order = backend().order_by_part(2 * words.owners() + ~leads, 2 * words.rows)
+        order = backend().order_by_partition(2 * words.owners() + ~leads, 2 * words.rows)
         of_set = Ragged(words.offsets, of_set.values[order])
         searched_stops = words.offsets[:-1] + np.diff(offsets_of(leads)[words.offsets])
     sketches = Ragged.from_binary(described["sketch"], np.uint64)

@@ -15,15 +15,15 @@ from pyspark.sql import functions as F
 
 from spark_bcs import batching
 from spark_bcs.batching import Batches
-from spark_bcs.dedup.reference import sequences_in
+from spark_bcs.corpus.reference import sequences_in
+from spark_bcs.corpus.source import INPUT_CHANGED, Source, refuse_long_documents
 from spark_bcs.dedup.run import Run, id_hash
-from spark_bcs.dedup.source import INPUT_CHANGED, Source, refuse_long_documents
 from spark_bcs.dedup.stages import prefixes
 from spark_bcs.dedup.stages.probes import Probes
-from spark_bcs.engine import flow
-from spark_bcs.engine.base import Shared, task_number
-from spark_bcs.engine.flow import Message, Messages, numbers
-from spark_bcs.engine.store import Table
+from spark_bcs.engine.base import Broadcast, task_number
+from spark_bcs.engine.flows import flow
+from spark_bcs.engine.flows.flow import Message, Messages, numbers
+from spark_bcs.engine.store import Stage
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import backend, graph, hashing, sets
 from spark_bcs.kernels.matching import key_filter
@@ -42,7 +42,7 @@ _FIRST_OF_INDEX = 1 << 62
 _LEAST_BATCH_ROWS = 2048  # a filter of keys leaves batches nearly empty
 
 
-def sketch(run: Run) -> list[Table]:
+def sketch(run: Run) -> list[Stage]:
     """The input with a reference DataFrame; then, of an index, the rows that may share a key with those."""
     source, settings, limit = run.source, run.settings, run.store.limits.document_bytes
     documents = _documents(run, source, reference=False)
@@ -54,13 +54,13 @@ def sketch(run: Run) -> list[Table]:
     probes, largest_first = Probes(run) if settings.by_containment else None, run.largest_first
 
     def build() -> DataFrame:
-        shared = _shared_rarity(run, documents, probes)
+        broadcast = _broadcast_rarity(run, documents, probes)
 
         def send(batches: Batches) -> Messages:
             for first, batch in numbered(batches):
                 refuse_long_documents(batch, limit)
                 values, own = batch.column("value"), ~numbers(batch, "reference")
-                rows = {**_columns(batch), **recipe.describe(values, _rarity(shared))}
+                rows = {**_columns(batch), **recipe.describe(values, _rarity(broadcast))}
                 rows.update(row=np.arange(first, first + len(batch)), place=np.zeros(len(batch), np.int64))
                 if "length" in extra:  # Spark counts characters almost as slowly as Python sketches them
                     lengths = None if largest_first else sets.lengths_of_texts(values)
@@ -83,22 +83,22 @@ def sketch(run: Run) -> list[Table]:
     if run.index is not None:
         tables.append(_look_up(run, table) if probes is None else _sketch_stored_sets(run, probes))
     if probes is not None:
-        run.store.free(probes.table.stage)
+        run.store.free(probes.table.persisted)
     return tables
 
 
-def _shared_rarity(run: Run, documents: DataFrame, probes: Probes | None) -> list[Shared]:
+def _broadcast_rarity(run: Run, documents: DataFrame, probes: Probes | None) -> list[Broadcast]:
     """The fields of a Rarity, or none where the keys are bands."""
     if probes is not None:
         return [probes.levels, probes.filter]
-    return [] if run.settings.banding else [run.store.engine.share(prefixes.levels_of(run, documents))]
+    return [] if run.settings.banding else [run.store.engine.broadcast(prefixes.levels_of(run, documents))]
 
 
-def _rarity(shared: list[Shared]) -> Rarity | None:
-    return Rarity(*(one.value for one in shared)) if shared else None
+def _rarity(broadcast: list[Broadcast]) -> Rarity | None:
+    return Rarity(*(one.value for one in broadcast)) if broadcast else None
 
 
-def _describe(run: Run, table: Table) -> None:
+def _describe(run: Run, table: Stage) -> None:
     settings = run.settings
     run.counts.update(rows=table.stats["own"], empty=table.stats["empty"], text_bytes=table.stats["text bytes"])
     run.about["keys"] = "probes" if settings.by_containment else "prefixes"
@@ -110,7 +110,7 @@ def _describe(run: Run, table: Table) -> None:
     run.about["kernels"] = [name for name in ("numba", "numpy") if table.stats[name]]
 
 
-def _look_up(run: Run, own: Table) -> Table:
+def _look_up(run: Run, own: Stage) -> Stage:
     """A filter of the batch's keys spares shuffling a large index for a small batch. A few rows pass by chance."""
     assert run.index is not None
     rows = run.index.rows.withColumn("id", run.id_of_index)
@@ -120,7 +120,7 @@ def _look_up(run: Run, own: Table) -> Table:
         wanted = None
         if own.stats["keys bytes"] * 3 <= run.store.limits.broadcast_bytes:
             keys = [Ragged.from_binary(table["keys"], np.uint64).values for table in flow.collect(own, "keys")]
-            wanted = run.store.engine.share(key_filter.of(np.concatenate([np.empty(0, np.uint64), *keys])))
+            wanted = run.store.engine.broadcast(key_filter.of(np.concatenate([np.empty(0, np.uint64), *keys])))
 
         def sharing_a_key(batches: Batches) -> Batches:
             for batch in batches:
@@ -137,19 +137,19 @@ def _look_up(run: Run, own: Table) -> Table:
     return flow.stored(run.store, "look up", build, *_KINDS)
 
 
-def _sketch_stored_sets(run: Run, probes: Probes) -> Table:
+def _sketch_stored_sets(run: Run, probes: Probes) -> Stage:
     """For containment. An index's keys and sketches are of no use to that, so all its sets are read."""
     assert run.index is not None and run.index.sets is not None
     stored = _with_side(run.index.sets.every().withColumn("id", run.id_of_index), reference=True)
     recipe, extra, has_fields = run.settings.recipe, _extra_columns(run), run.source.has_fields
 
     def build() -> DataFrame:
-        shared = [probes.levels, probes.filter]
+        broadcast = [probes.levels, probes.filter]
 
         def send(batches: Batches) -> Messages:
             for first, batch in numbered(batches, _FIRST_OF_INDEX):
                 for rows, chunk in sequences_in(batch, recipe.shingle):
-                    found = recipe.describe_bags(sets.chunks(chunk), _rarity(shared), has_fields=has_fields)
+                    found = recipe.describe_bags(sets.chunks(chunk), _rarity(broadcast), has_fields=has_fields)
                     found.update(_of_index(first, len(rows)))
                     yield from _messages({**_columns(rows.combine_chunks().to_batches()[0]), **found}, extra)
                     first += len(rows)
@@ -168,7 +168,7 @@ def numbered(batches: Iterable[pa.RecordBatch], first: int = 0) -> Iterator[tupl
 
 
 def page_address(rows: np.ndarray) -> np.ndarray:
-    """By a prime, so that the first pages of all tasks do not meet in one part."""
+    """By a prime, so that the first pages of all tasks do not meet in one partition."""
     return (rows >> PAGE_BITS) % 999_983
 
 
@@ -185,7 +185,7 @@ def to_pages(messages: Messages) -> Messages:
     return (message._replace(to=page_address(numbers(message.table, "row"))) for message in messages)
 
 
-def own_ids(run: Run, sketches: Table) -> DataFrame:
+def own_ids(run: Run, sketches: Stage) -> DataFrame:
     def ids(messages: Messages) -> Iterator[pa.Table]:
         return (table.select(["id"]) for table in flow.tables(messages))
 

@@ -7,7 +7,7 @@ import functools
 import os
 import platform
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,15 +18,13 @@ from pyspark.sql.types import LongType, StringType, StructField, StructType
 
 from spark_bcs import allocators, batching
 from spark_bcs.batching import Batches
-from spark_bcs.engine import flow
-from spark_bcs.engine.base import Engine, MessageSource, Shared, Stage, Work
-from spark_bcs.engine.flow import Flow, Messages, numbers, table_of
+from spark_bcs.engine.base import Broadcast, Engine, MessageSource, Persisted, Work
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.local import files, joining, lifetimes, stages
 from spark_bcs.engine.local.chains import Chain
 from spark_bcs.errors import InputError
 from spark_bcs.io.formats.encoding import Encoder
-from spark_bcs.kernels.ragged import ranges, runs
+from spark_bcs.kernels.ragged import runs
 from spark_bcs.values import columns
 
 _PIECE_BYTES = 16 << 20
@@ -34,6 +32,7 @@ _PIECE_BYTES = 16 << 20
 
 class LocalEngine(Engine):
     name = "sail"
+    joins_in_memory = True
     usual_limits = Limits(
         one_task_bytes=24 << 20,  # a shuffle is cheap here, so the cores share smaller work
         whole_component_bytes=4 << 30,  # one task can use all cores, so slices only have to bound its memory
@@ -71,22 +70,22 @@ class LocalEngine(Engine):
     def give_back_memory(self) -> None:
         allocators.give_back()
 
-    def hold(self, df: DataFrame) -> Stage:
+    def persist(self, df: DataFrame) -> Persisted:
         lifetimes.free_unread(self.spark)
         spilled, own_names = self._spill(df), df.columns
         names = columns.neutral_names(len(own_names))  # Sail cannot take some of users' names from Python
         costs = [piece.bytes for piece in spilled.pieces]
         neutral = Chain.shared_out(self.cores, lambda at: stages.read([spilled.pieces[at]], names), costs)
         schema = StructType([StructField(name, one.dataType) for name, one in zip(names, df.schema)])
-        held = neutral.frame(self.spark, schema).toDF(*own_names)
-        self._chains[held] = Chain(neutral.tasks, lambda task: stages.renamed(neutral.batches(task), own_names))
-        return stages.SpilledStage(held, spilled)
+        persisted = neutral.frame(self.spark, schema).toDF(*own_names)
+        self._chains[persisted] = Chain(neutral.tasks, lambda task: stages.renamed(neutral.batches(task), own_names))
+        return stages.SpilledStage(persisted, spilled)
 
-    def spread(self, stage: Stage, parts: int, order: list[str]) -> Stage:
+    def repartition(self, stage: Persisted, partitions: int, order: list[str]) -> Persisted:
         """Held rows are dealt to the cores already."""
         return stage
 
-    def share(self, value: Any) -> Shared:
+    def broadcast(self, value: Any) -> Broadcast:
         return lifetimes.InProcess(value)
 
     def tasks(self, work: Callable[[int], Batches], costs: Sequence[float], schema: Any) -> DataFrame:
@@ -97,26 +96,15 @@ class LocalEngine(Engine):
         costs = [piece.nbytes for piece in pieces]
         return self.tasks(lambda at: batching.enlarged(iter(pieces[at].to_batches())), costs, schema)
 
-    def shuffle(self, df: DataFrame, parts: int, work: Work, schema: Any) -> Stage:
-        """A part with no rows gets no call, and a row whose `to` is null goes nowhere."""
+    def shuffle(self, df: DataFrame, partitions: int, work: Work, schema: Any) -> Persisted:
+        """A partition with no rows gets no call, and a row whose `to` is null goes nowhere."""
         at = df.columns.index("to")
 
         def part_of(table: pa.Table) -> pa.Array:
             to = table[at].combine_chunks()
-            return pa.array(to.fill_null(0).to_numpy() % parts, mask=to.is_null().to_numpy(zero_copy_only=False))
+            return pa.array(to.fill_null(0).to_numpy() % partitions, mask=to.is_null().to_numpy(zero_copy_only=False))
 
         return self._by_key(df, part_of, lambda _, batches: work(batches), schema)
-
-    def route(self, df: DataFrame, key: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
-        """Unwanted rows stay, with null in `to`: a filter would copy the others."""
-
-        def one_for_each_part(messages: Messages) -> Iterator[pa.Table]:
-            for table in flow.tables(messages):
-                counts = numbers(table, "count")
-                to = ranges(numbers(table, "first"), counts)
-                yield table_of(hash=np.repeat(numbers(table, "hash"), counts), to=to)
-
-        return joining.join(df, [key], routes.rows(one_for_each_part, "hash long, to long"), "routed")
 
     def union(self, frames: Iterable[DataFrame]) -> DataFrame:
         """Sail fails on a union that has a projection of another union inside, unless a Python step lies between."""
@@ -158,7 +146,7 @@ class LocalEngine(Engine):
         order: list[Column],
         key: Column,
         pick: Callable[[DataFrame, Column], DataFrame],
-        parts: int,
+        partitions: int,
     ) -> DataFrame:
         """All rows are ranked first, since Sail resolves a column such as df["quality"] only before a join."""
         priority = F.row_number().over(Window.partitionBy(F.lit(0)).orderBy(*order)).cast("long")
@@ -220,7 +208,9 @@ class LocalEngine(Engine):
     def _spill(self, df: DataFrame, key: stages.Key | None = None) -> stages.Spilled:
         return stages.spill(df, self._chains.get(df), self.limits().held_in_memory_bytes, key)
 
-    def _by_key(self, df: DataFrame, key: stages.Key, work: Callable[[str, Batches], Batches], schema: Any) -> Stage:
+    def _by_key(
+        self, df: DataFrame, key: stages.Key, work: Callable[[str, Batches], Batches], schema: Any
+    ) -> Persisted:
         """One call of `work` for each key, with its rows in their order."""
         names, spilled = df.columns, self._spill(df, key)
         groups = list(spilled.by_key().items())

@@ -16,14 +16,12 @@ import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from spark_bcs.errors import IntruderError
+
 LOOPBACK = "127.0.0.1"
 _DESCRIPTORS = "/dev/fd"
 _CLOSING_SECONDS = 10
 _Address = tuple[str, int]
-
-
-class IntruderError(RuntimeError):
-    """Another process reached the server between its start and the closing of its port."""
 
 
 class _OpenSocket(NamedTuple):

@@ -11,13 +11,13 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_bcs.engine.base import Shared
+from spark_bcs.engine.base import Broadcast
 
 _in_process: weakref.WeakValueDictionary[str, InProcess] = weakref.WeakValueDictionary()
 _unread: deque[tuple[weakref.ref[SparkSession], Callable[[], object]]] = deque()
 
 
-class InProcess(Shared):
+class InProcess(Broadcast):
     """Only its name is pickled. It lives as long as a plan does whose function refers to it."""
 
     def __init__(self, value: Any) -> None:

@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs import allocators, batching
 from spark_bcs.batching import Batches
-from spark_bcs.engine.base import Stage
+from spark_bcs.engine.base import Persisted
 from spark_bcs.engine.local import lifetimes, scratch
 from spark_bcs.engine.local.chains import Chain
 from spark_bcs.engine.local.scratch import Selection
@@ -135,7 +135,7 @@ def renamed(batches: Batches, names: list[str]) -> Batches:
     return (pa.RecordBatch.from_arrays(batch.columns, names) for batch in batches)
 
 
-class SpilledStage(Stage):
+class SpilledStage(Persisted):
     def __init__(self, df: DataFrame, spilled: Spilled) -> None:
         super().__init__(df)
         self._spilled = spilled

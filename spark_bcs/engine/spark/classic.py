@@ -10,9 +10,9 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.engine.base import Shared, Stage
+from spark_bcs.engine import jvm
+from spark_bcs.engine.base import Broadcast, Persisted
 from spark_bcs.engine.files import Files, HadoopFiles
-from spark_bcs.engine.spark import jvm
 from spark_bcs.engine.spark.common import SparkEngine
 
 _OBSERVATION = "spark_bcs_stage"
@@ -21,7 +21,7 @@ _REPEATABLE_NODES |= {"Repartition", "RepartitionByExpression", "Sort", "LocalRe
 _UNREPEATABLE_EXPRESSIONS = ("PYTHON_UDF", "SCALA_UDF", "CURRENT_LIKE", "PLAN_EXPRESSION")
 
 
-class _Checkpoint(Stage):
+class _Checkpoint(Persisted):
     """Spark itself frees one that nothing can read."""
 
     @property
@@ -36,7 +36,7 @@ class _Checkpoint(Stage):
         self.df.sparkSession.sparkContext._jsc.sc().unpersistRDD(self.rdd.id(), False)
 
 
-class _Broadcast(Shared):
+class _SparkBroadcast(Broadcast):
     def __init__(self, broadcast: Any) -> None:
         self._broadcast = broadcast
 
@@ -90,16 +90,16 @@ class ClassicEngine(SparkEngine):
         stages = list(filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds())))
         return sum(stage.numCompletedTasks for stage in stages), sum(stage.numTasks for stage in stages)
 
-    def hold(self, df: DataFrame) -> _Checkpoint:
+    def persist(self, df: DataFrame) -> _Checkpoint:
         """In a cluster, two executors keep each partition."""
         stage = _Checkpoint(df.localCheckpoint(eager=False))
         if not self.is_one_process:
             stage.rdd.persist(jvm.spark_package(self.spark).storage.StorageLevel.MEMORY_AND_DISK_2())
         return stage
 
-    def hold_measured(self, df: DataFrame, aggregates: str) -> tuple[Stage, dict[str, Any] | None]:
+    def persist_measured(self, df: DataFrame, aggregates: str) -> tuple[Persisted, dict[str, Any] | None]:
         observed = df.observe(_OBSERVATION, F.expr(aggregates).alias("found"))
-        stage = self.hold(observed)
+        stage = self.persist(observed)
         try:
             rows = stage.rdd.count()
         except BaseException:
@@ -113,11 +113,11 @@ class ClassicEngine(SparkEngine):
         # A partition that was computed twice is also observed twice.
         return stage, found if found["rows"] == rows else None
 
-    def share(self, value: Any) -> Shared:
-        return _Broadcast(self.spark.sparkContext.broadcast(value))
+    def broadcast(self, value: Any) -> Broadcast:
+        return _SparkBroadcast(self.spark.sparkContext.broadcast(value))
 
-    def share_for_good(self, value: Any) -> Shared:
-        return self.share(value)
+    def broadcast_for_good(self, value: Any) -> Broadcast:
+        return self.broadcast(value)
 
 
 def _is_repeatable(node: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -14,12 +15,11 @@ from pyspark.sql.types import StructType
 
 from spark_bcs import batching
 from spark_bcs.batching import Batches
-from spark_bcs.engine import lookup, wire
-from spark_bcs.engine.base import Engine, MessageSource, Stage, Work
+from spark_bcs.engine import partitioning, shared_folders, wire
+from spark_bcs.engine.base import Engine, MessageSource, Persisted, Work
 from spark_bcs.engine.files import literal_path, spark_path
-from spark_bcs.engine.flow import Flow
 from spark_bcs.engine.settings import VERIFY_CHECKSUMS
-from spark_bcs.engine.spark import encoded_files, partitioning, sharing, workers
+from spark_bcs.engine.spark import encoded_files, workers
 from spark_bcs.io.formats.encoding import Encoder
 from spark_bcs.values import columns
 
@@ -31,8 +31,8 @@ class SparkEngine(Engine):
     name = "spark"
     native_formats = frozenset({"parquet", "orc", "jsonl", "csv", "delta", "iceberg"})
 
-    def spread(self, stage: Stage, parts: int, order: list[str]) -> Stage:
-        return self.hold(stage.df.repartitionByRange(parts, *order).sortWithinPartitions(*order))
+    def repartition(self, stage: Persisted, partitions: int, order: list[str]) -> Persisted:
+        return self.persist(stage.df.repartitionByRange(partitions, *order).sortWithinPartitions(*order))
 
     def tasks(self, work: Callable[[int], Batches], costs: Sequence[float], schema: Any) -> DataFrame:
         def run(batches: Batches) -> Batches:
@@ -56,11 +56,11 @@ class SparkEngine(Engine):
         frames = (self.spark.createDataFrame(pieces[at : at + _PIECES_A_TASK], "piece binary") for at in starts)
         return self.union(frames).mapInArrow(unpack, schema)
 
-    def shuffle(self, df: DataFrame, parts: int, work: Work, schema: Any) -> Stage:
-        return Stage(partitioning.to_parts(df, parts).mapInArrow(workers.with_room(work), schema))
+    def shuffle(self, df: DataFrame, partitions: int, work: Work, schema: Any) -> Persisted:
+        return Persisted(partitioning.to_partitions(df, partitions).mapInArrow(workers.with_room(work), schema))
 
-    def route(self, df: DataFrame, key: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
-        return lookup.addressed(df, key, routes, rows, parts)
+    def starting_workers(self, input_bytes: int | None) -> contextlib.AbstractContextManager[None]:
+        return workers.started_early(self.spark, input_bytes)
 
     def messages(self, sources: Sequence[MessageSource]) -> DataFrame:
         return self.union(
@@ -87,10 +87,10 @@ class SparkEngine(Engine):
         order: list[Column],
         key: Column,
         pick: Callable[[DataFrame, Column], DataFrame],
-        parts: int,
+        partitions: int,
     ) -> DataFrame:
         rows = pick(df, key)
-        rows = rows.repartitionByRange(parts, *order) if parts > 1 else rows.repartition(1)
+        rows = rows.repartitionByRange(partitions, *order) if partitions > 1 else rows.repartition(1)
         priority = F.monotonically_increasing_id().alias("priority")
         return rows.sortWithinPartitions(*order).select(F.col(rows.columns[-1]).alias("row"), priority)
 
@@ -103,14 +103,14 @@ class SparkEngine(Engine):
         places: list[int] | None = None,
         **options: Any,
     ) -> DataFrame:
-        reader = sharing.strict_reader(self.spark).options(**options, **VERIFY_CHECKSUMS).schema(schema)
+        reader = shared_folders.strict_reader(self.spark).options(**options, **VERIFY_CHECKSUMS).schema(schema)
         rows = reader.parquet(*map(literal_path, paths))
         return rows.select("*", "_metadata.file_path", "_metadata.file_size") if with_files else rows
 
     def write_parquet(self, df: DataFrame, folder: str, **options: Any) -> None:
-        writer = df.write.options(**options, **sharing.writer_options(self.files(), folder))
+        writer = df.write.options(**options, **shared_folders.writer_options(self.files(), folder))
         writer.mode("overwrite").parquet(spark_path(folder))
 
     def write_encoded(self, df: DataFrame, encoder: Encoder, folder: str, by: list[str], order: str | None) -> None:
         writer = encoded_files.writer(partitioning.for_files(df, by, order), encoder, by)
-        writer.options(**sharing.writer_options(self.files(), folder)).save(spark_path(folder))
+        writer.options(**shared_folders.writer_options(self.files(), folder)).save(spark_path(folder))

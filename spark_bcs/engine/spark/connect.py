@@ -12,7 +12,7 @@ from typing import Any
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame
 
-from spark_bcs.engine.base import Stage
+from spark_bcs.engine.base import Persisted
 from spark_bcs.engine.files import local_path
 from spark_bcs.engine.spark.common import SparkEngine
 from spark_bcs.errors import InputError
@@ -21,7 +21,7 @@ from spark_bcs.errors import InputError
 _garbage: deque[tuple[Any, str, weakref.ref[Any]]] = deque()
 
 
-class _Checkpoint(Stage):
+class _Checkpoint(Persisted):
     """Connect has no call that frees a checkpoint but the one in its handle's `__del__`.
 
     That call hangs inside another call, or while Python exits. So the handle loses its session, and is noted once it is
@@ -53,25 +53,25 @@ class ConnectEngine(SparkEngine):
     @property
     def cores(self) -> int:
         """A range has one partition for each core."""
-        parts = self.spark.range(1 << 16).selectExpr("spark_partition_id() part")
-        return parts.selectExpr("max(part) + 1").collect()[0][0]
+        partitions = self.spark.range(1 << 16).selectExpr("spark_partition_id() part")
+        return partitions.selectExpr("max(part) + 1").collect()[0][0]
 
     @property
     def is_one_process(self) -> bool:
         return False
 
     @functools.cached_property
-    def can_hold(self) -> bool:  # type: ignore[override]
+    def can_persist(self) -> bool:  # type: ignore[override]
         """Connect has no checkpoints before Spark 4, and some servers refuse them."""
         if int(self.spark.version.split(".")[0]) < 4:
             return False
         try:
-            self.hold(self.spark.range(0, 1, 1, 1)).free()
+            self.persist(self.spark.range(0, 1, 1, 1)).free()
         except PySparkException:
             return False
         return True
 
-    def hold(self, df: DataFrame) -> Stage:
+    def persist(self, df: DataFrame) -> Persisted:
         _free_garbage()
         return _Checkpoint(df.localCheckpoint())
 

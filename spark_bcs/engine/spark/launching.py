@@ -14,8 +14,8 @@ import pyspark
 from pyspark.sql import SparkSession
 
 from spark_bcs import environment, processes
-from spark_bcs.engine import private
-from spark_bcs.engine.spark import jvm
+from spark_bcs.engine import jvm, private
+from spark_bcs.engine.installation import default_settings, defaults_file, spark_home
 from spark_bcs.engine.spark.class_archive import ClassArchive
 from spark_bcs.engine.spark.fitting import COLLECTOR
 from spark_bcs.errors import InputError
@@ -23,24 +23,6 @@ from spark_bcs.errors import InputError
 _JAVA_OPTIONS = "spark.driver.extraJavaOptions"
 _OWN_JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
 _JAVA_VARIABLES = ("JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS", "PYSPARK_SUBMIT_ARGS")
-
-
-def spark_home() -> Path:
-    return Path(os.environ.get("SPARK_HOME") or Path(pyspark.__file__).parent)
-
-
-def read_properties(path: str) -> dict[str, str]:
-    """The settings in a file as for `spark-submit --properties-file`."""
-    try:
-        lines = Path(path).read_text("utf-8-sig").splitlines()
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"cannot read the properties file {path}: {error}") from None
-    found = (re.fullmatch(r"([^\s=:#!][^\s=:]*)\s*[=:]?\s*(.*)", line.strip()) for line in lines)
-    return {match[1]: match[2] for match in found if match}
-
-
-def default_settings() -> dict[str, str]:
-    return read_properties(str(_defaults_file())) if _defaults_file().is_file() else {}
 
 
 def new_session(conf: dict[str, str]) -> SparkSession:
@@ -94,10 +76,6 @@ def _is_local(conf: dict[str, str]) -> bool:
     return (conf.get("spark.master") or conf.get("spark.remote", "")).startswith("local")
 
 
-def _defaults_file() -> Path:
-    return Path(os.environ.get("SPARK_CONF_DIR") or spark_home() / "conf", "spark-defaults.conf")
-
-
 def _written_properties(conf: dict[str, str], folder: Path) -> Path:
     """Given such a file, Spark skips spark-defaults.conf, so it starts with a copy of that."""
     settings = {key: value for key, value in conf.items() if key.startswith("spark.") and key != "spark.remote"}
@@ -105,7 +83,7 @@ def _written_properties(conf: dict[str, str], folder: Path) -> Path:
         words = (word.replace("\\", "\\\\").replace('"', '\\"') for word in shlex.split(settings[_JAVA_OPTIONS]))
         (folder / "options").write_text("".join(f'"{word}"\n' for word in words))
         settings[_JAVA_OPTIONS] = f'"@{(folder / "options").as_posix()}"'
-    defaults = _defaults_file().read_text("utf-8") if _defaults_file().is_file() else ""
+    defaults = defaults_file().read_text("utf-8") if defaults_file().is_file() else ""
     lines = [defaults, "", *(f"{_escaped(key)}={_escaped(value)}" for key, value in settings.items())]
     (folder / "properties").write_text("\n".join(lines) + "\n", "utf-8")
     return folder / "properties"

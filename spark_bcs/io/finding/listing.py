@@ -17,7 +17,7 @@ from spark_bcs.engine.files import NULL_PARTITION, Files, local_path
 from spark_bcs.errors import InputError
 from spark_bcs.io import journal
 from spark_bcs.io.finding import hidden, patterns, saved_datasets, splits, streaming_sinks
-from spark_bcs.io.finding.patterns import Found
+from spark_bcs.io.finding.patterns import MatchedFiles
 from spark_bcs.io.formats import unpacking
 from spark_bcs.lake import folders
 
@@ -125,7 +125,7 @@ def list_input(files: Files, path: str, wanted_format: str | None) -> Listing:
         if not files.exists(path):
             raise missing_input(path)
         folder, _, name = _by_telling_name(files, path, root).rpartition("/")
-        found = Found(f"{folder}/", [name], {name: files.walk(root)[""]}, [name])
+        found = MatchedFiles(f"{folder}/", [name], {name: files.walk(root)[""]}, [name])
     else:
         found = patterns.find(files, root, pattern)
         if pattern is not None and not found.matched:

@@ -39,7 +39,7 @@ def matches(files: Files, path: str) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Found:
+class MatchedFiles:
     """Names are relative to `root`. `every` file under `bases` has its size, and `matched` were asked for."""
 
     root: str
@@ -71,7 +71,7 @@ def is_visible(name: str) -> bool:
     return not any(map(hidden.is_hidden, name.split("/")))
 
 
-def find(files: Files, root: str, pattern: str | None) -> Found:
+def find(files: Files, root: str, pattern: str | None) -> MatchedFiles:
     """`pattern` is relative to the folder `root`. A folder that it matches counts with all that is in it."""
     bases, root = [""], root.rstrip("/") + "/"
     if pattern is not None and not _has_choice_of_paths(pattern):
@@ -82,7 +82,7 @@ def find(files: Files, root: str, pattern: str | None) -> Found:
     listed = side_by_side(lambda base: files.walk(root + base), bases)
     every = {f"{base}/{name}".strip("/"): size for base, sizes in listed.items() for name, size in sizes.items()}
     fits = re.compile("" if pattern is None else rf"{_expression(pattern)}(/|\Z)", re.DOTALL).match
-    return Found(root, [base for base in bases if listed[base]], every, sorted(filter(fits, every)))
+    return MatchedFiles(root, [base for base in bases if listed[base]], every, sorted(filter(fits, every)))
 
 
 def _has_choice_of_paths(pattern: str) -> bool:

@@ -19,7 +19,7 @@ from spark_bcs.errors import InputError
 from spark_bcs.io.finding.listing import Listing
 from spark_bcs.io.formats.columnar import arrow_files, arrow_types, footers, row_groups
 from spark_bcs.io.inputs import parsed, schemas, sources
-from spark_bcs.io.inputs.corpus import Corpus, Reading, id_column
+from spark_bcs.io.inputs.corpus import Corpus, ReadOptions, id_column
 from spark_bcs.io.inputs.schemas import Stored
 from spark_bcs.io.origin import FILE, PLACE, Origin
 from spark_bcs.values import columns, ids
@@ -91,7 +91,7 @@ def _origin(df: DataFrame, found: list[Footer], *, are_all: bool) -> Origin:
     return replace(origin, fields=fields)
 
 
-def read(store: Store, listing: Listing, reading: Reading, found: list[Footer]) -> Corpus:
+def read(store: Store, listing: Listing, reading: ReadOptions, found: list[Footer]) -> Corpus:
     reader = listing.reader(store.spark).format(listing.format).option("mergeSchema", len(listing.names) > 1)
     df = reader.options(**{**settings.VERIFY_CHECKSUMS, **_calendar(found), **reading.options}).load(listing.to_load)
     names = df.columns
@@ -106,7 +106,7 @@ def read(store: Store, listing: Listing, reading: Reading, found: list[Footer]) 
     rows = df.select(*made, "*", *(value.alias(key) for key, value in added_too.items()))
     if listing.format == "orc" and (made_ids or reading.with_files):
         with settings.configured(store.spark, sources.UNSPLIT):
-            rows = parsed.held(store, rows).df
+            rows = parsed.persisted(store, rows).df
 
     are_all = len(found) == len(listing.names)
 

@@ -30,7 +30,7 @@ _ALIASES = {
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """How to read. `columns` is empty, and `id_col` None, where the user named none."""
 
     format: str | None = None
@@ -115,12 +115,12 @@ def free_name(names: list[str], wanted: str) -> str:
     return next(name for name in choices if not matching_name(names, name))
 
 
-def require_new_id_name(names: list[str], reading: Reading) -> None:
+def require_new_id_name(names: list[str], reading: ReadOptions) -> None:
     if reading.new_ids and reading.needs_ids and (found := matching_name(names, reading.new_ids)):
         raise InputError(f'--new-ids adds the column "{found}", which the input has; give another name')
 
 
-def id_column(names: list[str], reading: Reading) -> tuple[str, bool]:
+def id_column(names: list[str], reading: ReadOptions) -> tuple[str, bool]:
     """Its name, and whether it is to be made."""
     require_new_id_name(names, reading)
     found = matching_name(names, reading.new_ids or reading.id_col or "id")

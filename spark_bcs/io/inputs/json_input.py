@@ -46,10 +46,10 @@ def read(
         before[block.name] += block.lines
     for name, start, line in [] if malformed is None else malformed.collect():
         known[name, start][2].add(line)
-    shared = store.engine.share(known)
+    broadcast = store.engine.broadcast(known)
 
     def work(block: Block, chunks: Iterator[bytes]) -> Batches:
-        surveyed, lines_before, skipped = shared.value.get((block.name, block.start), (None, 0, set()))
+        surveyed, lines_before, skipped = broadcast.value.get((block.name, block.start), (None, 0, set()))
         for lines, *others in typing.rows(Text(chunks, block, dialect.encoding), block, surveyed, skipped):
             if len(lines):
                 yield parsed.batch_of(block.name, [pc.add(lines, lines_before), *others])

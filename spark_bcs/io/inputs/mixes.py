@@ -9,7 +9,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from spark_bcs.io.finding.outputs import MixedSource
-from spark_bcs.io.inputs.corpus import Corpus, Reading, free_name, require_new_id_name
+from spark_bcs.io.inputs.corpus import Corpus, ReadOptions, free_name, require_new_id_name
 from spark_bcs.values import columns, ids
 
 FOLDER = columns.helper_name("source")  # the name of a row's source, until it gets a column's name that is free
@@ -17,7 +17,7 @@ _MORE_THAN_A_SPLITS_PRECEDENCE = 1 << 20
 MORE_THAN_ANY_PRECEDENCE = 1 << 40  # of any input, which may itself be a mix
 
 
-def reading_for(sources: list[MixedSource], reading: Reading) -> Reading:
+def reading_for(sources: list[MixedSource], reading: ReadOptions) -> ReadOptions:
     """How the files are read, before `with_sources`."""
     own = [name for source in sources for name in (source.id_col, *source.columns)]
     return replace(
@@ -29,7 +29,7 @@ def reading_for(sources: list[MixedSource], reading: Reading) -> Reading:
     )
 
 
-def with_sources(corpus: Corpus, sources: list[MixedSource], reading: Reading) -> Corpus:
+def with_sources(corpus: Corpus, sources: list[MixedSource], reading: ReadOptions) -> Corpus:
     """`corpus` has the column FOLDER."""
     name = free_name(corpus.df.columns, "source")
     source = columns.quoted(name)
@@ -50,7 +50,7 @@ def with_sources(corpus: Corpus, sources: list[MixedSource], reading: Reading) -
     return corpus
 
 
-def _has_several_names(sources: list[MixedSource], reading: Reading) -> bool:
+def _has_several_names(sources: list[MixedSource], reading: ReadOptions) -> bool:
     """Whether each source has one compared column, under names that differ, and no other is asked for."""
     named = {tuple(one.columns) for one in sources}
     is_asked = reading.columns in ((), tuple(sources[0].columns))
@@ -81,7 +81,7 @@ def _has_telling_ids(corpus: Corpus, sources: list[MixedSource]) -> bool:
     return counted.where("count > 1").isEmpty()
 
 
-def _make_ids(corpus: Corpus, sources: list[MixedSource], source: Column, reading: Reading) -> None:
+def _make_ids(corpus: Corpus, sources: list[MixedSource], source: Column, reading: ReadOptions) -> None:
     """They are NAME:ID, as in the mix's report, and so do not depend on how its files were cut or named."""
     df = corpus.df.drop(corpus.id_col) if corpus.made_ids else corpus.df
     require_new_id_name(df.columns, reading)

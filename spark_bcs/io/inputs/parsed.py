@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type
 
-from spark_bcs.engine.base import Stage
+from spark_bcs.engine.base import Persisted
 from spark_bcs.engine.store import Store
 from spark_bcs.io.origin import Origin
 from spark_bcs.values.columns import neutral_names
@@ -50,21 +50,21 @@ def batch_of(name: str, columns: list[pa.Array]) -> pa.RecordBatch:
     return pa.RecordBatch.from_arrays([pa.repeat(name, len(columns[0])), *columns], names)
 
 
-def held(store: Store, records: DataFrame) -> Stage:
-    stage = store.hold(records)
+def persisted(store: Store, records: DataFrame) -> Persisted:
+    stage = store.persist(records)
     stage.compute()
     return stage
 
 
-def balanced(store: Store, stage: Stage, pieces: int, size: int) -> Stage:
+def balanced(store: Store, stage: Persisted, pieces: int, size: int) -> Persisted:
     """The records of `stage`, dealt to all cores if its `size` bytes were read in too few `pieces`."""
     if pieces >= store.cores or size <= store.limits.small_table_bytes:
         return stage
-    return store.spread(stage, size, [name for name in ("name", "start", "line") if name in stage.df.columns])
+    return store.repartition(stage, size, [name for name in ("name", "start", "line") if name in stage.df.columns])
 
 
 def held_and_balanced(store: Store, records: DataFrame, pieces: int, size: int) -> DataFrame:
-    stage = held(store, records)
+    stage = persisted(store, records)
     spread = balanced(store, stage, pieces, size)
     if spread is not stage:
         store.free(stage)

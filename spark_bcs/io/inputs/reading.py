@@ -17,7 +17,7 @@ from spark_bcs.errors import InputError, input_error_behind, spark_reason
 from spark_bcs.io.finding import outputs, splits
 from spark_bcs.io.finding.listing import COLUMNAR, Listing, list_input, with_splits
 from spark_bcs.io.inputs import arrow_input, choosing, columnar_input, mixes, parsed, text_formats
-from spark_bcs.io.inputs.corpus import MADE_ID, Corpus, Reading, free_name, id_column
+from spark_bcs.io.inputs.corpus import MADE_ID, Corpus, ReadOptions, free_name, id_column
 from spark_bcs.io.inputs.parsed import Parsed
 from spark_bcs.io.origin import FILE, JSON_LINE, PLACE
 from spark_bcs.kernels.text import chat
@@ -32,7 +32,7 @@ _NOT_FOR_SPARK = re.compile(
 )
 
 
-def read_corpus(store: Store, files: Files, path: str, reading: Reading, *, is_reference: bool = False) -> Corpus:
+def read_corpus(store: Store, files: Files, path: str, reading: ReadOptions, *, is_reference: bool = False) -> Corpus:
     with store.step("read"):
         corpus = read_rows(store, files, path, reading)
         if reading.id_col is None and _has_clashing_made_ids(corpus):
@@ -99,7 +99,7 @@ def _has_clashing_made_ids(corpus: Corpus) -> bool:
     return not repeated.where(F.col("id").rlike(MADE_ID)).isEmpty()
 
 
-def read_rows(store: Store, files: Files, path: str, reading: Reading) -> Corpus:
+def read_rows(store: Store, files: Files, path: str, reading: ReadOptions) -> Corpus:
     """With no column chosen yet."""
     table = finding.lake_table(store.spark, files, path, reading.kind)
     if table is not None or path.startswith(TABLE_PREFIX) or not reading.lists_files:
@@ -110,7 +110,7 @@ def read_rows(store: Store, files: Files, path: str, reading: Reading) -> Corpus
         corpus.id_col, corpus.made_ids = id_column(df.columns, reading)
         if corpus.made_ids:  # a table's rows have no place
             numbered = ids.by_content(df, corpus.id_col, f"{path.removeprefix(TABLE_PREFIX)}:")
-            corpus = replace(corpus, df=parsed.held(store, numbered).df, repeatable=True)
+            corpus = replace(corpus, df=parsed.persisted(store, numbered).df, repeatable=True)
         return corpus
     listing = list_input(files, path, reading.kind)
     is_whole_folder = listing.format != "files" and files.resolve(path) == listing.root.rstrip("/")
@@ -125,7 +125,7 @@ def read_rows(store: Store, files: Files, path: str, reading: Reading) -> Corpus
     return mixes.with_sources(corpus, sources, reading)
 
 
-def _from_listing(store: Store, files: Files, path: str, listing: Listing, reading: Reading) -> Corpus:
+def _from_listing(store: Store, files: Files, path: str, listing: Listing, reading: ReadOptions) -> Corpus:
     as_bytes = functools.partial(listing.load, store.spark, "binaryFile")
     store.engine.require_sees(f'the input "{path}"', listing.root, listing.sizes, as_bytes)
     if reading.with_splits and listing.format != "files":
@@ -147,7 +147,7 @@ def _from_listing(store: Store, files: Files, path: str, listing: Listing, readi
     return corpus
 
 
-def _from_files(store: Store, files: Files, listing: Listing, reading: Reading) -> Corpus:
+def _from_files(store: Store, files: Files, listing: Listing, reading: ReadOptions) -> Corpus:
     if listing.format in COLUMNAR and listing.format in store.engine.native_formats:
         footers = columnar_input.footers_of(files, listing)
         try:
@@ -189,7 +189,7 @@ def _on_files_lacking(corpus: Corpus, column: str, path: str, is_reference: bool
     return [f'column "{column}" not found in {listed}, so {fate}']
 
 
-def from_spark_source(spark: SparkSession, path: str, reading: Reading) -> DataFrame:
+def from_spark_source(spark: SparkSession, path: str, reading: ReadOptions) -> DataFrame:
     reader = spark.read.options(**reading.options)
     try:
         if path.startswith(TABLE_PREFIX):
@@ -204,7 +204,7 @@ def from_spark_source(spark: SparkSession, path: str, reading: Reading) -> DataF
     return df
 
 
-def _from_parsed(found: Parsed, listing: Listing, reading: Reading) -> Corpus:
+def _from_parsed(found: Parsed, listing: Listing, reading: ReadOptions) -> Corpus:
     # A file with no records has no columns to look for.
     expected = (*(() if reading.new_ids else [reading.id_col or "id"]), *(reading.columns or ["text"]))
     own = found.columns or {name: F.lit(None).cast("string") for name in expected}

@@ -140,7 +140,7 @@ class Sources:
         root = local_path(self.listing.root) or ""
         sizes = {name: os.path.getsize(os.path.join(root, name)) for name in names}
         planned = self._tasks({name: size for name, size in sizes.items() if size or with_empty})
-        tasks = self.store.engine.share(planned)
+        tasks = self.store.engine.broadcast(planned)
 
         def of_task(number: int) -> Batches:
             for piece in tasks.value[number]:

@@ -9,7 +9,7 @@ import re
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from spark_bcs.engine.base import Engine, Stage
+from spark_bcs.engine.base import Engine, Persisted
 from spark_bcs.engine.files import literal_path
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError
@@ -38,8 +38,8 @@ def read(store: Store, listing: Listing, dialect: Dialect, *, set_aside_bad: boo
         if spread is not stage:
             store.free(stage)
         stage = spread
-    engine, held = store.engine, stage.df
-    records = _with_file_lines(engine, held.where(F.col("summary").isNull()), blocks)
+    engine, persisted = store.engine, stage.df
+    records = _with_file_lines(engine, persisted.where(F.col("summary").isNull()), blocks)
     bad = records.where(F.col("problem").isNotNull())
     bad = bad.select(F.col("name").alias("file"), "line", "problem", _cell(0).alias("record"))
     if bad_count and (not set_aside_bad or (kind == "json" and bad_count > _MOST_SET_ASIDE)):
@@ -47,7 +47,7 @@ def read(store: Store, listing: Listing, dialect: Dialect, *, set_aside_bad: boo
             bad, bad_count, "--bad-records sets them aside" if not set_aside_bad else "too many to set aside"
         )
     if kind == "json":
-        malformed = held.where(F.col("problem").isNotNull()).select("name", "start", "line") if bad_count else None
+        malformed = persisted.where(F.col("problem").isNotNull()).select("name", "start", "line") if bad_count else None
         found = json_input.read(sources, blocks, malformed, dialect, with_lines)
     else:
         records = records.where(F.col("problem").isNull())
@@ -61,19 +61,19 @@ def read(store: Store, listing: Listing, dialect: Dialect, *, set_aside_bad: boo
     return found
 
 
-def _parse_files(sources: Sources, dialect: Dialect) -> tuple[Stage, list[Block], int]:
+def _parse_files(sources: Sources, dialect: Dialect) -> tuple[Persisted, list[Block], int]:
     """Returns the rows of `PARSED`, what was found out about each block, and the number of malformed records."""
     store, listing = sources.store, sources.listing
     try:
         with sources.reading():
-            held = store.hold(sources.texts(functools.partial(parse_block, listing.format, dialect), PARSED))
-            summaries, bad_count = held.df.agg(F.collect_list("summary"), F.count("problem")).collect()[0]
+            persisted = store.persist(sources.texts(functools.partial(parse_block, listing.format, dialect), PARSED))
+            summaries, bad_count = persisted.df.agg(F.collect_list("summary"), F.count("problem")).collect()[0]
     except Exception as error:
         if re.search("EOFException|ZipException|not a gzip file", str(error)) and "FAILED_READ" not in str(error):
             _name_damaged_file(store.spark, listing)
         raise
     blocks = sorted((Block(**json.loads(row)) for row in summaries), key=lambda one: (one.name, one.start))
-    return held, blocks, bad_count
+    return persisted, blocks, bad_count
 
 
 def _files_lacking(blocks: list[Block], column: str) -> list[str]:

@@ -14,10 +14,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import FILE_BYTES, Batches
+from spark_bcs.engine import partitioning, shared_folders
 from spark_bcs.engine.base import Engine
 from spark_bcs.engine.files import Files, literal_path, spark_path
 from spark_bcs.engine.files.operations import side_by_side
-from spark_bcs.engine.spark import partitioning, sharing
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import InputError
 from spark_bcs.io.finding import hidden
@@ -29,24 +29,24 @@ from spark_bcs.io.formats.records import Block
 from spark_bcs.io.inputs.sources import Sources
 from spark_bcs.io.origin import FILE, PLACE
 from spark_bcs.io.outputs import encoders
-from spark_bcs.io.outputs.output_formats import Writing
+from spark_bcs.io.outputs.output_formats import WriteOptions
 from spark_bcs.lake import folders
 from spark_bcs.values import columns
 
 _CODECS = {"jsonl": ("gzip", "bzip2", "zstd"), "csv": ("gzip", "bzip2")}
 
 
-def is_needed(engine: Engine, how: Writing, rows: int) -> bool:
+def is_needed(engine: Engine, how: WriteOptions, rows: int) -> bool:
     has_own_names = how.origin.files is not None or (rows > 0 and _names_splits(how))
     return has_own_names or _is_encoded(engine, how)
 
 
-def _names_splits(how: Writing) -> bool:
+def _names_splits(how: WriteOptions) -> bool:
     """Hugging Face's `load_dataset` passes over a folder named split=test, and tells a split by its files' names."""
     return how.split_col in how.partition_by and how.format not in folders.FORMATS
 
 
-def _is_encoded(engine: Engine, how: Writing) -> bool:
+def _is_encoded(engine: Engine, how: WriteOptions) -> bool:
     """Whether Python makes the bytes. Spark's writers lack zstd for text, Arrow's types, whole lines and TSV."""
     if how.format == "csv" and how.origin.dialect is not None:
         return True
@@ -55,7 +55,7 @@ def _is_encoded(engine: Engine, how: Writing) -> bool:
     return how.format not in engine.native_formats or (how.format == "parquet" and how.origin.needs_pyarrow)
 
 
-def output_names(how: Writing) -> dict[str, tuple[str, str | None]]:
+def output_names(how: WriteOptions) -> dict[str, tuple[str, str | None]]:
     """For each input file, its output's name and compression. A name changes only where it would be untrue."""
     names: dict[str, tuple[str, str | None]] = {}
     taken: dict[str, str] = {}
@@ -81,7 +81,7 @@ class Drafts:
     files: Files
     folder: str
 
-    def write(self, how: Writing, df: DataFrame, rows: int, role: str, size: float | None) -> dict[str, str]:
+    def write(self, how: WriteOptions, df: DataFrame, rows: int, role: str, size: float | None) -> dict[str, str]:
         """Returns the path of each file by the name that it is to get. `role` names the rows in a message."""
         if how.origin.files is not None:
             return self._by_input_file(how, df, rows, role)
@@ -98,7 +98,7 @@ class Drafts:
         named = {_with_ending(name, ending): path for name, path in written.items()}
         return named or {f"part-00000{ending}": self._put("empty", self._empty(how, df))}
 
-    def _by_input_file(self, how: Writing, df: DataFrame, rows: int, role: str) -> dict[str, str]:
+    def _by_input_file(self, how: WriteOptions, df: DataFrame, rows: int, role: str) -> dict[str, str]:
         """Each input file's rows go to a subfolder, which is named by the hash of that file's name."""
         names, saved = output_names(how), []
         paths: dict[str, str] = {}
@@ -110,7 +110,7 @@ class Drafts:
             written = self._save(compressed, placed, str(codec), [subfolder], order=PLACE)
             saved.append((compressed, written))
             by_hash = {name.partition("/")[0].partition("=")[2]: path for name, path in written.items()}
-            sharing.require_rows(len(by_hash), len(written), role)
+            shared_folders.require_rows(len(by_hash), len(written), role)
             paths |= {names[name][0]: by_hash[_hash_of(name)] for name in own if _hash_of(name) in by_hash}
             emptied = [names[name][0] for name in own if _hash_of(name) not in by_hash]
             if emptied:
@@ -119,7 +119,9 @@ class Drafts:
         self._require_rows(saved, rows, role)
         return paths
 
-    def _save(self, how: Writing, df: DataFrame, name: str, by: list[str], order: str | None = None) -> dict[str, str]:
+    def _save(
+        self, how: WriteOptions, df: DataFrame, name: str, by: list[str], order: str | None = None
+    ) -> dict[str, str]:
         """Writes to the subfolder `name`, like `Engine.write_encoded`. Returns the files by their paths below it."""
         engine, target = self.store.engine, f"{self.folder}/{name}"
         if _is_encoded(engine, how):
@@ -127,11 +129,13 @@ class Drafts:
             engine.write_encoded(rows, encoder, target, by, order)
         else:
             writer = how.configured(partitioning.for_files(how.shaped(df), by, order).write).partitionBy(*by)
-            writer.options(**sharing.writer_options(self.files, target), maxRecordsPerFile=0).save(spark_path(target))
+            writer.options(**shared_folders.writer_options(self.files, target), maxRecordsPerFile=0).save(
+                spark_path(target)
+            )
         found = self.files.walk(target).items()
         return {one: f"{target}/{one}" for one, size in found if size and not hidden.is_hidden(one.rpartition("/")[2])}
 
-    def _empty(self, how: Writing, df: DataFrame) -> bytes:
+    def _empty(self, how: WriteOptions, df: DataFrame) -> bytes:
         """A file of the format, with no rows."""
         if _is_encoded(self.store.engine, how):
             return b"".join(encoders.encoded(how, df, ())[1].chunks(iter(())))
@@ -142,12 +146,12 @@ class Drafts:
         self.files.write(path, content)
         return path
 
-    def _require_rows(self, saved: list[tuple[Writing, dict[str, str]]], rows: int, role: str) -> None:
-        with sharing.naming_lost_files(role):
+    def _require_rows(self, saved: list[tuple[WriteOptions, dict[str, str]]], rows: int, role: str) -> None:
+        with shared_folders.naming_lost_files(role):
             found = sum(self._count(how, sorted(written.values())) for how, written in saved if written)
-        sharing.require_rows(found, rows, role)
+        shared_folders.require_rows(found, rows, role)
 
-    def _count(self, how: Writing, paths: list[str]) -> int:
+    def _count(self, how: WriteOptions, paths: list[str]) -> int:
         """The rows of these files, as the executors read them back."""
         engine, is_csv, dialect = self.store.engine, how.format == "csv", how.origin.dialect
         if not _is_encoded(engine, how):

@@ -18,13 +18,13 @@ from spark_bcs.io.formats.csv import writing as csv_writing
 from spark_bcs.io.formats.encoding import Encoder
 from spark_bcs.io.formats.json import writing as json_writing
 from spark_bcs.io.origin import JSON_LINE, Origin
-from spark_bcs.io.outputs.output_formats import JSON_OPTIONS, Writing
+from spark_bcs.io.outputs.output_formats import JSON_OPTIONS, WriteOptions
 from spark_bcs.values import columns
 
 _ONLY_IN_SPARK = re.compile(r"(^|[<,:])(variant|vector|matrix|udt|interval|time\(\d\))($|[>, ])")
 
 
-def encoded(how: Writing, df: DataFrame, unwritten: Collection[str]) -> tuple[DataFrame, Encoder]:
+def encoded(how: WriteOptions, df: DataFrame, unwritten: Collection[str]) -> tuple[DataFrame, Encoder]:
     """The rows and their encoder. The columns `unwritten` stay among the rows, but do not reach the encoder."""
     in_line = how.origin.in_line
     df = how.for_encoder(df.drop(*(set(in_line or ()) - set(unwritten))))

@@ -14,17 +14,17 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
+from spark_bcs.engine import shared_folders
 from spark_bcs.engine.files import ArrowFiles, Files, holds, local_path, spark_path
 from spark_bcs.engine.files.lease import refuse_live_runs
 from spark_bcs.engine.files.operations import side_by_side
-from spark_bcs.engine.spark import sharing
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import DiskFullError, InputError, naming_full_disk
 from spark_bcs.io import journal, staging
 from spark_bcs.io.finding import hidden, outputs
 from spark_bcs.io.journal import MARKER, Journal
 from spark_bcs.io.outputs import drafts
-from spark_bcs.io.outputs.output_formats import Writing
+from spark_bcs.io.outputs.output_formats import WriteOptions
 from spark_bcs.lake import finding, folders
 
 _AWAITED = "awaited"
@@ -48,7 +48,9 @@ class Output(abc.ABC):
         self.is_awaiting = False
         self.has_new_version = False  # of a table that was there, which `abandon` cannot undo
 
-    def save(self, store: Store, how: Writing, df: DataFrame, rows: int, name: str, size: float | None = None) -> None:
+    def save(
+        self, store: Store, how: WriteOptions, df: DataFrame, rows: int, name: str, size: float | None = None
+    ) -> None:
         """To the subfolder `name`, or with "" to OUTPUT itself."""
         with self.naming_full_disk():
             if not drafts.is_needed(store.engine, how, rows):
@@ -70,7 +72,7 @@ class Output(abc.ABC):
         return naming_full_disk(f'output "{self._path}"')
 
     @abc.abstractmethod
-    def _save(self, how: Writing, df: DataFrame, rows: int, name: str, size: float | None) -> None: ...
+    def _save(self, how: WriteOptions, df: DataFrame, rows: int, name: str, size: float | None) -> None: ...
 
     @abc.abstractmethod
     def move_in(self, paths: dict[str, str]) -> None:
@@ -109,16 +111,18 @@ class _Renamed(Output):
         self._staging = staging.Staging(files, path, folder)
         self.scratch, self.root = f"{self._staging.folder}/scratch", self._staging.output
 
-    def save(self, store: Store, how: Writing, df: DataFrame, rows: int, name: str, size: float | None = None) -> None:
+    def save(
+        self, store: Store, how: WriteOptions, df: DataFrame, rows: int, name: str, size: float | None = None
+    ) -> None:
         if not name:
             resolved = self._files.resolve(self._path)
             self.report_folder = outputs.report_folder(local_path(resolved) or resolved)
         super().save(store, how, df, rows, name, size)
 
-    def _save(self, how: Writing, df: DataFrame, rows: int, name: str, size: float | None) -> None:
+    def _save(self, how: WriteOptions, df: DataFrame, rows: int, name: str, size: float | None) -> None:
         folder = f"{self._staging.output}/{name}".rstrip("/")
         how.writer(df, size).save(spark_path(folder))
-        sharing.require_readable(how.read_back(df.sparkSession, [folder]), rows, self._role(name))
+        shared_folders.require_readable(how.read_back(df.sparkSession, [folder]), rows, self._role(name))
 
     def move_in(self, paths: dict[str, str]) -> None:
         side_by_side(lambda new: self._files.rename(paths[new], f"{self._staging.output}/{new}"), paths)
@@ -195,20 +199,20 @@ class _Direct(Output):
             self._journal.begin()
             self._has_begun = True
 
-    def _save(self, how: Writing, df: DataFrame, rows: int, name: str, size: float | None) -> None:
+    def _save(self, how: WriteOptions, df: DataFrame, rows: int, name: str, size: float | None) -> None:
         folder = f"{self._journal.root}/{name}".rstrip("/")
         if how.format in folders.FORMATS:
             self._put_off.append(functools.partial(self._commit, how, how.shaped(df, size), rows, name, folder))
             return
         self._begin()
         self._journal.announce(name, can_undo=True)
-        writer = how.writer(df, size).options(**sharing.writer_options(self._files, folder))
+        writer = how.writer(df, size).options(**shared_folders.writer_options(self._files, folder))
         writer.option("mapreduce.fileoutputcommitter.marksuccessfuljobs", False).mode("append").save(spark_path(folder))
         old, paths = {f"{self._journal.root}/{file}" for file in self._journal.old}, [folder]
         if any(holds(folder, path) for path in old):
             names = [file for file in self._files.walk(folder) if not any(map(hidden.is_hidden, file.split("/")))]
             paths = sorted({f"{folder}/{file}" for file in names} - old)
-        sharing.require_readable(how.read_back(df.sparkSession, paths), rows, self._role(name))
+        shared_folders.require_readable(how.read_back(df.sparkSession, paths), rows, self._role(name))
         self._mark(name)
 
     def move_in(self, paths: dict[str, str]) -> None:
@@ -224,7 +228,7 @@ class _Direct(Output):
             with self.naming_full_disk():
                 self._put_off.pop()()
 
-    def _commit(self, how: Writing, df: DataFrame, rows: int, name: str, folder: str) -> None:
+    def _commit(self, how: WriteOptions, df: DataFrame, rows: int, name: str, folder: str) -> None:
         self._begin()
         continues = finding.can_continue(self._files, how.format, folder)
         if continues:
@@ -232,7 +236,7 @@ class _Direct(Output):
         self._journal.announce(name, can_undo=not continues)
         version = finding.write_folder(df, how.format, folder, how.partition_by)
         self.has_new_version |= continues
-        sharing.require_readable(version.rows, rows, self._role(name))
+        shared_folders.require_readable(version.rows, rows, self._role(name))
         self.versions[name] = version.number
 
     def _plan(self) -> journal.Plan:

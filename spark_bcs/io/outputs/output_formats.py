@@ -12,9 +12,9 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from spark_bcs.batching import FILE_BYTES
+from spark_bcs.engine import partitioning, shared_folders
 from spark_bcs.engine.files import NULL_PARTITION, literal_path
 from spark_bcs.engine.files.paths import ESCAPED_IN_FOLDERS
-from spark_bcs.engine.spark import partitioning, sharing
 from spark_bcs.errors import InputError
 from spark_bcs.io.origin import Origin
 from spark_bcs.names import matching_name
@@ -41,7 +41,7 @@ _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 
 
 @dataclass(frozen=True)
-class Writing:
+class WriteOptions:
     format: str = "parquet"
     partition_by: tuple[str, ...] = ()
     escape_formulas: bool = False
@@ -54,7 +54,7 @@ class Writing:
         """Spark's name for the format."""
         return "json" if self.format == "jsonl" else self.format
 
-    def checked_for(self, df: DataFrame) -> Writing:
+    def checked_for(self, df: DataFrame) -> WriteOptions:
         """With the partition columns as `df` spells them."""
         for column, kind in df.dtypes if self.format == "orc" else []:
             if re.search(r"(^|[<,:])variant($|[>,])", kind):
@@ -129,7 +129,7 @@ class Writing:
         """Good for counting the rows."""
         if not paths:
             return spark.range(0)
-        reader = sharing.strict_reader(spark).option("recursiveFileLookup", True).schema("value string")
+        reader = shared_folders.strict_reader(spark).option("recursiveFileLookup", True).schema("value string")
         if self.format == "csv":
             reader = reader.options(**_CSV, lineSep="\n")
         if self.format == "jsonl":

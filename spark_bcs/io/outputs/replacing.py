@@ -15,14 +15,13 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from spark_bcs.engine import settings
+from spark_bcs.engine import settings, shared_folders
 from spark_bcs.engine.files import Files, holds, local_path, spark_path
 from spark_bcs.engine.sessions import engine_of
-from spark_bcs.engine.spark import sharing
 from spark_bcs.errors import InputError
 from spark_bcs.io import locations, staging
 from spark_bcs.io.outputs import output_formats
-from spark_bcs.io.outputs.output_formats import Writing
+from spark_bcs.io.outputs.output_formats import WriteOptions
 from spark_bcs.lake import catalog, iceberg
 from spark_bcs.lake.catalog import SESSION_CATALOG, CatalogTable
 from spark_bcs.names import matching_name
@@ -50,7 +49,7 @@ class Replacement(abc.ABC):
         self._spark, self._table, self._ending = spark, table, ending
         self._types = dict(spark.table(table.name).dtypes)
         self._role = f"the table {table.name}"
-        self._how = Writing(
+        self._how = WriteOptions(
             {"json": "jsonl", "csv": "csv", "orc": "orc"}.get(table.provider, "parquet"),
             tuple(name for name in table.partitioning if name in self._types),
         )
@@ -169,7 +168,9 @@ class _ByFolder(Replacement):
         super().__init__(spark, table, ending)
         self._files, self._folder, self._staging = files, folder, staging.Staging(files, folder)
         ending.callback(self._staging.delete)
-        sharing.require_shared(engine_of(spark), self._staging.folder, f"the folder of {self._role}", with_client=True)
+        shared_folders.require_shared(
+            engine_of(spark), self._staging.folder, f"the folder of {self._role}", with_client=True
+        )
 
     def check(self, df: DataFrame) -> None:
         super().check(df)
@@ -190,7 +191,7 @@ class _ByFolder(Replacement):
             movable = re.sub(r"(?m)^LOCATION '.*'$", "", clauses)
             self._from_rows(f"CREATE TABLE {twin} {movable} {location}", df)
             definitions = old_columns + clauses, self._definition(twin)[0] + clauses
-        sharing.require_readable(spark.table(twin), rows, f"the new version of {self._role}")
+        shared_folders.require_readable(spark.table(twin), rows, f"the new version of {self._role}")
         if self._table.provider in _TEXT_FILES:
             self._require_same_values(df if alike is None else alike, spark.table(twin))
         return lambda: self._swap(definitions, rows)
@@ -219,7 +220,7 @@ class _ByFolder(Replacement):
             self._ending.enter_context(self._redefined(*definitions))
         self._staging.move_in()
         self._refresh()
-        sharing.require_readable(self._spark.table(self._table.name), rows, self._role)
+        shared_folders.require_readable(self._spark.table(self._table.name), rows, self._role)
 
     @contextlib.contextmanager
     def _redefined(self, old: str, new: str) -> Iterator[None]:
@@ -253,13 +254,13 @@ class _ByCopies(Replacement):
         new, old = self._spare_name(), self._spare_name()
         self._ending.callback(self._drop, new)
         alike.write.format("parquet").saveAsTable(new)
-        sharing.require_readable(spark.table(new), rows, f"the new version of {self._role}")
+        shared_folders.require_readable(spark.table(new), rows, f"the new version of {self._role}")
 
         def commit() -> None:
             spark.table(self._table.name).write.format("parquet").saveAsTable(old)
             self._ending.enter_context(self._restored_from(old))
             self._fill_from(new)
-            sharing.require_readable(spark.table(self._table.name), rows, self._role)
+            shared_folders.require_readable(spark.table(self._table.name), rows, self._role)
 
         return commit
 

@@ -8,14 +8,13 @@ from collections.abc import Iterator
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
-from spark_bcs.engine import settings
+from spark_bcs.engine import settings, shared_folders
 from spark_bcs.engine.files import Files
-from spark_bcs.engine.spark import sharing
 from spark_bcs.errors import InputError, naming_full_disk, spark_reason
 from spark_bcs.io import locations
 from spark_bcs.io.locations import Location
 from spark_bcs.io.outputs import replacing
-from spark_bcs.io.outputs.output_formats import Writing
+from spark_bcs.io.outputs.output_formats import WriteOptions
 from spark_bcs.io.outputs.replacing import Commit
 from spark_bcs.lake import catalog, connectors, finding, folders
 from spark_bcs.values import columns
@@ -37,7 +36,13 @@ class OutputTable:
     """
 
     def __init__(
-        self, spark: SparkSession, files: Files, name: str, overwrite: bool, how: Writing, ending: contextlib.ExitStack
+        self,
+        spark: SparkSession,
+        files: Files,
+        name: str,
+        overwrite: bool,
+        how: WriteOptions,
+        ending: contextlib.ExitStack,
     ) -> None:
         self._spark, self._name, self._how, self._ending = spark, name, how, ending
         self._replacement: replacing.Replacement | None = None
@@ -53,7 +58,7 @@ class OutputTable:
         if not overwrite:
             raise InputError(f"table {name} already exists; pass --overwrite to replace it")
         self._replacement = replacing.replacement_for(spark, files, table, ending)
-        if how.format != Writing.format and how.source != table.provider:
+        if how.format != WriteOptions.format and how.source != table.provider:
             self.notes.append(f"the table {name} stays {table.provider}; --output-format applies to OUTPUT only")
         if how.partition_by and [*map(str.lower, how.partition_by)] != [*map(str.lower, table.partitioning)]:
             self.notes.append(f"the table {name} keeps its own partitioning; drop it first to use --partition-by")
@@ -84,7 +89,7 @@ class OutputTable:
             else:
                 how.writer(df).saveAsTable(name)
             replacing.on_failure(self._ending, lambda: self._spark.sql(f"DROP TABLE {name}"))
-            sharing.require_readable(self._spark.table(name), rows, f"the table {self._name}")
+            shared_folders.require_readable(self._spark.table(name), rows, f"the table {self._name}")
 
         return commit
 
@@ -97,7 +102,7 @@ class OutputTable:
             raise InputError(f"cannot write table {self._name}: {spark_reason(error)}") from None
 
 
-def _create_lake_table(how: Writing, df: DataFrame, name: str) -> None:
+def _create_lake_table(how: WriteOptions, df: DataFrame, name: str) -> None:
     writer = how.shaped(df).writeTo(name).using(how.format)
     for key, value in finding.properties_for(how.format, df).items():
         writer = writer.tableProperty(key, value)

@@ -9,9 +9,9 @@ import stat
 
 from pyspark.sql import DataFrame
 
+from spark_bcs.engine import shared_folders
 from spark_bcs.engine.files import ArrowFiles, Files, local_path
 from spark_bcs.engine.files.operations import side_by_side
-from spark_bcs.engine.spark import sharing
 from spark_bcs.errors import InputError
 from spark_bcs.io.origin import FILE
 from spark_bcs.io.outputs.folder import Output
@@ -21,7 +21,7 @@ from spark_bcs.values import columns
 def copy(files: Files, output: Output, root: str, df: DataFrame, rows: int, folder: str) -> None:
     """`df` has the names of the files below `root`, and they go below `folder` in OUTPUT."""
     names = columns.to_arrow(df.select(FILE)).column(0).to_pylist()
-    sharing.require_rows(len(set(names)), rows, folder)
+    shared_folders.require_rows(len(set(names)), rows, folder)
     for name in names:
         if not {"", ".", ".."}.isdisjoint(name.split("/")):  # an object store allows such names
             raise InputError(f'the file "{name}" would not lie inside OUTPUT; rename it')

@@ -192,12 +192,12 @@ def repeated_entries(entries: np.ndarray, shift: int) -> np.ndarray:
 
 
 @kernel
-def order_by_part(parts: np.ndarray, part_count: int) -> np.ndarray:
-    """A stable argsort of numbers from 0 to `part_count` - 1."""
-    place = np.zeros(part_count + 1, np.int64)
+def order_by_partition(parts: np.ndarray, partition_count: int) -> np.ndarray:
+    """A stable argsort of numbers from 0 to `partition_count` - 1."""
+    place = np.zeros(partition_count + 1, np.int64)
     for part in parts:
         place[part + 1] += 1
-    for part in range(part_count):
+    for part in range(partition_count):
         place[part + 1] += place[part]
     order = np.empty(len(parts), np.int64)
     for index in range(len(parts)):

@@ -40,8 +40,8 @@ def entries(rows: np.ndarray, row_keys: Ragged, reference: np.ndarray, leads: np
     return packed if leads is None else packed | leads * _ENTRY_LEADS
 
 
-def parts_of_entries(packed: np.ndarray, parts: int) -> np.ndarray:
-    return (packed >> _KEY_SHIFT & 0xFFFFFFFF) * parts >> 32
+def partitions_of_entries(packed: np.ndarray, partitions: int) -> np.ndarray:
+    return (packed >> _KEY_SHIFT & 0xFFFFFFFF) * partitions >> 32
 
 
 def find(blocks: Ragged, pages: np.ndarray, within: bool, most_compared: int) -> tuple[np.ndarray, np.ndarray]:
@@ -74,13 +74,13 @@ def find(blocks: Ragged, pages: np.ndarray, within: bool, most_compared: int) ->
     return rows, words
 
 
-def parts_of(words: np.ndarray, parts: int) -> np.ndarray:
-    return (words >> _ROUTE_SHIFT & (1 << 64 - _ROUTE_SHIFT) - 1) % parts
+def partitions_of(words: np.ndarray, partitions: int) -> np.ndarray:
+    return (words >> _ROUTE_SHIFT & (1 << 64 - _ROUTE_SHIFT) - 1) % partitions
 
 
 def by_row(owners: np.ndarray, words: np.ndarray, rows: int) -> Ragged:
     """Each row's buckets, once each. Several tasks may have found the same one."""
-    found = Ragged.of(np.bincount(owners, minlength=rows), words[backend().order_by_part(owners, rows)])
+    found = Ragged.of(np.bincount(owners, minlength=rows), words[backend().order_by_partition(owners, rows)])
     offsets, distinct = backend().distinct(found.offsets, found.values.view(np.uint64))
     return Ragged(offsets, distinct.view(np.int64))
 

@@ -86,7 +86,7 @@ class Forest:
         while members.rows:
             resting = self._resting(members, leads, wave > 1)
             if resting.any():
-                order = backend().order_by_part(2 * members.owners() + resting, 2 * members.rows)
+                order = backend().order_by_partition(2 * members.owners() + resting, 2 * members.rows)
                 members, leads = Ragged(members.offsets, members.values[order]), leads[order]
             starts, ends = members.offsets[:-1], members.offsets[1:]
             active = np.minimum(np.diff(offsets_of(~resting)[members.offsets]), members.lengths - 1)

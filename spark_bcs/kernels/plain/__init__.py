@@ -8,7 +8,7 @@ from spark_bcs.kernels.plain.grouping import (
     distinct,
     first_holders,
     numbered,
-    order_by_part,
+    order_by_partition,
     others_than,
     places,
     repeated_entries,

@@ -79,9 +79,11 @@ def repeated_entries(entries: np.ndarray, shift: int) -> np.ndarray:
     return np.flatnonzero(shared)
 
 
-def order_by_part(parts: np.ndarray, part_count: int) -> np.ndarray:
-    if part_count <= 1 << 16:
-        return np.argsort(parts.astype(np.uint8 if part_count <= 256 else np.uint16), kind="stable")  # a radix sort
+def order_by_partition(parts: np.ndarray, partition_count: int) -> np.ndarray:
+    if partition_count <= 1 << 16:
+        return np.argsort(
+            parts.astype(np.uint8 if partition_count <= 256 else np.uint16), kind="stable"
+        )  # a radix sort
     return sorted_with_places(parts.astype(np.uint64) << np.uint64(len(parts).bit_length()))[1]
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spark_bcs.kernels.hashing import GOLDEN, LEVEL_SHIFT, ROUND_SHIFT, mix
-from spark_bcs.kernels.plain.grouping import order_by_part
+from spark_bcs.kernels.plain.grouping import order_by_partition
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, within_budget
 
 _UNFILLED = np.uint64(2**64 - 1)
@@ -62,5 +62,5 @@ def prefix_keys(
     small = ranked <= (np.minimum(1.5 * (lengths + 8) / np.maximum(sizes, 1), 1) * 2.0**56).astype(np.uint64)[owners]
     shortlist = np.flatnonzero(small | (np.diff(offsets_of(small)[offsets]) < lengths)[owners])
     order = shortlist[np.argsort(ranked[shortlist])]
-    order = order[order_by_part(owners[order], len(lengths))]
+    order = order[order_by_partition(owners[order], len(lengths))]
     return offsets_of(lengths), ranked[order[ranges(np.searchsorted(shortlist, offsets[:-1]), lengths)]]

@@ -23,7 +23,7 @@ class Repeats(NamedTuple):
     first: np.ndarray
 
 
-class Cuts(NamedTuple):
+class SentenceCuts(NamedTuple):
     """In order. `owners` are places among the rows given, and `starts` and `ends` have a BOUNDARY for each cut."""
 
     owners: np.ndarray
@@ -53,7 +53,7 @@ def repeats(anchors: np.ndarray, rows: np.ndarray, starts: np.ndarray, hashes: R
         yield Repeats(*(values[is_repeat] for values in found))
 
 
-def cuts(rows: np.ndarray, boundaries: Ragged, found: Repeats, width: int) -> Cuts:
+def cuts(rows: np.ndarray, boundaries: Ragged, found: Repeats, width: int) -> SentenceCuts:
     """`found` has all repeats of `rows`, and `boundaries` is from `Texts.boundaries`."""
     places = boundaries.values.reshape(-1, len(BOUNDARY))
     of_row = Ragged(boundaries.offsets // len(BOUNDARY), places[:, TOKEN])
@@ -73,4 +73,4 @@ def cuts(rows: np.ndarray, boundaries: Ragged, found: Repeats, width: int) -> Cu
     edges = np.flatnonzero(np.diff(is_cut, prepend=False, append=False))
     begins, ends = edges[::2], edges[1::2]
     takes_all = of_row.values[ends] - of_row.values[begins] == totals[owners[begins]]
-    return Cuts(owners[begins], places[begins], places[ends], found.first[order][latest[begins]], takes_all)
+    return SentenceCuts(owners[begins], places[begins], places[ends], found.first[order][latest[begins]], takes_all)

@@ -72,7 +72,7 @@ class ItemIndex(NamedTuple):
         whole = tail_of[np.searchsorted(at, offsets[item_of[easiest]])]
         entry_tails = np.where(np.bincount(tail_of) == 1, whole, np.arange(len(easiest)))
         entry_needs = needs[item_of[easiest]] - (sizes[ends[easiest]] - sizes[easiest + 1])
-        by_block = backend().order_by_part(blocks[easiest], len(firsts))
+        by_block = backend().order_by_partition(blocks[easiest], len(firsts))
         entry_offsets = offsets_of(np.bincount(blocks[easiest], minlength=len(firsts)))
         elements = values[edges[:-1]]
         filter_words = np.zeros(key_filter.words_for(len(elements)), np.uint64)

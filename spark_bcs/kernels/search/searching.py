@@ -38,7 +38,7 @@ class InvertedIndex:
     def __init__(self, queries: Ragged) -> None:
         bits = max(len(queries.values).bit_length() + 1, 1)
         cells = ((queries.values * hashing.GOLDEN) >> np.uint64(64 - bits)).view(np.int64)
-        order = backend().order_by_part(cells, 1 << bits)
+        order = backend().order_by_partition(cells, 1 << bits)
         self._cells = offsets_of(np.bincount(cells, minlength=1 << bits)).astype(np.int32)
         self._elements, self._holders = queries.values[order], queries.owners()[order].astype(np.int32)
         self._sizes = queries.lengths

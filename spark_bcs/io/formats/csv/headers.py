@@ -16,7 +16,7 @@ _TITLE_ROWS = 20
 _SENTENCE = re.compile(r"(\S+\s+){7}\S|(\S+\s+){2}\S+[.!?]\W*$|\w{4}.*[。！？]$|[^\0-\x7f]{24}")
 
 
-class Layout(NamedTuple):
+class CsvLayout(NamedTuple):
     """`line` is the header's, or with no header the first row's."""
 
     delimiter: str
@@ -33,9 +33,9 @@ class _Fit(NamedTuple):
 
 def layout_of(
     rows_at: Callable[[str], list[Record]], block: Block, dialect: Dialect, delimiter: str | None, usual: str
-) -> Layout | None:
+) -> CsvLayout | None:
     """`rows_at` gives the first rows, split at a delimiter. None for a file with nothing in it."""
-    fits: dict[Layout, _Fit] = {}
+    fits: dict[CsvLayout, _Fit] = {}
     for one in [delimiter] if delimiter else dict.fromkeys(usual + _DELIMITERS):
         rows = [row for row in rows_at(one) if row.problem or _filled(row.cells)]
         if not rows:
@@ -45,7 +45,7 @@ def layout_of(
         body = [row for row in rows if row.line >= first.line]
         even = sum(len(row.cells) == len(first.cells) for row in body) / len(body)
         is_named = dialect.has_header and _names_the_column(first.cells, dialect)
-        fits[Layout(one, first.line)] = _Fit(is_named, len(first.cells) > 1, even)
+        fits[CsvLayout(one, first.line)] = _Fit(is_named, len(first.cells) > 1, even)
     best = max(fits.values())
     rivals = [layout for layout, fit in fits.items() if fit == best]
     if best.has_columns and len(rivals) > 1 and rivals[0].delimiter != "\t":

@@ -29,7 +29,7 @@ class Malformed(ValueError):
     """The message says what is wrong with a record."""
 
 
-class Decoded(NamedTuple):
+class JsonObject(NamedTuple):
     fields: dict[str, Any]
     had_half_a_character: bool
 
@@ -52,7 +52,7 @@ class Checker:
         noted.repeated = [name for name, count in Counter(name for name, _ in pairs).items() if count > 1]
         return noted
 
-    def decoded(self, line: bytes, is_wanted: Callable[[str], bool]) -> Decoded:
+    def decoded(self, line: bytes, is_wanted: Callable[[str], bool]) -> JsonObject:
         if nests_too_deep(line):
             raise Malformed(TOO_DEEP)
         self._has_repeats = False
@@ -96,15 +96,15 @@ def _refuse_repeats(record: dict[str, Any], is_wanted: Callable[[str], bool]) ->
         raise Malformed(f"it is not valid JSON (the field {repeated[0]!r} appears twice)")
 
 
-def _without_halves(text: str, value: dict[str, Any]) -> Decoded:
+def _without_halves(text: str, value: dict[str, Any]) -> JsonObject:
     """UTF-8 cannot hold half of a surrogate pair, such as is left where a text was cut inside an emoji."""
     if _SURROGATE.search(text):
         spelled = json.dumps(value, ensure_ascii=False)
         try:
             spelled.encode()
         except UnicodeEncodeError:
-            return Decoded(json.loads(spelled.encode(errors="replace")), True)
-    return Decoded(value, False)
+            return JsonObject(json.loads(spelled.encode(errors="replace")), True)
+    return JsonObject(value, False)
 
 
 def rows_at_once(shape: dict[str, Any]) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from spark_bcs.dedup.settings import Settings
+from spark_bcs.corpus.settings import Settings
 from spark_bcs.errors import EstimateWarning
 from spark_bcs.kernels import elias_fano, sets
 from spark_bcs.kernels.ragged import Ragged

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.dedup.source import INPUT_CHANGED, Source
-from spark_bcs.engine import bloom, lookup
-from spark_bcs.engine.base import Stage
-from spark_bcs.engine.bloom import Bloom
-from spark_bcs.engine.flow import Flow
+from spark_bcs.corpus.source import INPUT_CHANGED, Source
+from spark_bcs.engine.base import Persisted
+from spark_bcs.engine.flows import bloom, lookup
+from spark_bcs.engine.flows.bloom import Bloom
+from spark_bcs.engine.flows.flow import Flow
+from spark_bcs.engine.flows.lookup import Lookup
 from spark_bcs.engine.folder_store import FolderStore
-from spark_bcs.engine.lookup import Lookup
-from spark_bcs.engine.store import Store, Table
+from spark_bcs.engine.store import Stage, Store
 from spark_bcs.errors import InputError
 from spark_bcs.values import columns
 
@@ -27,14 +27,14 @@ class Rows:
     """
 
     source: Source
-    removals: Table
+    removals: Stage
     suspected: Lookup | None = None
-    false_positives: Table | None = None
+    false_positives: Stage | None = None
     sifter: Bloom | None = None
-    table_stage: Stage | None = None  # of the lookup or the filter
+    table_stage: Persisted | None = None  # of the lookup or the filter
 
     @classmethod
-    def of(cls, store: Store, source: Source, removals: Table) -> Rows:
+    def of(cls, store: Store, source: Source, removals: Stage) -> Rows:
         if removals.fits:
             return cls(source, removals)
         ids = removals.stored.select("id")
@@ -49,21 +49,21 @@ class Rows:
             found = suspected.matching(source.frame.select(source.id.alias("id")), _hashed(F.col("id")))
             return found.join(ids.hint("merge"), "id", "left_anti")
 
-        return cls(source, removals, suspected, store.stage("list removed", mistakes), table_stage=stored.stage)
+        return cls(source, removals, suspected, store.stage("list removed", mistakes), table_stage=stored.persisted)
 
     @classmethod
-    def _with_filter(cls, store: Store, source: Source, removals: Table, hashes: Flow) -> Rows:
+    def _with_filter(cls, store: Store, source: Source, removals: Stage, hashes: Flow) -> Rows:
         built = bloom.build(hashes, removals.rows)
         if built is None:
             return cls(source, removals)
         stored = store.stage("list removed", lambda: built.table)
-        return cls(source, removals, sifter=replace(built, table=stored.stored), table_stage=stored.stage)
+        return cls(source, removals, sifter=replace(built, table=stored.stored), table_stage=stored.persisted)
 
     @property
-    def needs(self) -> list[Stage]:
+    def needs(self) -> list[Persisted]:
         """The stages that `kept` and `marked` read."""
-        mistakes = None if self.false_positives is None else self.false_positives.stage
-        stages = (self.source.snapshot, self.removals.stage, self.table_stage, mistakes)
+        mistakes = None if self.false_positives is None else self.false_positives.persisted
+        stages = (self.source.snapshot, self.removals.persisted, self.table_stage, mistakes)
         return [stage for stage in stages if stage is not None]
 
     def kept(self) -> DataFrame:
@@ -85,20 +85,22 @@ class Rows:
             rows = rows.withColumn(name, F.coalesce(name, value))
         return self.source.without_helpers(rows)
 
-    def held(self, store: Store, rows: DataFrame, count: int, snapshot: bool | None) -> tuple[DataFrame, list[Stage]]:
+    def persisted(
+        self, store: Store, rows: DataFrame, count: int, snapshot: bool | None
+    ) -> tuple[DataFrame, list[Persisted]]:
         """Returns `rows`, apart from the input's files, and the stages that must outlive them.
 
         Were they still read from those files, a caller who writes them over the input would lose both.
         """
         if snapshot is False or (self.source.snapshot is not None and not isinstance(store, FolderStore)):
             return rows, self.needs
-        with store.step("hold kept rows"):
-            held = store.hold(rows)
-            if held.df.count() != count:
+        with store.step("persist kept rows"):
+            persisted = store.persist(rows)
+            if persisted.df.count() != count:
                 raise InputError(INPUT_CHANGED)
             if self.source.watch is not None:
                 self.source.watch.require_unchanged()
-        return held.df, [held]
+        return persisted.df, [persisted]
 
     def _side(self, *, removed: bool) -> DataFrame:
         assert self.suspected is not None and self.false_positives is not None

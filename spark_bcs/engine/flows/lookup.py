@@ -6,6 +6,7 @@ in 60 million through.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,16 +14,16 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.engine import bloom, flow
 from spark_bcs.engine.base import Engine
-from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.flows import bloom, flow
+from spark_bcs.engine.flows.flow import Flow, Inbox, Message, Messages, numbers, table_of
 from spark_bcs.engine.store import Store
-from spark_bcs.kernels.ragged import runs
+from spark_bcs.kernels.ragged import ranges, runs
 from spark_bcs.values import columns
 
 BYTES_A_ROW = 10
 AMBIGUOUS = -1  # the value where two hashes look alike to the table, and have different values
-COUNT_BITS = 8  # so one row goes to at most 256 parts
+COUNT_BITS = 8  # so one row goes to at most 256 partitions
 _ROWS_A_BLOCK = 64
 _LOW_HALF = 0xFFFFFFFF
 
@@ -50,7 +51,7 @@ class Lookup:
 
 def build(wanted: Flow, rows: int) -> Lookup:
     """`wanted` gives about `rows` rows of `hash` and `value`, a 32-bit number from 0."""
-    blocks, parts = rows // _ROWS_A_BLOCK + 1, wanted.store.parts(64 * rows)
+    blocks, partitions = rows // _ROWS_A_BLOCK + 1, wanted.store.partitions(64 * rows)
 
     def by_block(messages: Messages) -> Messages:
         for message in messages:
@@ -69,7 +70,7 @@ def build(wanted: Flow, rows: int) -> Lookup:
             lists = (pa.ListArray.from_arrays(offsets, one.astype(np.int32)) for one in (places, values))
             yield Message("blocks", pa.table([places[offsets[:-1]] >> 32, *lists], ["block", "tags", "values"]))
 
-    packed = flow.exchange(parts, pack, wanted.map(by_block))
+    packed = flow.exchange(partitions, pack, wanted.map(by_block))
     return Lookup(
         wanted.store.engine, packed.rows(flow.tables, "block long, tags array<int>, values array<int>"), blocks
     )
@@ -79,10 +80,15 @@ def fits(store: Store, rows: int) -> bool:
     return rows * BYTES_A_ROW <= store.limits.lookup_bytes
 
 
-def addressed(df: DataFrame, hashed: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
-    """Spark's way to take `Engine.route`."""
+def addressed(df: DataFrame, hashed: Column, routes: Flow, rows: int, partitions: int) -> DataFrame:
+    """Gives the wanted rows of `df` the column `to`, for a shuffle, which drops the others. A few others may pass.
+
+    `routes` gives about `rows` rows: a key's `hash`, the `first` partition that wants it, and the `count` of those.
+    """
+    if routes.store.engine.joins_in_memory:
+        return _addressed_in_memory(df, hashed, routes)
     if not fits(routes.store, rows):
-        return _addressed_by_join(df, hashed, routes, rows, parts)
+        return _addressed_by_join(df, hashed, routes, rows, partitions)
 
     def in_one_value(messages: Messages) -> Messages:
         for table in flow.tables(messages):
@@ -91,16 +97,27 @@ def addressed(df: DataFrame, hashed: Column, routes: Flow, rows: int, parts: int
 
     found = build(routes.map(in_one_value), rows).joined(df, hashed, "route").where("route is not null")
     first, last = f"shiftright(route, {COUNT_BITS})", f"(route & {(1 << COUNT_BITS) - 1})"
-    to = f"if(route = {AMBIGUOUS}, sequence(0, {parts - 1}), sequence({first}, {first} + {last}))"
+    to = f"if(route = {AMBIGUOUS}, sequence(0, {partitions - 1}), sequence({first}, {first} + {last}))"
     return found.withColumn("to", F.explode(F.expr(to))).drop("route")
 
 
-def _addressed_by_join(df: DataFrame, hashed: Column, routes: Flow, rows: int, parts: int) -> DataFrame:
+def _addressed_in_memory(df: DataFrame, hashed: Column, routes: Flow) -> DataFrame:
+    """Unwanted rows stay, with null in `to`: a filter would copy the others."""
+
+    def one_for_each_partition(messages: Messages) -> Iterator[pa.Table]:
+        for table in flow.tables(messages):
+            counts = numbers(table, "count")
+            yield table_of(hash=np.repeat(numbers(table, "hash"), counts), to=ranges(numbers(table, "first"), counts))
+
+    return routes.store.engine.join(df, [hashed], routes.rows(one_for_each_partition, "hash long, to long"), "routed")
+
+
+def _addressed_by_join(df: DataFrame, hashed: Column, routes: Flow, rows: int, partitions: int) -> DataFrame:
     """A hash join streams `df`, where a merge join would sort it."""
     suspected = bloom.build(routes, rows)
     if suspected is not None:
         df = suspected.matching(df, hashed)
-    key, tasks = columns.helper_name("key"), max(parts, routes.store.parts(64 * rows))
+    key, tasks = columns.helper_name("key"), max(partitions, routes.store.partitions(64 * rows))
     listed = routes.rows(flow.tables, "hash long, first long, count long")
     listed = listed.selectExpr(f"hash as {key}", "explode(sequence(first, first + count - 1)) as `to`")
     listed = listed.repartition(tasks, key).hint("shuffle_hash")

@@ -15,7 +15,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import ArrayType, BooleanType, DataType, IntegralType, LongType, NullType, StringType
 
-from spark_bcs.engine.base import Stage
+from spark_bcs.engine.base import Persisted
 from spark_bcs.engine.files.changes import Watch
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import Store, measure
@@ -82,7 +82,7 @@ class Source:
         else:
             self.id = ids.checked(*self._find(id_col, "id column"), id_col)
         self._unfrozen = self.frame
-        self.snapshot: Stage | None = None
+        self.snapshot: Persisted | None = None
         self.watch: Watch | None = None  # on the input's files, if its rows are to be read from them again
         self.id_type, self._value_type = (field.dataType for field in self.documents().schema.fields[:2])
         self.own_id_type: DataType | None = None  # if the ids are carried as text
@@ -135,7 +135,7 @@ class Source:
             self.frame, self.id, self.value = self.documents(), F.col("id"), F.col("value")
             self.group = None if self.group is None else F.col(GROUP)
         with store.step("snapshot"):
-            self.snapshot = store.hold(self.frame)
+            self.snapshot = store.persist(self.frame)
             self.snapshot.compute()
         self._unfrozen, self.frame = self.frame, self.snapshot.df
 

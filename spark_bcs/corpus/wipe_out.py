@@ -9,7 +9,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.dedup.source import Source
+from spark_bcs.corpus.source import Source
 from spark_bcs.errors import WipeOutWarning
 
 _FEWEST_REMOVED = 5  # a handful of rows proves nothing

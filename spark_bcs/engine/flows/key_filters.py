@@ -8,10 +8,10 @@ import numpy as np
 from pyspark.sql import DataFrame
 
 from spark_bcs.batching import Batches
-from spark_bcs.engine import flow
-from spark_bcs.engine.base import Shared
-from spark_bcs.engine.flow import Message, Messages, numbers, table_of
-from spark_bcs.engine.store import Store, Table
+from spark_bcs.engine.base import Broadcast
+from spark_bcs.engine.flows import flow
+from spark_bcs.engine.flows.flow import Message, Messages, numbers, table_of
+from spark_bcs.engine.store import Stage, Store
 from spark_bcs.kernels.matching import key_filter
 
 _MOST_TASKS = 4  # since each sends the driver a whole filter
@@ -19,14 +19,14 @@ _WORDS_A_MESSAGE = 1 << 17
 _MOST_KEYS_A_WORD = 64  # by then nearly every stranger passes
 
 
-def shared_filter(
+def broadcast_filter(
     store: Store, df: DataFrame, keys_in: Callable[[Batches], Iterable[np.ndarray]], count: int
-) -> Shared:
+) -> Broadcast:
     """Of about `count` keys, for `key_filter.sifted`."""
     most = 1 << max(store.limits.broadcast_bytes // 8, 1).bit_length() - 1
     word_count = min(key_filter.words_for(count), most)
     if count > _MOST_KEYS_A_WORD * word_count:
-        return store.engine.share(~np.zeros(1, np.uint64))
+        return store.engine.broadcast(~np.zeros(1, np.uint64))
 
     def send(batches: Batches) -> Messages:
         words = np.zeros(word_count, np.uint64)
@@ -39,13 +39,13 @@ def shared_filter(
     for _, table, at, _ in flow.collected(flow.from_rows(df.coalesce(min(store.cores, _MOST_TASKS)), send)):
         assert table is not None
         words[at : at + len(table)] |= numbers(table, "words")
-    return store.engine.share(words)
+    return store.engine.broadcast(words)
 
 
-def of_stage(stage: Table, kind: str) -> Shared:
+def of_stage(stage: Stage, kind: str) -> Broadcast:
     """Of the column `key` in the stage's messages of that kind."""
 
     def keys_in(batches: Batches) -> Iterable[np.ndarray]:
         return (numbers(table, "key").view(np.uint64) for table in flow.tables(flow.decoded(batches)))
 
-    return shared_filter(stage.store, flow.read(stage, kind).messages(), keys_in, stage.stats[kind])
+    return broadcast_filter(stage.store, flow.read(stage, kind).messages(), keys_in, stage.stats[kind])

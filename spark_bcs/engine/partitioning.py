@@ -12,9 +12,9 @@ from pyspark.sql import functions as F
 from spark_bcs.values.columns import backticked, quoted
 
 
-def to_parts(df: DataFrame, parts: int) -> DataFrame:
+def to_partitions(df: DataFrame, partitions: int) -> DataFrame:
     """Shuffle by the column `to`."""
-    return df.repartition(parts, _partition_key(parts)) if parts > 1 else df.repartition(1)
+    return df.repartition(partitions, _partition_key(partitions)) if partitions > 1 else df.repartition(1)
 
 
 def rebalanced(df: DataFrame, names: Sequence[str]) -> DataFrame:
@@ -34,21 +34,21 @@ def for_files(df: DataFrame, by: Sequence[str], order: str | None) -> DataFrame:
     return rebalanced(df, by).sortWithinPartitions(*keys) if by else df
 
 
-def _partition_key(parts: int) -> Column:
-    keys = ", ".join(map(str, partition_keys(parts)))
-    return F.expr(f"array({keys})[int(pmod(`to`, {parts}))]")
+def _partition_key(partitions: int) -> Column:
+    keys = ", ".join(map(str, partition_keys(partitions)))
+    return F.expr(f"array({keys})[int(pmod(`to`, {partitions}))]")
 
 
 @functools.lru_cache(maxsize=8)
-def partition_keys(parts: int) -> np.ndarray:
+def partition_keys(partitions: int) -> np.ndarray:
     """One integer for each partition, such that Spark's hash sends it there: 0, 1, 2... would collide.
 
-    Should Spark's hash ever change, two parts may share a task. Every step allows for that.
+    Should Spark's hash ever change, two partitions may share a task. Every step allows for that.
     """
-    candidates = np.arange(32 * parts, dtype=np.uint32)
-    keys = np.arange(parts, dtype=np.int32)
-    partitions, first = np.unique(_murmur3(candidates).view(np.int32) % parts, return_index=True)
-    keys[partitions] = candidates[first]
+    candidates = np.arange(32 * partitions, dtype=np.uint32)
+    keys = np.arange(partitions, dtype=np.int32)
+    reached, first = np.unique(_murmur3(candidates).view(np.int32) % partitions, return_index=True)
+    keys[reached] = candidates[first]
     return keys
 
 

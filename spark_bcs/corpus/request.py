@@ -9,11 +9,11 @@ from typing import Any
 
 from pyspark.sql import Column, DataFrame
 
-from spark_bcs.dedup.kept import Rows
-from spark_bcs.dedup.reference import HasSketches
-from spark_bcs.dedup.settings import Settings
-from spark_bcs.dedup.source import Source, require_batch_frame
-from spark_bcs.engine.base import Stage
+from spark_bcs.corpus.kept import Rows
+from spark_bcs.corpus.reference import HasSketches
+from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.source import Source, require_batch_frame
+from spark_bcs.engine.base import Persisted
 from spark_bcs.engine.folder_store import new_store
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.sessions import engine_of
@@ -116,7 +116,7 @@ class Outcome:
     """`result` reads only `needs`. `rows` is there if it was asked for."""
 
     result: DataFrame
-    needs: list[Stage]
+    needs: list[Persisted]
     counts: dict[str, Any]
     store: Store
     rows: Rows | None = None

@@ -11,9 +11,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
-from spark_bcs.engine import flow
-from spark_bcs.engine.flow import Flow, Message, numbers, table_of
-from spark_bcs.engine.store import Store, Table
+from spark_bcs.engine.flows import flow
+from spark_bcs.engine.flows.flow import Flow, Message, numbers, table_of
+from spark_bcs.engine.store import Stage, Store
 from spark_bcs.kernels import graph
 
 EDGES = "low long, high long"
@@ -40,20 +40,20 @@ def _local_stars(batches: Batches) -> Batches:
     return flow.in_batches(_as_stars(table_of(low=batch["low"], high=batch["high"]) for batch in batches))
 
 
-def stars(store: Store, edges: Flow, count: int, nodes: int) -> Table:
+def stars(store: Store, edges: Flow, count: int, nodes: int) -> Stage:
     """From `count` edges, one to each node from the smallest node of its component, which itself has none."""
     if min(count, nodes) <= store.limits.one_task_edges:
         found = edges.in_one_task().map(lambda some: (Message("edges", one) for one in _as_stars(flow.tables(some))))
         return flow.stored(store, "components", found.messages, "edges")
-    parts, rows = max(store.parts(32 * count), 2), edges.rows(flow.tables, EDGES)
-    current = store.stage("components", lambda: rows.repartition(parts, "high").mapInArrow(_local_stars, EDGES))
+    partitions, rows = max(store.partitions(32 * count), 2), edges.rows(flow.tables, EDGES)
+    current = store.stage("components", lambda: rows.repartition(partitions, "high").mapInArrow(_local_stars, EDGES))
     for _ in range(_MOST_ROUNDS):
         previous, done = current, _all_stars(current.stored)
         if done:
             current = flow.stored(store, "components", partial(flow.of_kind, "edges", previous.stored), "edges")
         else:
-            current = store.stage("components", partial(_round, previous.stored, parts))
-        store.free(previous.stage)
+            current = store.stage("components", partial(_round, previous.stored, partitions))
+        store.free(previous.persisted)
         if done:
             return current
     raise RuntimeError(f"connected components did not converge in {_MOST_ROUNDS} rounds")
@@ -70,12 +70,12 @@ def _lowest_neighbours(edges: DataFrame) -> DataFrame:
     return edges.groupBy(F.col("high").alias("node")).agg(F.min("low").alias("lowest")).hint("merge")
 
 
-def _round(edges: DataFrame, parts: int) -> DataFrame:
+def _round(edges: DataFrame, partitions: int) -> DataFrame:
     # Hang each node's larger neighbours on the smallest of the node and its neighbours.
     joined = edges.withColumnRenamed("low", "node").join(_lowest_neighbours(edges), "node", "left")
-    edges = joined.select(F.coalesce("lowest", "node").alias("low"), "high").repartition(parts, "high")
+    edges = joined.select(F.coalesce("lowest", "node").alias("low"), "high").repartition(partitions, "high")
     # Hang each node, and its smaller neighbours, on the smallest of those.
     joined = edges.withColumnRenamed("high", "node").join(_lowest_neighbours(edges), "node")
     child = F.when(F.col("low") == F.col("lowest"), F.col("node")).otherwise(F.col("low"))
     hung = joined.select(F.col("lowest").alias("low"), child.alias("high"))
-    return hung.repartition(parts, "low").mapInArrow(_local_stars, EDGES)
+    return hung.repartition(partitions, "low").mapInArrow(_local_stars, EDGES)

@@ -20,7 +20,7 @@ from spark_bcs import batching
 from spark_bcs.batching import Batches
 from spark_bcs.engine import wire
 from spark_bcs.engine.base import MessageSource, Work
-from spark_bcs.engine.store import Store, Table
+from spark_bcs.engine.store import Stage, Store
 from spark_bcs.kernels import backend
 from spark_bcs.kernels.ragged import Ragged, runs
 from spark_bcs.values.columns import to_arrow
@@ -71,28 +71,28 @@ def inbox_of(messages: Messages) -> Inbox:
 class Flow:
     """What each task makes of its messages. Nothing runs before `messages` or `rows` is called.
 
-    The messages come straight from `sources`, or else from the flows `shuffled`, through a shuffle into `parts`.
+    The messages come straight from `sources`, or else from the flows `shuffled`, through a shuffle into `partitions`.
     """
 
     store: Store
     sources: tuple[MessageSource, ...] = ()
     shuffled: tuple[Flow, ...] = ()
     step: Step | None = None
-    parts: int | None = None  # by default, a task for each partition of the sources
+    partitions: int | None = None  # by default, a task for each partition of the sources
 
     def map(self, step: Step) -> Flow:
         before = self.step or _unchanged
         return dataclasses.replace(self, step=lambda messages: step(before(messages)))
 
     def in_one_task(self) -> Flow:
-        return dataclasses.replace(self, parts=1)
+        return dataclasses.replace(self, partitions=1)
 
-    def messages(self, parts: int = 1) -> DataFrame:
-        """`parts` is that of the shuffle to come, if rows are addressed one by one."""
+    def messages(self, partitions: int = 1) -> DataFrame:
+        """`partitions` is that of the shuffle to come, if rows are addressed one by one."""
         step = self.step
         if step is None:
             return self.store.engine.messages(self.sources)
-        return self._mapped(lambda batches: _encoded(step(decoded(batches)), parts), _SCHEMA)
+        return self._mapped(lambda batches: _encoded(step(decoded(batches)), partitions), _SCHEMA)
 
     def rows(self, make: Callable[[Messages], Iterable[pa.Table]], schema: str) -> DataFrame:
         step = self.step or _unchanged
@@ -101,17 +101,17 @@ class Flow:
     def _mapped(self, work: Work, schema: str) -> DataFrame:
         engine = self.store.engine
         if not self.shuffled:
-            return engine.map_messages(self.sources, work, schema, in_one_task=self.parts == 1)
-        assert self.parts is not None
-        sent = engine.messages([MessageSource(flow.messages(self.parts)) for flow in self.shuffled])
-        return self.store.shuffle(sent, self.parts, work, schema)
+            return engine.map_messages(self.sources, work, schema, in_one_task=self.partitions == 1)
+        assert self.partitions is not None
+        sent = engine.messages([MessageSource(flow.messages(self.partitions)) for flow in self.shuffled])
+        return self.store.shuffle(sent, self.partitions, work, schema)
 
 
 def _unchanged(messages: Messages) -> Messages:
     return messages
 
 
-def read(stages: Table | list[Table], *kinds: str) -> Flow:
+def read(stages: Stage | list[Stage], *kinds: str) -> Flow:
     """The messages of these kinds in stored stages."""
     listed = stages if isinstance(stages, list) else [stages]
     return Flow(listed[0].store, tuple(MessageSource(one.stored, frozenset(kinds)) for one in listed))
@@ -126,7 +126,7 @@ def tables(messages: Messages) -> Iterator[pa.Table]:
     return (message.table for message in messages if message.table is not None)
 
 
-def collect(stage: Table, kind: str) -> list[pa.Table]:
+def collect(stage: Stage, kind: str) -> list[pa.Table]:
     """A stage's messages of one kind, on the driver."""
     return list(tables(collected(read(stage, kind).messages())))
 
@@ -149,11 +149,11 @@ def of_kind(kind: str, df: DataFrame) -> DataFrame:
     return from_rows(df, lambda batches: (Message(kind, pa.Table.from_batches([batch])) for batch in batches))
 
 
-def exchange(parts: int, receive: Callable[[Inbox], Messages], *flows: Flow) -> Flow:
+def exchange(partitions: int, receive: Callable[[Inbox], Messages], *flows: Flow) -> Flow:
     """One call of `receive` for each part, with all that the flows address to it."""
     store = flows[0].store
-    if parts > 1:
-        return Flow(store, shuffled=flows, step=lambda messages: receive(inbox_of(messages)), parts=parts)
+    if partitions > 1:
+        return Flow(store, shuffled=flows, step=lambda messages: receive(inbox_of(messages)), partitions=partitions)
     assert not any(flow.shuffled for flow in flows), "all shuffles of a stage have the same number of parts"
     sources: dict[int, MessageSource] = {}
     for df, kinds in itertools.chain.from_iterable(flow.sources for flow in flows):
@@ -167,7 +167,7 @@ def exchange(parts: int, receive: Callable[[Inbox], Messages], *flows: Flow) -> 
         held.clear()
         return receive(inbox_of(itertools.chain.from_iterable(sent)))
 
-    return Flow(store, tuple(sources.values()), step=in_one_task, parts=1)
+    return Flow(store, tuple(sources.values()), step=in_one_task, partitions=1)
 
 
 def _drained(messages: deque[Message]) -> Messages:
@@ -180,7 +180,7 @@ def _kinds_of(sources: Iterable[MessageSource]) -> frozenset[str]:
     return frozenset(kind for source in sources for kind in source.kinds or ())
 
 
-def stored(store: Store, name: str, build: Callable[[], DataFrame], *kinds: str, **stats: str) -> Table:
+def stored(store: Store, name: str, build: Callable[[], DataFrame], *kinds: str, **stats: str) -> Stage:
     """A stage of messages. Its stats have the rows of each of `kinds`, and their bytes in memory as `KIND bytes`."""
     stats |= {kind: f"sum(if(kind = '{kind}', count, 0))" for kind in kinds}
     stats |= {f"{kind} bytes": f"sum(if(kind = '{kind}', bytes, 0))" for kind in kinds}
@@ -196,10 +196,10 @@ def decoded(batches: Batches) -> Iterator[Message]:
                 yield Message(kind, wire.deserialized(content.as_py() if is_mixed else content.as_buffer()), to)
 
 
-def _encoded(messages: Messages, parts: int) -> Batches:
+def _encoded(messages: Messages, partitions: int) -> Batches:
     rows: list[_Row] = []
     size = 0
-    for kind, table, to, counted in _addressed_whole(messages, parts):
+    for kind, table, to, counted in _addressed_whole(messages, partitions):
         for piece in [None] if table is None else _pieces(table):
             if piece is None:
                 rows.append((kind, int(to), counted, 0, None))
@@ -227,7 +227,7 @@ def _pieces(table: pa.Table) -> list[pa.Table]:
     return [table[rows] for rows in batching.slices(len(table), table.nbytes, _MESSAGE_BYTES)]
 
 
-def _addressed_whole(messages: Messages, parts: int) -> Messages:
+def _addressed_whole(messages: Messages, partitions: int) -> Messages:
     """Rows that are addressed one by one wait for more, since each message has a header."""
     waiting: dict[str, list[Message]] = {}
     size = 0
@@ -238,16 +238,16 @@ def _addressed_whole(messages: Messages, parts: int) -> Messages:
             waiting.setdefault(message.kind, []).append(message)
             size += message.table.nbytes
         if size >= _WAITING_BYTES:
-            yield from itertools.chain.from_iterable(_partitioned(some, parts) for some in waiting.values())
+            yield from itertools.chain.from_iterable(_partitioned(some, partitions) for some in waiting.values())
             waiting, size = {}, 0
-    yield from itertools.chain.from_iterable(_partitioned(some, parts) for some in waiting.values())
+    yield from itertools.chain.from_iterable(_partitioned(some, partitions) for some in waiting.values())
 
 
-def _partitioned(messages: list[Message], parts: int) -> Iterator[Message]:
-    targets = np.concatenate([one.to for one in messages]) % parts
+def _partitioned(messages: list[Message], partitions: int) -> Iterator[Message]:
+    targets = np.concatenate([one.to for one in messages]) % partitions
     table = pa.concat_tables([one.table for one in messages])
-    if parts > 1:
-        order = backend().order_by_part(targets.astype(np.int64), parts)
+    if partitions > 1:
+        order = backend().order_by_partition(targets.astype(np.int64), partitions)
         table, targets = _taken(table, order), targets[order]
     edges = runs(targets)
     for start, stop in zip(edges, edges[1:]):

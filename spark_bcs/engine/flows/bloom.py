@@ -13,9 +13,9 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from spark_bcs.engine import flow
 from spark_bcs.engine.base import Engine
-from spark_bcs.engine.flow import Flow, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.flows import flow
+from spark_bcs.engine.flows.flow import Flow, Inbox, Message, Messages, numbers, table_of
 from spark_bcs.kernels import graph
 from spark_bcs.kernels.matching import key_filter
 from spark_bcs.kernels.ragged import Ragged
@@ -76,5 +76,5 @@ def build(wanted: Flow, rows: int) -> Bloom | None:
             np.bitwise_or.at(words, (block_of, word), bits)
             yield Message("blocks", table_of(block=pa.array(used), words=Ragged.of_matrix(words).to_list()))
 
-    packed = flow.exchange(store.parts(64 * rows), pack, wanted.map(by_block))
+    packed = flow.exchange(store.partitions(64 * rows), pack, wanted.map(by_block))
     return Bloom(store.engine, packed.rows(flow.tables, "block long, words array<long>"), blocks, bit_count)

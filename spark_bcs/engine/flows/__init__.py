@@ -1,0 +1,1 @@
+"""Python steps that exchange messages between tasks, and what is built from them."""
