@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Collection
 from typing import Any, NoReturn
 
 from spark_bcs.cli.options import TREE
-from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.settings import OPTIONS, Settings, Topic
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.engine.sessions import ENGINES
 from spark_bcs.errors import InputError
@@ -84,13 +84,6 @@ def add_reading(parser: Parser) -> None:
         help="the text, conversation or set column, or a path such as meta.body; "
         "repeat it for several (default: text, and any media)",
     )
-    add(
-        "--join-columns",
-        action="store_true",
-        default=None,
-        help="compare several columns, or a conversation's turns, as one text",
-    )
-    add("--roles", type=_names, action="extend", metavar="ROLE,...", help="the turns of a conversation that count")
     add("--id", "--id-col", help="the id column (default: id, or else ids made from file and line)")
     add("--new-ids", metavar="NAME", help="make ids from file and line in this new column, whatever id holds")
     add("--format", help="parquet, orc, arrow, jsonl, json, csv, tsv, text, wet, files, uci, libsvm, or a Spark source")
@@ -117,6 +110,7 @@ def add_reading(parser: Parser) -> None:
         help="the array inside a JSON object that has the rows, such as data; or . for the object itself",
     )
     add("--bad-records", action="store_true", help="set malformed records aside instead of stopping")
+    add_settings(parser, Topic.COLUMNS)
 
 
 def add_output(parser: Parser, *, with_tree: bool = False) -> None:
@@ -144,45 +138,39 @@ def add_results_folder(parser: Parser, default: str) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace OUTPUT, once the new one is complete")
 
 
-# Flags for Settings default to None, so that an index can supply the ones that the user left out.
+def add_settings(
+    parser: Parser, topic: Topic, *, without: Collection[str] = (), **helps: str
+) -> argparse._ArgumentGroup:
+    """Adds a flag for each option of the topic, and returns their group. `helps` replace the options' own.
+
+    A flag is None unless given, so that an index can supply it. A command with a default of its own sets that first.
+    """
+    group = parser.add_argument_group(topic.value)
+    for name, option in OPTIONS.items():
+        if option.topic is topic and name not in without:
+            default = parser.get_default(name) or vars(Settings)[name]
+            shown = (
+                "" if default is None or default is False else f" (default: {'yes' if default is True else default})"
+            )
+            how = _parsing(option.kind, is_on=vars(Settings)[name] is True)
+            given = {"default": parser.get_default(name), "help": helps.get(name, option.help + shown)}
+            group.add_argument(f"--{name.replace('_', '-')}", **how, **given)
+    return group
 
 
-def add_shingle(parser: Parser, add: Callable[..., Any]) -> None:
-    """A command with a default of its own sets that first."""
-    usual = parser.get_default("shingle") or f"{Settings.shingle}, or an index's own"
-    add("--shingle", help=f"text:N, words with their signs; word:N; char:N; or code:N (default: {usual})")
-
-
-def add_sketching(
-    parser: Parser, num_bits_help: str | None = "one sketch length (default: fitted to the sets)"
-) -> None:
-    add = parser.add_argument_group("sketches").add_argument
-    add_shingle(parser, add)
-    add("--seed", type=int, help=f"picks the hashes (default: {Settings.seed})")
-    if num_bits_help:
-        add("--num-bits", type=int, metavar="N", help=num_bits_help)
-
-
-def add_threshold(parser: Parser) -> None:
-    add = parser.add_argument_group("similarity").add_argument
-    add("--threshold", type=float, help=f"least Jaccard (default: {Settings.threshold})")
-    add_recall(add)
-
-
-def add_recall(add: Callable[..., Any]) -> None:
-    add("--recall", type=float, help=f"of pairs at the threshold; 1 misses none (default: {Settings.recall})")
-
-
-def add_scoring(parser: Parser) -> None:
-    add = parser.add_argument_group("scores").add_argument
-    add("--verify", choices=["exact", "sketch"], help="true Jaccard, or the sketches' estimate (default: exact)")
-    add("--method", choices=["bcs", "minhash"], help="(default: bcs)")
-    add_sketching(parser)
+def _parsing(kind: type | tuple[str, ...], *, is_on: bool) -> dict[str, Any]:
+    if isinstance(kind, tuple):
+        return {"choices": kind}
+    if kind is bool:
+        return {"action": argparse.BooleanOptionalAction if is_on else "store_true"}
+    if kind is list:
+        return {"type": _names, "action": "extend", "metavar": "NAME,..."}
+    return {"type": kind}
 
 
 def add_matching(parser: Parser, *, with_reference: bool) -> None:
-    add_threshold(parser)
-    add_scoring(parser)
+    for topic in (Topic.SIMILARITY, Topic.SCORES, Topic.SKETCHES):
+        add_settings(parser, topic)
     add_group_by(parser)
     add_snapshot(parser)
     if with_reference:

@@ -33,6 +33,7 @@ from spark_bcs.cli.job import PartlyWrittenError
 from spark_bcs.cli.options import Options
 from spark_bcs.cli.progress import printable, progress_for
 from spark_bcs.cli.starting import started_job
+from spark_bcs.corpus.settings import OPTIONS
 from spark_bcs.errors import (
     PANDAS_3_WARNING,
     DiskFullError,
@@ -82,8 +83,9 @@ def build_parser() -> flags.Parser:
 
 
 def parse(argv: Sequence[str] | None) -> Options:
-    given = vars(build_parser().parse_args(argv))
-    return given.pop("options")(**given)
+    values = vars(build_parser().parse_args(argv))
+    given = {name: value for name in OPTIONS if (value := values.pop(name, None)) is not None}
+    return values.pop("options")(given=given, **values)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -18,9 +18,10 @@ from spark_bcs.cli import references
 from spark_bcs.cli.options import READING_FLAGS, Options
 from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.references import Reference
+from spark_bcs.corpus.checks import check_values
 from spark_bcs.corpus.request import Outcome, Request
 from spark_bcs.corpus.settings import Settings
-from spark_bcs.corpus.source import Source, check_values
+from spark_bcs.corpus.source import Source
 from spark_bcs.engine.base import Engine
 from spark_bcs.engine.files import Files, has_scheme
 from spark_bcs.engine.files.changes import Watch
@@ -93,7 +94,7 @@ class Job:
         self.report["notes"] = self.report.get("notes", []) + notes
 
     def read(self, path: str | None = None, *, is_reference: bool = False, **changes: Any) -> Corpus:
-        """`changes` are to the Reading. By default, of JSON only the document and the id are parsed."""
+        """`changes` are to the ReadOptions. By default, of JSON only the document and the id are parsed."""
         usual: dict[str, Any] = {"needed": (), "media": () if self._setting("join_columns") else None}
         path, how = path or self.options.input, replace(self.options.reading(), **{**usual, **changes})
         assert path is not None
@@ -146,7 +147,7 @@ class Job:
 
     def _setting(self, name: str) -> Any:
         """For those that decide what is read. If no flag gives it, an index that is the reference does."""
-        given = vars(self.options)[name]
+        given = self.options.group_by if name == "group_by" else self.options.given.get(name)
         if given is None:
             given = self._of_index.get(name)
         for path in self.options.against or ():

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 from spark_bcs.cli.session import Where
-from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.settings import OPTIONS, Settings
 from spark_bcs.engine.installation import read_properties
 from spark_bcs.errors import InputError, whole_number
 from spark_bcs.io.formats.records import Dialect
@@ -61,16 +61,7 @@ class Options:
     keep_files: bool = False
     in_place: bool = False
 
-    # These are None unless given, so that an index can supply its own.
-    shingle: str | None = None
-    seed: int | None = None
-    num_bits: int | None = None
-    threshold: float | None = None
-    recall: float | None = None
-    verify: str | None = None
-    method: str | None = None
-    roles: list[str] | None = None
-    join_columns: bool | None = None
+    given: dict[str, Any] = field(default_factory=dict)  # the flags of `Settings` that have a value
     group_by: list[str] | None = None
     snapshot: str | None = None
 
@@ -131,8 +122,7 @@ class Options:
 
     def settings(self, **defaults: Any) -> Settings:
         """`defaults` hold where no flag is given."""
-        chosen = {**defaults, **{name: value for name, value in vars(self).items() if value is not None}}
-        return Settings(**{one.name: chosen[one.name] for one in fields(Settings) if one.name in chosen})
+        return Settings(**{name: value for name, value in {**defaults, **self.given}.items() if name in OPTIONS})
 
     def where(self) -> Where:
         if self.master and self.remote:

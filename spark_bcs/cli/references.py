@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql.types import IntegralType
 
+from spark_bcs.corpus import union
 from spark_bcs.corpus.reference import HasSketches
 from spark_bcs.corpus.settings import Settings
-from spark_bcs.corpus.source import Source, require_turns
+from spark_bcs.corpus.source import Source
 from spark_bcs.engine.base import Engine
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex
@@ -52,51 +51,30 @@ def _of_several(
     sources = {path: _source(path, corpus, settings, group_by) for path, corpus in corpora.items()}
     ids = {path: source.documents().select("id") for path, source in sources.items()}
     ids |= {path: index._sketched(settings, by_bands=True).rows.select("id") for path, index in indexes.items()}
-    renamings = _renamings(engine, ids)
+    renamings = union.renamings(engine, ids)
     index = Together(engine, [(one, renamings[path]) for path, one in indexes.items()]) if indexes else None
     made_ids = any(one.prefix for one in renamings.values()) or any(one.made_ids for one in corpora.values())
     if not sources:
         return Reference(index=index, made_ids=made_ids)
 
-    first, frames = next(iter(sources.values())), []
     id_col, value = columns.helper_name("id"), columns.helper_name("value")
     for path, source in sources.items():
-        first.require_kind(source.value_kind, f'the reference "{path}"')
-        first.grouping.require_same(source.grouping, f'the reference "{path}"')
+        source.rename_ids(renamings[path])
+
+    def rows_of(_: str, source: Source) -> DataFrame:
         groups = [columns.find(source.frame, name)[0].alias(name) for name in group_by]
-        row_id = renamings[path].of(source.id, source.id_type)
-        frames.append(source.frame.select(row_id.alias(id_col), source.value.alias(value), *groups))
+        return source.frame.select(source.id.alias(id_col), source.value.alias(value), *groups)
+
+    rows = union.united({f'the reference "{path}"': source for path, source in sources.items()}, rows_of)
     tables = [table for path, corpus in corpora.items() for table in _tables(corpus, renamings[path])]
-    return Reference(engine.union(frames), index, [value], id_col, made_ids, tables)
+    return Reference(rows, index, [value], id_col, made_ids, tables)
 
 
 def _source(path: str, corpus: Corpus, settings: Settings, group_by: list[str]) -> Source:
     try:
-        source = Source(
-            corpus.df,
-            corpus.compared,
-            corpus.id_col,
-            roles=settings.roles,
-            group_by=group_by,
-            join=settings.join_columns,
-        )
-        source.refuse_unfit_values()
-        require_turns([source], of_each_role=False)
+        return union.member(corpus.df, corpus.compared, corpus.id_col, settings, group_by)
     except InputError as error:
         raise InputError(f'in the reference "{path}": {error}') from None
-    source.vectors_as_arrays()
-    return source
-
-
-def _renamings(engine: Engine, ids: dict[str, DataFrame]) -> dict[str, Renaming]:
-    """Ids stay as they are if they tell the references' rows apart. Otherwise each starts with its reference's path."""
-    kinds = [frame.schema["id"].dataType for frame in ids.values()]
-    widened = Renaming(widened=len(set(kinds)) > 1)
-    if len(set(kinds)) == 1 or all(isinstance(kind, IntegralType) for kind in kinds):
-        every = engine.union(map(widened.applied, ids.values()))
-        if every.groupBy("id").count().where(F.col("count") > 1).isEmpty():
-            return dict.fromkeys(ids, widened)
-    return {path: Renaming(prefix=f"{path}:") for path in ids}
 
 
 def _tables(corpus: Corpus, renaming: Renaming) -> list[ReferenceTable]:

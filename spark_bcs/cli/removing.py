@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+from collections.abc import Collection
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import BooleanType
 
 from spark_bcs.cli import keep_order
-from spark_bcs.cli.arguments import Parser
+from spark_bcs.cli.arguments import Parser, add_settings
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Input, Options
 from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.settings import Topic
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.errors import InputError
 from spark_bcs.io.inputs import reading
@@ -28,8 +30,6 @@ _YES, _NO = ("true", "yes", "y", "1", "1.0"), ("false", "no", "n", "0", "0.0", "
 @dataclasses.dataclass(frozen=True)
 class RemovalOptions(Options):
     keep: str | None = None
-    spare: bool = True
-    measure: str = "jaccard"
     protect: str | None = None
     protect_ids: str | None = None
     no_excerpts: bool = False
@@ -46,23 +46,11 @@ class RemovalOptions(Options):
         return [*keep_order.column_names(self.keep), *filter(None, [self.protect])]
 
 
-def add_arguments(parser: Parser) -> argparse._ArgumentGroup:
+def add_arguments(parser: Parser, *, without: Collection[str] = ()) -> argparse._ArgumentGroup:
     """Returns the group, for a command's further flags."""
-    group = parser.add_argument_group("removal")
+    group = add_settings(parser, Topic.REMOVAL, without=without)
     add = group.add_argument
     keep_order.add_flag(add)
-    add(
-        "--measure",
-        choices=["jaccard", "containment"],
-        default="jaccard",
-        help="containment also removes a row that lies inside a longer one (default: %(default)s)",
-    )
-    add(
-        "--spare",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="keep a row that has a passage of its own (default: yes)",
-    )
     add("--protect", metavar="COLUMN", help="never remove the rows in which this column is true")
     add(
         "--protect-ids",

@@ -18,14 +18,7 @@ from spark_bcs import environment
 from spark_bcs.engine import jvm, machine, settings
 from spark_bcs.engine.installation import default_settings
 from spark_bcs.engine.limits import SCALE
-from spark_bcs.engine.sessions import (
-    engine_of,
-    fitted_to_this_machine,
-    jvm_session,
-    require_java,
-    running_session,
-    sail_session,
-)
+from spark_bcs.engine.sessions import fitted_to_this_machine, jvm_session, require_java, running_session, sail_session
 from spark_bcs.engine.settings import VERIFY_CHECKSUMS
 from spark_bcs.errors import InputError
 from spark_bcs.lake import jars
@@ -104,7 +97,7 @@ class Spark:
         if not self._verbose:
             for name in ("py4j", "DataFrameQueryContextLogger", "SQLQueryContextLogger"):
                 logging.getLogger(name).disabled = True
-        spark, is_own = running_session(), where.starts_jvm and where.on_this_machine
+        spark = running_session()
         if spark is None:
             spark = self._start()
             self._cleanup.callback(jvm.stop, spark)
@@ -115,8 +108,6 @@ class Spark:
         self._cleanup.enter_context(settings.configured(spark, {**settable, **VERIFY_CHECKSUMS}))
         if SCALE in wanted:
             self._cleanup.enter_context(settings.configured(spark, {SCALE: wanted[SCALE]}, required=True))
-        if is_own:
-            self._cleanup.enter_context(engine_of(spark).starting_workers(self._input_bytes))
         return spark
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -65,13 +64,6 @@ class HasSketches(abc.ABC):
     @property
     def _has_text_ids(self) -> bool:
         return self._sketched(self._built_with, by_bands=False).rows.schema["id"].dataType.simpleString() == "string"
-
-
-def settings_against(reference: object, *, shingle: str | None, join_columns: bool, **others: Any) -> Settings:
-    """The caller's options. An index supplies the shingle, and joins the columns if it was built so."""
-    usual = reference._built_with if isinstance(reference, HasSketches) else Settings()
-    settings = Settings(shingle=usual.shingle if shingle is None else shingle, join_columns=join_columns, **others)
-    return replace(settings, join_columns=settings.join_columns or usual.join_columns)
 
 
 def sets_in(batch: pa.RecordBatch, shingle: sets.Shingle) -> Iterator[tuple[pa.Table, Ragged]]:

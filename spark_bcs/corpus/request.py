@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
 
 from spark_bcs.corpus.kept import Rows
 from spark_bcs.corpus.reference import HasSketches
-from spark_bcs.corpus.settings import Settings
+from spark_bcs.corpus.settings import OPTIONS, Settings
 from spark_bcs.corpus.source import Source, require_batch_frame
 from spark_bcs.engine.base import Persisted
 from spark_bcs.engine.folder_store import new_store
@@ -61,6 +61,22 @@ class Request:
             self.against_column is None and self.against_id_col is None
         ):
             raise InputError("against_column and against_id_col name a reference's columns; pass its rows in against")
+
+    @classmethod
+    def of_call(cls, arguments: Mapping[str, Any], **changes: Any) -> Request:
+        """Takes what it needs of a public function's arguments, by their names.
+
+        An index in `against` supplies the shingle, and joins the columns if it was built so.
+        """
+        given = {**arguments, **changes}
+        index = given.get("against")
+        chosen = {name: given[name] for name in OPTIONS if name in given}
+        usual = index._built_with if isinstance(index, HasSketches) else Settings()
+        if "against" in given and given["shingle"] is None:
+            chosen["shingle"] = usual.shingle
+        settings = Settings(**chosen)
+        given["settings"] = replace(settings, join_columns=settings.join_columns or usual.join_columns)
+        return cls(**{one.name: given[one.name] for one in fields(cls) if one.name in given})
 
     @property
     def index(self) -> HasSketches | None:

@@ -1,9 +1,15 @@
-"""The options of a run, checked once."""
+"""The options that say what is similar. Each is declared here, with its default, its check and its flag's help.
+
+The public functions pass their arguments on by name, and the commands make their flags from these declarations.
+"""
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
-from typing import Any
+import enum
+import functools
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, NamedTuple
 
 from spark_bcs.errors import InputError, fraction, one_of, yes_or_no
 from spark_bcs.kernels import hashing, keys, minhash, sketches
@@ -18,40 +24,67 @@ _ONLY_FOR_JACCARD = ("verify", "linkage", "method", "num_bits")
 _UNLISTED = ("stored_banding", "roles", "spare", "measure")
 
 
+class Topic(enum.Enum):
+    """A command takes the options of some topics. Each is a heading in its help."""
+
+    COLUMNS = "columns"
+    SIMILARITY = "similarity"
+    SCORES = "scores"
+    SKETCHES = "sketches"
+    REMOVAL = "removal"
+
+
+class Option(NamedTuple):
+    topic: Topic
+    help: str
+    check: Callable[[str, Any], Any]  # takes the name and a value, and returns the plain Python value
+    kind: type | tuple[str, ...]  # the type of the flag's value, or its choices
+
+
+def _option(default: Any, topic: Topic, help: str, check: Callable[[str, Any], Any], kind: type | None = None) -> Any:
+    return field(default=default, metadata={"option": Option(topic, help, check, kind or type(default))})
+
+
+def _choice(choices: tuple[str, ...], topic: Topic, help: str) -> Any:
+    """The first choice is the default."""
+    check = functools.partial(one_of, choices=choices)
+    return field(default=choices[0], metadata={"option": Option(topic, help, check, choices)})
+
+
 @dataclass(frozen=True)
 class Settings:
-    threshold: float = 0.8
-    recall: float = 0.99
-    verify: str = "exact"
-    linkage: str = "direct"
-    shingle: str = "text:5"
-    seed: int = 0
-    num_bits: int | None = None
-    method: str = "bcs"
-    roles: Any = None  # a tuple of names, once checked
-    join_columns: bool = False
-    spare: bool = True
-    measure: str = "jaccard"
+    threshold: float = _option(0.8, Topic.SIMILARITY, "the least score of two similar rows", fraction)
+    recall: float = _option(0.99, Topic.SIMILARITY, "the share of pairs at the threshold to find; 1 for all", fraction)
+    verify: str = _choice(("exact", "sketch"), Topic.SCORES, "score the true sets, or estimate from the sketches")
+    linkage: str = _choice(("direct", "transitive"), Topic.REMOVAL, "transitive keeps one row of each cluster")
+    shingle: str = _option(
+        "text:5",
+        Topic.SKETCHES,
+        "text:N, words with their signs; word:N; char:N; or code:N",
+        lambda _, value: str(Shingle.parse(value)),
+    )
+    seed: int = _option(0, Topic.SKETCHES, "picks the hashes", lambda _, value: hashing.checked_seed(value))
+    num_bits: int | None = _option(
+        None,
+        Topic.SKETCHES,
+        "one sketch length, in place of one that is fitted to each set",
+        lambda _, value: None if value is None else sketches.checked_bits(value),
+        int,
+    )
+    method: str = _choice(("bcs", "minhash"), Topic.SCORES, "the kind of sketch")
+    roles: Any = _option(
+        None, Topic.COLUMNS, "the turns of a conversation that count", lambda _, value: chat.checked_roles(value), list
+    )
+    join_columns: bool = _option(False, Topic.COLUMNS, "compare several columns, or turns, as one text", yes_or_no)
+    spare: bool = _option(True, Topic.REMOVAL, "keep a row that has a passage of its own", yes_or_no)
+    measure: str = _choice(
+        ("jaccard", "containment"), Topic.REMOVAL, "containment also removes a row that lies inside a longer one"
+    )
     stored_banding: keys.Banding | None = None  # an index's, in place of the one that would be chosen
 
     def __post_init__(self) -> None:
-        checked = {
-            "threshold": fraction("threshold", self.threshold),
-            "recall": fraction("recall", self.recall),
-            "verify": one_of("verify", self.verify, ["exact", "sketch"]),
-            "linkage": one_of("linkage", self.linkage, ["direct", "transitive"]),
-            "shingle": str(Shingle.parse(self.shingle)),
-            "seed": hashing.checked_seed(self.seed),
-            "num_bits": None if self.num_bits is None else sketches.checked_bits(self.num_bits),
-            "method": one_of("method", self.method, ["bcs", "minhash"]),
-            "join_columns": yes_or_no("join_columns", self.join_columns),
-            "spare": yes_or_no("spare", self.spare),
-            "measure": one_of("measure", self.measure, ["jaccard", "containment"]),
-            "roles": chat.checked_roles(self.roles),
-        }
-        for name, value in checked.items():  # plain Python values, whatever NumPy types came in
-            object.__setattr__(self, name, value)
-
+        for name, option in OPTIONS.items():
+            object.__setattr__(self, name, option.check(name, vars(self)[name]))
         for name in _ONLY_FOR_JACCARD if self.by_containment else ():
             if vars(self)[name] != vars(Settings)[name]:
                 raise InputError(
@@ -103,3 +136,6 @@ class Settings:
     def as_dict(self) -> dict[str, Any]:
         own = {name: value for name, value in asdict(self).items() if name not in _UNLISTED}
         return {**own, "roles": list(self.roles)} if self.roles else own
+
+
+OPTIONS: dict[str, Option] = {one.name: one.metadata["option"] for one in fields(Settings) if one.metadata}

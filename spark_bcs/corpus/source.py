@@ -5,11 +5,10 @@ from __future__ import annotations
 import functools
 import hashlib
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 from urllib.parse import unquote
 
-import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -22,7 +21,7 @@ from spark_bcs.engine.store import Store, measure
 from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import listed
 from spark_bcs.kernels.text import fields
-from spark_bcs.kernels.text.chat import Roles, checked_roles
+from spark_bcs.kernels.text.chat import Roles
 from spark_bcs.values import checks, columns, compared, conversations, groups, ids, keep_order, media
 from spark_bcs.values.columns import ColumnOrName, Compared, Keep
 from spark_bcs.values.groups import GROUP, GroupBy, Grouping
@@ -33,7 +32,6 @@ INPUT_CHANGED = (
 )
 
 FIELDS = "fields"  # how their `value_kind` starts
-_NEW_IDS = "; the command can also make new ones, with --new-ids NAME"
 
 
 def require_batch_frame(df: Any, name: str = "df") -> DataFrame:
@@ -84,8 +82,8 @@ class Source:
         self._unfrozen = self.frame
         self.snapshot: Persisted | None = None
         self.watch: Watch | None = None  # on the input's files, if its rows are to be read from them again
-        self.id_type, self._value_type = (field.dataType for field in self.documents().schema.fields[:2])
-        self.own_id_type: DataType | None = None  # if the ids are carried as text
+        self.id_type, self.value_type = (field.dataType for field in self.documents().schema.fields[:2])
+        self.own_id_type: DataType | None = None  # if the ids are carried in another type
 
     def _find(self, column: ColumnOrName, role: str) -> tuple[Column, DataType]:
         found, kind = columns.find(self.frame, column, role)
@@ -156,25 +154,25 @@ class Source:
         """With `excess` too: the bytes of a value past the limit, which itself stays in the JVM."""
         value, size = F.col("value"), self.value_bytes()
         excess = F.when(size > limit, size)
-        passed = columns.without_null_arrays(F.when(size > limit, None).otherwise(value), self._value_type)
+        passed = columns.without_null_arrays(F.when(size > limit, None).otherwise(value), self.value_type)
         return self.documents(**others).withColumns({"excess": excess, "value": passed})
 
     def value_bytes(self) -> Column:
         """On `documents()`. A set's element counts as eight."""
         value = F.col("value")
-        if isinstance(self._value_type, StringType):
+        if isinstance(self.value_type, StringType):
             return F.octet_length(value).cast("long")
         if self.has_fields:
             sizes = (F.coalesce(F.octet_length(cell), F.lit(0)).cast("long") for cell in self._cells(value))
             return functools.reduce(operator.add, sizes)
-        return F.size(value["values"] if compared.is_vector(self._value_type) else value).cast("long") * 8
+        return F.size(value["values"] if compared.is_vector(self.value_type) else value).cast("long") * 8
 
     @property
     def has_fields(self) -> bool:
-        return compared.field_kinds(self._value_type) is not None
+        return compared.field_kinds(self.value_type) is not None
 
     def _cells(self, value: Column) -> list[Column]:
-        kinds = compared.field_kinds(self._value_type) or []
+        kinds = compared.field_kinds(self.value_type) or []
         return [value[fields.cell_name(kind, number)] for number, kind in enumerate(kinds)]
 
     def as_one_text(self, value: Column, between: str = "\n") -> Column:
@@ -195,7 +193,7 @@ class Source:
     def keep_apart(self, texts: Sequence[Column]) -> None:
         """Makes the value a struct of these texts."""
         self.value = F.struct(*(one.alias(fields.cell_name(fields.TEXT, at)) for at, one in enumerate(texts)))
-        self._value_type = self.documents().schema["value"].dataType
+        self.value_type = self.documents().schema["value"].dataType
 
     @property
     def carried_id_type(self) -> str:
@@ -205,20 +203,11 @@ class Source:
     @property
     def value_kind(self) -> str:
         """Only values of one kind can be similar."""
-        if isinstance(self._value_type, StringType):
+        if isinstance(self.value_type, StringType):
             return "texts"
         if self.has_fields:
-            return f"{FIELDS} ({', '.join(compared.field_kinds(self._value_type) or ())})"
-        return "sets of strings" if self._value_type.simpleString() == "array<string>" else "sets of integers"
-
-    def refuse_null_ids(self, whose: str = "") -> None:
-        nameless = self.documents().where(F.col("id").isNull())
-        row = nameless.select(F.substring(self.as_one_text(F.col("value")).cast("string"), 1, 60)).first()
-        if row is not None:
-            raise InputError(
-                f"the id is null in {nameless.count():,} row(s){whose}, such as the one with the value {row[0]!r}; "
-                f"fill in those ids or drop those rows{'' if whose else _NEW_IDS}"
-            )
+            return f"{FIELDS} ({', '.join(compared.field_kinds(self.value_type) or ())})"
+        return "sets of strings" if self.value_type.simpleString() == "array<string>" else "sets of integers"
 
     def require_kind(self, value_kind: str, whose: str) -> None:
         if value_kind != self.value_kind:
@@ -228,62 +217,29 @@ class Source:
                 way_out += "=True (--join-columns)"
             raise InputError(f"cannot compare {self.value_kind} with {whose}'s {value_kind}; {way_out}")
 
-    def align_with_index(self, value_kind: str) -> None:
+    def require_kind_of_index(self, value_kind: str) -> None:
         """Requires the index's kind of value. Conversations are then taken apart by the rules that it has."""
         if value_kind != self.value_kind and value_kind == by_first_rules(self.value_kind):
-            kinds = map(by_first_rules, compared.field_kinds(self._value_type) or ())
+            kinds = map(by_first_rules, compared.field_kinds(self.value_type) or ())
             cells = zip(self._cells(self.value), kinds)
             self.value = F.struct(*(cell.alias(fields.cell_name(kind, at)) for at, (cell, kind) in enumerate(cells)))
-            self._value_type = self.documents().schema["value"].dataType
+            self.value_type = self.documents().schema["value"].dataType
         self.require_kind(value_kind, "the index")
 
     def refuse_unfit_values(self) -> None:
         for part in self._parts:
             checks.refuse_unfit(self.frame, part)
 
-    def align_ids(self, id_type: DataType, whose: str) -> None:
-        """A result has both sides' ids in one column."""
-        if id_type == self.id_type:
-            return
-        both_whole = isinstance(id_type, IntegralType) and isinstance(self.id_type, IntegralType)
-        if not both_whole and self.has_ids:
-            raise InputError(
-                f"the input's ids are {self.id_type.simpleString()} and those of {whose} are "
-                f"{id_type.simpleString()}; cast one side's to the other's type"
-            )
-        self.id_type = LongType() if both_whole else StringType()
-        self.id = self.id.cast(self.id_type)
-
-    def carry_ids_as_text(self, *, keeping_order: bool) -> None:
-        """For when the other side's ids are made up, and so cannot be cast to this side's type."""
-        if not isinstance(self.id_type, StringType):
-            if keeping_order:
-                self.order.append(self.id)
-            self.id, self.own_id_type, self.id_type = ids.as_text(self.id, self.id_type), self.id_type, StringType()
-
-    def align_with(self, reference: Source, *, made_ids: bool) -> None:
-        reference.order = []
-        self.require_kind(reference.value_kind, "the reference")
-        self.grouping.require_same(reference.grouping, "the reference")
-        kinds = self.id_type, reference.id_type
-        if (made_ids or not self.has_ids) and not all(isinstance(kind, IntegralType) for kind in kinds):
-            self.carry_ids_as_text(keeping_order=self.has_ids)
-            reference.carry_ids_as_text(keeping_order=False)
-        elif reference.has_ids:
-            self.align_ids(reference.id_type, "the reference")
-        elif self.id_type != reference.id_type:
-            self.id, self.own_id_type, self.id_type = self.id.cast("long"), self.id_type, LongType()
-        reference.align_ids(self.id_type, "the input")
-        if self._value_type != reference._value_type:  # a vector and an array cannot share a column
-            self.vectors_as_arrays()
-            reference.vectors_as_arrays()
+    def rename_ids(self, renaming: ids.Renaming) -> None:
+        self.id = renaming.of(self.id, self.id_type)
+        self.id_type = self.documents().schema["id"].dataType
 
     def vectors_as_arrays(self) -> None:
         """Of their non-zero indices."""
-        if compared.is_vector(self._value_type):
+        if compared.is_vector(self.value_type):
             weights, indices = self.value["values"], self.value["indices"]
             places = F.transform(weights, lambda weight, at: F.when(weight != 0, F.coalesce(indices[at], at)))
-            self.value, self._value_type = places.cast("array<bigint>"), ArrayType(LongType())
+            self.value, self.value_type = places.cast("array<bigint>"), ArrayType(LongType())
 
     def name_by_values(self) -> None:
         """For rows without ids, in place of their numbers. Equal rows then have one id."""
@@ -309,60 +265,3 @@ class Source:
 def by_first_rules(kind: str) -> str:
     """A kind of cell or of value, as an index has it that was built with `chat.FIRST_RULES`."""
     return kind.replace(fields.TURNS, fields.FIRST_TURNS)
-
-
-def check_values(inputs: Sequence[Source], others: Sequence[Source] = (), of_index: Mapping[str, Any] = {}) -> None:
-    """Refuses what the types alone do not show. `others` are compared with the `inputs`, such as a reference.
-
-    `of_index` has the key "roles" if they meet an index of conversations.
-    """
-    for source in (*inputs, *others):
-        source.refuse_unfit_values()
-    require_roles(inputs, others, of_index)
-
-
-def require_roles(inputs: Sequence[Source], others: Sequence[Source] = (), of_index: Mapping[str, Any] = {}) -> None:
-    """Each of the chosen roles must occur in some input, and one of them in each of the others."""
-    roles, stored = inputs[0].roles, checked_roles(of_index.get("roles"))
-    sides = [[source for source in inputs if source.chats], *([source] for source in others if source.chats)]
-    sides = [side for side in sides if side]
-    if sides and "roles" in of_index and roles != stored:
-        given, built = (list(one) if one else None for one in (roles, stored))
-        raise InputError(
-            f"roles is {given}, and the index was built with {built}; pass roles={built}, or build another"
-        )
-    if roles and not sides and roles != stored:
-        raise InputError("roles picks turns of a conversation, and no compared column is one; leave it out")
-    for side in sides if roles != stored or roles is None else ():
-        require_turns(side, of_each_role=side is sides[0])
-
-
-def require_turns(sources: Sequence[Source], *, of_each_role: bool) -> None:
-    """In the conversations of these sources, taken together."""
-    roles, chats = sources[0].roles, [part for source in sources for part in source.chats]
-    if chats and (roles is not None or any(conversations.has_maps(part.kind) for part in chats)):
-        each = (conversations.roles_in(source.frame, [part[:2] for part in source.chats]) for source in sources)
-        found = sources[0].engine.union(each)
-        conversations.require_roles(found, [part.name for part in chats], roles, each=of_each_role)
-
-
-def require_unique_ids(rows: DataFrame, whose: str = "") -> None:
-    """Refuses the smallest value that is repeated in the column `id`."""
-    row = rows.groupBy("id").count().where("count > 1").orderBy("id").first()
-    if row is not None:
-        raise repeated_id(row["id"], row["count"], whose)
-
-
-def repeated_id(value: object, count: int, whose: str = "") -> InputError:
-    way_out = f"ids must be unique, so choose another id column{_NEW_IDS}"
-    return InputError(f"the id {value!r} is on {count:,} rows{whose}; {way_out}")
-
-
-def refuse_long_documents(batch: pa.RecordBatch, limit: int) -> None:
-    """For a batch of `limited_documents`; any other passes."""
-    if "excess" in batch.schema.names and batch.column("excess").null_count < batch.num_rows:
-        row = batch.filter(batch.column("excess").is_valid()).slice(0, 1).to_pylist()[0]
-        raise InputError(
-            f"the document with id {row['id']!r} has {row['excess']:,} bytes, and the limit for one is "
-            f"{limit:,}; split it or filter it out"
-        )

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from pyspark.sql import DataFrame
 
-from spark_bcs.corpus.reference import HasSketches, settings_against
+from spark_bcs.corpus.reference import HasSketches
 from spark_bcs.corpus.request import Request, optional_id, required_id
 from spark_bcs.corpus.settings import WITHOUT_SIGNS, Settings
 from spark_bcs.dedup.pipeline import find_clusters, find_kept, find_pairs, find_removals
@@ -22,25 +22,25 @@ def deduplicate(
     column: Compared,
     *,
     id_col: ColumnOrName | None = "id",
-    threshold: float = 0.8,
-    recall: float = 0.99,
-    verify: str = "exact",
+    threshold: float = Settings.threshold,
+    recall: float = Settings.recall,
+    verify: str = Settings.verify,
     keep: Keep = None,
-    linkage: str = "direct",
-    spare: bool = True,
-    measure: str = "jaccard",
+    linkage: str = Settings.linkage,
+    spare: bool = Settings.spare,
+    measure: str = Settings.measure,
     protect: ColumnOrName | None = None,
     count_col: str | None = None,
     shingle: str | None = None,
     roles: Sequence[str] | None = None,
-    join_columns: bool = False,
+    join_columns: bool = Settings.join_columns,
     group_by: GroupBy = None,
-    method: str = "bcs",
+    method: str = Settings.method,
     against: DataFrame | HasSketches | None = None,
     against_column: Compared | None = None,
     against_id_col: ColumnOrName | None = None,
     within: bool = True,
-    seed: int = 0,
+    seed: int = Settings.seed,
     num_bits: int | None = None,
     work_dir: str | os.PathLike[str] | None = None,
     snapshot: bool | None = None,
@@ -59,37 +59,7 @@ def deduplicate(
     |  3|      [7, 8]|
     +---+------------+
     """
-    settings = settings_against(
-        against,
-        threshold=threshold,
-        recall=recall,
-        verify=verify,
-        shingle=shingle,
-        seed=seed,
-        num_bits=num_bits,
-        method=method,
-        roles=roles,
-        join_columns=join_columns,
-        linkage=linkage,
-        spare=spare,
-        measure=measure,
-    )
-    request = Request(
-        df,
-        column,
-        optional_id(df, id_col),
-        settings,
-        keep=keep,
-        protect=protect,
-        work_dir=work_dir,
-        snapshot=snapshot,
-        against=against,
-        within=within,
-        against_column=against_column,
-        against_id_col=against_id_col,
-        group_by=group_by,
-    )
-    return find_kept(request, count_col).result
+    return find_kept(Request.of_call(locals(), id_col=optional_id(df, id_col)), count_col).result
 
 
 def find_duplicates(
@@ -97,24 +67,24 @@ def find_duplicates(
     column: Compared,
     *,
     id_col: ColumnOrName = "id",
-    threshold: float = 0.8,
-    recall: float = 0.99,
-    verify: str = "exact",
+    threshold: float = Settings.threshold,
+    recall: float = Settings.recall,
+    verify: str = Settings.verify,
     keep: Keep = None,
-    linkage: str = "direct",
-    spare: bool = True,
-    measure: str = "jaccard",
+    linkage: str = Settings.linkage,
+    spare: bool = Settings.spare,
+    measure: str = Settings.measure,
     protect: ColumnOrName | None = None,
     shingle: str | None = None,
     roles: Sequence[str] | None = None,
-    join_columns: bool = False,
+    join_columns: bool = Settings.join_columns,
     group_by: GroupBy = None,
-    method: str = "bcs",
+    method: str = Settings.method,
     against: DataFrame | HasSketches | None = None,
     against_column: Compared | None = None,
     against_id_col: ColumnOrName | None = None,
     within: bool = True,
-    seed: int = 0,
+    seed: int = Settings.seed,
     num_bits: int | None = None,
     work_dir: str | os.PathLike[str] | None = None,
     snapshot: bool | None = None,
@@ -155,36 +125,7 @@ def find_duplicates(
     |  2|           1|    0.8|
     +---+------------+-------+
     """
-    settings = settings_against(
-        against,
-        threshold=threshold,
-        recall=recall,
-        verify=verify,
-        shingle=shingle,
-        seed=seed,
-        num_bits=num_bits,
-        method=method,
-        roles=roles,
-        join_columns=join_columns,
-        linkage=linkage,
-        spare=spare,
-        measure=measure,
-    )
-    request = Request(
-        df,
-        column,
-        required_id(id_col),
-        settings,
-        keep=keep,
-        protect=protect,
-        work_dir=work_dir,
-        snapshot=snapshot,
-        against=against,
-        within=within,
-        against_column=against_column,
-        against_id_col=against_id_col,
-        group_by=group_by,
-    )
+    request = Request.of_call(locals(), id_col=required_id(id_col))
     return find_removals(request).remembering(request)
 
 
@@ -194,16 +135,16 @@ def sweep(
     *,
     thresholds: Sequence[float],
     id_col: ColumnOrName | None = "id",
-    recall: float = 0.99,
+    recall: float = Settings.recall,
     keep: Keep = None,
-    spare: bool = True,
-    measure: str = "jaccard",
+    spare: bool = Settings.spare,
+    measure: str = Settings.measure,
     protect: ColumnOrName | None = None,
-    shingle: str = "text:5",
+    shingle: str = Settings.shingle,
     roles: Sequence[str] | None = None,
-    join_columns: bool = False,
+    join_columns: bool = Settings.join_columns,
     group_by: GroupBy = None,
-    seed: int = 0,
+    seed: int = Settings.seed,
     work_dir: str | os.PathLike[str] | None = None,
     snapshot: bool | None = None,
 ) -> DataFrame:
@@ -219,21 +160,7 @@ def sweep(
     |      0.9|      0|            0|
     +---------+-------+-------------+
     """
-    settings = Settings(
-        recall=recall, shingle=shingle, seed=seed, roles=roles, join_columns=join_columns, spare=spare, measure=measure
-    )
-    request = Request(
-        df,
-        column,
-        optional_id(df, id_col),
-        settings,
-        thresholds=checked_thresholds(thresholds),
-        keep=keep,
-        protect=protect,
-        work_dir=work_dir,
-        snapshot=snapshot,
-        group_by=group_by,
-    )
+    request = Request.of_call(locals(), id_col=optional_id(df, id_col), thresholds=checked_thresholds(thresholds))
     return find_sweep(request).remembering(request)
 
 
@@ -242,19 +169,19 @@ def similar_pairs(
     column: Compared,
     *,
     id_col: ColumnOrName = "id",
-    threshold: float = 0.8,
-    recall: float = 0.99,
-    verify: str = "exact",
+    threshold: float = Settings.threshold,
+    recall: float = Settings.recall,
+    verify: str = Settings.verify,
     shingle: str | None = None,
     roles: Sequence[str] | None = None,
-    join_columns: bool = False,
+    join_columns: bool = Settings.join_columns,
     group_by: GroupBy = None,
-    method: str = "bcs",
+    method: str = Settings.method,
     against: DataFrame | HasSketches | None = None,
     against_column: Compared | None = None,
     against_id_col: ColumnOrName | None = None,
     within: bool = True,
-    seed: int = 0,
+    seed: int = Settings.seed,
     num_bits: int | None = None,
     work_dir: str | os.PathLike[str] | None = None,
     snapshot: bool | None = None,
@@ -271,32 +198,7 @@ def similar_pairs(
     |   1|   2|    0.8|
     +----+----+-------+
     """
-    settings = settings_against(
-        against,
-        threshold=threshold,
-        recall=recall,
-        verify=verify,
-        shingle=shingle,
-        seed=seed,
-        num_bits=num_bits,
-        method=method,
-        roles=roles,
-        join_columns=join_columns,
-    )
-    request = Request(
-        df,
-        column,
-        required_id(id_col),
-        settings,
-        work_dir=work_dir,
-        snapshot=snapshot,
-        against=against,
-        within=within,
-        against_column=against_column,
-        against_id_col=against_id_col,
-        group_by=group_by,
-    )
-    return find_pairs(request).result
+    return find_pairs(Request.of_call(locals(), id_col=required_id(id_col))).result
 
 
 def cluster(
@@ -304,15 +206,15 @@ def cluster(
     column: Compared,
     *,
     id_col: ColumnOrName = "id",
-    threshold: float = 0.8,
-    recall: float = 0.99,
-    verify: str = "exact",
-    shingle: str = "text:5",
+    threshold: float = Settings.threshold,
+    recall: float = Settings.recall,
+    verify: str = Settings.verify,
+    shingle: str = Settings.shingle,
     roles: Sequence[str] | None = None,
-    join_columns: bool = False,
+    join_columns: bool = Settings.join_columns,
     group_by: GroupBy = None,
-    method: str = "bcs",
-    seed: int = 0,
+    method: str = Settings.method,
+    seed: int = Settings.seed,
     num_bits: int | None = None,
     work_dir: str | os.PathLike[str] | None = None,
     snapshot: bool | None = None,
@@ -330,21 +232,7 @@ def cluster(
     |  3|         3|
     +---+----------+
     """
-    settings = Settings(
-        threshold=threshold,
-        recall=recall,
-        verify=verify,
-        shingle=shingle,
-        seed=seed,
-        num_bits=num_bits,
-        method=method,
-        roles=roles,
-        join_columns=join_columns,
-    )
-    request = Request(
-        df, column, required_id(id_col), settings, work_dir=work_dir, snapshot=snapshot, group_by=group_by
-    )
-    return find_clusters(request).result
+    return find_clusters(Request.of_call(locals(), id_col=required_id(id_col))).result
 
 
 def split(
@@ -354,15 +242,15 @@ def split(
     weights: Mapping[str, float] = WEIGHTS,
     split_col: str = "split",
     id_col: ColumnOrName | None = "id",
-    threshold: float = 0.8,
-    recall: float = 0.99,
-    verify: str = "exact",
+    threshold: float = Settings.threshold,
+    recall: float = Settings.recall,
+    verify: str = Settings.verify,
     shingle: str = WITHOUT_SIGNS,
     roles: Sequence[str] | None = None,
-    join_columns: bool = False,
+    join_columns: bool = Settings.join_columns,
     group_by: GroupBy = None,
-    method: str = "bcs",
-    seed: int = 0,
+    method: str = Settings.method,
+    seed: int = Settings.seed,
     num_bits: int | None = None,
     work_dir: str | os.PathLike[str] | None = None,
     snapshot: bool | None = None,
@@ -379,18 +267,5 @@ def split(
     >>> sides.select("items", "split").distinct().count()
     100
     """
-    settings = Settings(
-        threshold=threshold,
-        recall=recall,
-        verify=verify,
-        shingle=shingle,
-        seed=seed,
-        num_bits=num_bits,
-        method=method,
-        roles=roles,
-        join_columns=join_columns,
-    )
-    request = Request(
-        df, column, optional_id(df, id_col), settings, work_dir=work_dir, snapshot=snapshot, group_by=group_by
-    )
+    request = Request.of_call(locals(), id_col=optional_id(df, id_col))
     return find_split(request, Shares.of(weights), split_col).remembering(request)

@@ -17,7 +17,6 @@ from spark_bcs.dedup.stages.connect import connect
 from spark_bcs.dedup.stages.gather import gather
 from spark_bcs.dedup.stages.resolve import resolve
 from spark_bcs.dedup.stages.sketch import own_ids, sketch
-from spark_bcs.engine.base import Persisted
 from spark_bcs.engine.store import Stage
 from spark_bcs.errors import WipeOutWarning
 from spark_bcs.values import columns, ids
@@ -39,8 +38,8 @@ def find_matches(run: Run) -> tuple[Stage, Stage]:
     """The sketches, and the rows that match an earlier row: see `resolve`."""
     sketches = sketch(run)
     components = connect(run, sketches)
-    placed = gather(run, components)
-    return sketches[0], resolve(run, components, placed)
+    assignment = gather(run, components)
+    return sketches[0], resolve(run, components, assignment)
 
 
 def find_removals(request: Request, *, with_rows: bool = False) -> Outcome:
@@ -77,7 +76,7 @@ def _removals(run: Run, with_rows: bool) -> Outcome:
     result = public(run, removed.stored, "id", "duplicate_of")
     listed = public(run, spared.stored, "id", "duplicate_of").withColumnRenamed("duplicate_of", "similar_to")
     details = Spared(listed, public(run, spared.df, "id", "duplicate_of", *_PASSAGE), spared.rows, spared.bytes)
-    outcome = dataclasses.replace(_outcome(run, result, [matches.persisted]), details=details)
+    outcome = run.outcome(result, [matches.persisted], details=details)
     if not with_rows:
         return outcome
     carried = removed.stored.withColumnRenamed("score", run.settings.measure).select(result.columns)
@@ -104,7 +103,7 @@ def _pairs(run: Run) -> Outcome:
     _, matches = find_matches(run)
     ends = {"id_a": "if(in_reference, id, duplicate_of)", "id_b": "if(in_reference, duplicate_of, id)"}
     named = matches.stored.withColumns({name: F.expr(sql) for name, sql in ends.items()})
-    return _outcome(run, public(run, named, *ends), [matches.persisted])
+    return run.outcome(public(run, named, *ends), [matches.persisted])
 
 
 def _clusters(run: Run) -> Outcome:
@@ -118,7 +117,7 @@ def _clusters(run: Run) -> Outcome:
         return joined.select("id", F.coalesce("duplicate_of", "id").alias("cluster_id"))
 
     table = run.store.stage("clusters", build)
-    return _outcome(run, table.stored, [table.persisted])
+    return run.outcome(table.stored, [table.persisted])
 
 
 def public(run: Run, matches: DataFrame, own: str, other: str, *more: str) -> DataFrame:
@@ -138,7 +137,3 @@ def _look_for_wipe_out(run: Run, matches: Stage, fate: str) -> None:
     message = wipe_out(run.source, matches.df, run.counts["rows"], matches.rows, fate)
     if message is not None:
         run.warnings.append((message, WipeOutWarning))
-
-
-def _outcome(run: Run, result: DataFrame, needs: list[Persisted]) -> Outcome:
-    return Outcome(result, needs, run.counts, run.store, about=run.about, warnings=run.warnings)

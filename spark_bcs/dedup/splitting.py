@@ -61,7 +61,7 @@ class Shares:
 
 
 def find_split(request: Request, shares: Shares, split_col: str, *, persist: bool = True) -> Outcome:
-    """Unless they are to be held, the rows read the input again."""
+    """Gives every row its side. Without `persist`, the result reads the input again."""
 
     if len(listed(request.column)) == 1:  # a conversation is one text here, since a missed match is the harm
         request = dataclasses.replace(request, settings=dataclasses.replace(request.settings, join_columns=True))
@@ -80,7 +80,7 @@ def find_split(request: Request, shares: Shares, split_col: str, *, persist: boo
             labels = result.select(columns.quoted(split_col).alias("side"))
         with run.store.step("count sides"):
             _describe(run, shares, matches, dict(map(tuple, labels.groupBy("side").count().collect())))
-        return Outcome(result, needs, run.counts, run.store, rows=rows, about=run.about, warnings=run.warnings)
+        return run.outcome(result, needs, rows=rows)
 
     return attempt(request.new_store, lambda store: work(Run(request, store, Goal.CLUSTERS, all_columns=True)))
 
@@ -104,10 +104,10 @@ def _followers_by_any_column(run: Run) -> Stage:
         F.xxhash64(F.expr(f"left({end}, length({end}) - {len(_COLUMN_SUFFIX % 0)})")) for end in ("id", "duplicate_of")
     ]
     edges = links.df.select(F.least(*ends).alias("low"), F.greatest(*ends).alias("high")).where("low < high")
-    stars = components.stars(store, flow.of_rows(store, "edges", edges), links.rows, 2 * links.rows)
+    stars = components.stars(store, flow.of_rows(store, components.Edges, edges), links.rows, 2 * links.rows)
 
     def followers() -> DataFrame:
-        linked = flow.read(stars, "edges").rows(flow.tables, components.EDGES)
+        linked = flow.read(stars, components.Edges).rows(flow.tables, components.EDGES)
         roots = linked.select(F.explode(F.array("low", "high")).alias("node"), F.col("low").alias("root")).distinct()
         rows = source.frame.select(source.id.alias("id"), _key(run).alias("key"), F.xxhash64(name).alias("node"))
         rows = run.store.engine.join(rows, [F.col("node")], roots, "inner", fits=links.fits)

@@ -54,4 +54,4 @@ def _sweep(run: Run) -> Outcome:
     result = run.store.spark.createDataFrame([tuple(step[:3]) for step in steps], schema).coalesce(1)
     details = Steps(public(run, matches.df.where(is_removed), "id", "duplicate_of", "step"), run.source)
     needs = [matches.persisted, *filter(None, [run.source.snapshot])]
-    return Outcome(result, needs, run.counts, run.store, about=run.about, warnings=run.warnings, details=details)
+    return run.outcome(result, needs, details=details)

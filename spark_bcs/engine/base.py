@@ -120,10 +120,6 @@ class Engine(abc.ABC):
         """Names the jobs that start inside the block, if the engine has a page that lists them."""
         return contextlib.nullcontext()
 
-    def starting_workers(self, input_bytes: int | None) -> contextlib.AbstractContextManager[None]:
-        """Starts the Python workers that such an input needs while the block runs, if the engine has any."""
-        return contextlib.nullcontext()
-
     def running_tasks(self) -> tuple[int, int]:
         """The finished tasks and all tasks of what is running. Zeros if the engine does not tell."""
         return 0, 0

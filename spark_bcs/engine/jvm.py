@@ -5,8 +5,9 @@ from __future__ import annotations
 import threading
 from typing import Any
 
-import pyspark
 from pyspark.sql import SparkSession
+
+from spark_bcs.pyspark_internals import java_session, jvm_view, take_accumulator_server, take_gateway
 
 
 def is_at_hand(spark: SparkSession) -> bool:
@@ -14,36 +15,28 @@ def is_at_hand(spark: SparkSession) -> bool:
     return ".connect." not in type(spark).__module__
 
 
-def has_context() -> bool:
-    """Whether a SparkContext is running. The package pyspark-client has no such class."""
-    return hasattr(pyspark, "SparkContext") and pyspark.SparkContext._active_spark_context is not None
-
-
-def spark_package(spark: SparkSession) -> Any:
-    jvm: Any = spark.sparkContext._jvm
-    return jvm.org.apache.spark
+def spark_package() -> Any:
+    return jvm_view().org.apache.spark
 
 
 def hadoop(spark: SparkSession) -> tuple[Any, Any]:
     """The org.apache.hadoop package, and the session's Hadoop configuration."""
-    jvm: Any = spark.sparkContext._jvm
-    return jvm.org.apache.hadoop, spark._jsparkSession.sessionState().newHadoopConf()
+    return jvm_view().org.apache.hadoop, java_session(spark).sessionState().newHadoopConf()
 
 
 def scala_and_hadoop(spark: SparkSession) -> tuple[str, str] | None:
     """Their versions, where there is a JVM."""
     if not is_at_hand(spark):
         return None
-    jvm: Any = spark.sparkContext._jvm
-    scala = jvm.scala.util.Properties.versionNumberString().rpartition(".")[0]
-    return scala, jvm.org.apache.hadoop.util.VersionInfo.getVersion()
+    scala = jvm_view().scala.util.Properties.versionNumberString().rpartition(".")[0]
+    return scala, jvm_view().org.apache.hadoop.util.VersionInfo.getVersion()
 
 
 def jar_of(spark: SparkSession, class_name: str) -> str | None:
     """The name of the driver's jar that has this class. None if it has none, or there is no JVM to ask."""
     if not is_at_hand(spark):
         return None
-    loader = spark_package(spark).util.Utils.getContextOrSparkClassLoader()
+    loader = spark_package().util.Utils.getContextOrSparkClassLoader()
     found = loader.getResource(f"{class_name.replace('.', '/')}.class")
     return found and found.toString().partition("!")[0].rpartition("/")[2]
 
@@ -66,24 +59,13 @@ def with_stack(error: BaseException) -> str:
     return f"{text}\n{stack or ''}"
 
 
-def launch() -> None:
-    """Starts the JVM with no settings on its command line, unless it runs already."""
-    from pyspark import SparkContext
-
-    SparkContext._ensure_initialized()
-
-
 def java_property(name: str) -> str:
-    """Of the JVM that `launch` has started."""
-    from pyspark import SparkContext
-
-    jvm: Any = SparkContext._jvm
-    return jvm.java.lang.System.getProperty(name)
+    return jvm_view().java.lang.System.getProperty(name)
 
 
 def stop(spark: SparkSession) -> None:
     """Without the second that PySpark waits for its server of accumulators to notice."""
-    server = vars(spark.sparkContext).pop("_accumulatorServer", None) if is_at_hand(spark) else None
+    server = take_accumulator_server(spark) if is_at_hand(spark) else None
     spark.stop()
     if server is not None:
         threading.Thread(target=server.shutdown, name="spark-bcs stop", daemon=True).start()
@@ -91,11 +73,8 @@ def stop(spark: SparkSession) -> None:
 
 def end_jvm() -> None:
     """After its session has stopped, so that the next session gets a JVM with other jars."""
-    from pyspark import SparkContext
-
-    gateway: Any = SparkContext._gateway
+    gateway = take_gateway()
     if gateway is not None:
-        SparkContext._gateway = SparkContext._jvm = None
         gateway.shutdown()
         gateway.proc.stdin.close()
         gateway.proc.wait()

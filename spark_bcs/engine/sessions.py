@@ -21,6 +21,7 @@ from spark_bcs.engine.spark.classic import ClassicEngine
 from spark_bcs.engine.spark.connect import ConnectEngine
 from spark_bcs.engine.spark.fitting import local_conf
 from spark_bcs.errors import InputError, one_of
+from spark_bcs.pyspark_internals import has_context
 
 ENGINES = ("auto", "spark", "sail")
 _USUAL_INPUT = 4 << 30
@@ -72,7 +73,7 @@ def local_session(*, engine: str = "auto") -> SparkSession:
 
 
 def _new_session(engine: str) -> SparkSession:
-    if jvm.has_context() and engine != "sail":  # the caller's own, whose settings stay
+    if has_context() and engine != "sail":  # the caller's own, whose settings stay
         return SparkSession.Builder().getOrCreate()
     if engine == "sail" or (engine == "auto" and not server.why_not_default()):
         return sail_session()
@@ -133,6 +134,6 @@ def sail_session() -> SparkSession:
     if server.obstacle():
         way_out = f"run `{server.INSTALL}`, with Python 3.10 to 3.14"
         raise InputError(f"Sail cannot start, because {server.obstacle()}; {way_out}")
-    if jvm.has_context():
+    if has_context():
         raise InputError("a SparkContext is running; stop it before starting Sail")
     return server.new_session(machine.usable_cores(), Path(scratch.root(), "checkpoints").as_uri())

@@ -52,7 +52,7 @@ class BucketMap:
         self._buckets.flags.writeable = False
         digest = hashlib.sha256(self._buckets.data).digest()
         self._identity = layout.identity(layout.BY_TABLE, int.from_bytes(digest[:6], "little"))
-        self._shared: dict[object, Any] = {}
+        self._broadcasts: dict[object, Any] = {}
 
     @classmethod
     def random(cls, dimension: int, num_bits: int, seed: int = 0) -> BucketMap:
@@ -96,12 +96,12 @@ class BucketMap:
             raise InputError(f"{path} has format version {version}, not {_FILE_VERSION}; upgrade spark_bcs")
         return cls(buckets, int(num_bits))
 
-    def _share(self, spark: SparkSession) -> Any:
+    def _broadcast(self, spark: SparkSession) -> Any:
         """Broadcast once for each session, however many columns use the map."""
         engine = engine_of(spark)
-        if engine not in self._shared:
-            self._shared = {engine: engine.broadcast_for_good(self._buckets)}
-        return self._shared[engine]
+        if engine not in self._broadcasts:
+            self._broadcasts = {engine: engine.broadcast_for_good(self._buckets)}
+        return self._broadcasts[engine]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return BucketMap, (self._buckets, self._num_bits)

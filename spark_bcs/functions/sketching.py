@@ -85,7 +85,7 @@ def parity_sketcher(
     if seed:
         raise InputError(f"seed is {seed}, but the map fixes every bucket; pass the seed to BucketMap.random")
     table, mapped_bits, identity = (
-        bucket_map._share(spark or SparkSession.active()),
+        bucket_map._broadcast(spark or SparkSession.active()),
         bucket_map.num_bits,
         bucket_map._identity,
     )

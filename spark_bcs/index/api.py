@@ -13,10 +13,11 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from spark_bcs.corpus.checks import check_values
 from spark_bcs.corpus.reference import HasSketches, Sketched
 from spark_bcs.corpus.request import Request
 from spark_bcs.corpus.settings import Settings
-from spark_bcs.corpus.source import FIELDS, check_values, require_batch_frame
+from spark_bcs.corpus.source import FIELDS, require_batch_frame
 from spark_bcs.engine.files.lease import refuse_live_runs
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.errors import InputError, TakenBatchWarning, warn
@@ -73,13 +74,13 @@ class SketchIndex(HasSketches):
         path: str | os.PathLike[str],
         *,
         id_col: ColumnOrName = "id",
-        threshold: float = 0.8,
-        recall: float = 0.99,
-        shingle: str = "text:5",
+        threshold: float = Settings.threshold,
+        recall: float = Settings.recall,
+        shingle: str = Settings.shingle,
         roles: Sequence[str] | None = None,
-        join_columns: bool = False,
+        join_columns: bool = Settings.join_columns,
         group_by: GroupBy = None,
-        seed: int = 0,
+        seed: int = Settings.seed,
         num_bits: int | None = None,
         store_sets: bool = True,
         batch: str | int | None = None,
@@ -87,9 +88,7 @@ class SketchIndex(HasSketches):
         work_dir: str | os.PathLike[str] | None = None,
     ) -> SketchIndex:
         """Index every row of `df`, which may be empty. Without `store_sets` it is small, and scores are estimates."""
-        settings = Settings(
-            threshold, recall, shingle=shingle, seed=seed, num_bits=num_bits, roles=roles, join_columns=join_columns
-        )
+        settings = Request.of_call(locals()).settings
         if settings.banding is None:
             raise InputError(
                 f"an index cannot give recall {recall} at threshold {threshold}, since that needs the whole corpus "

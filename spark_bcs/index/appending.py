@@ -9,10 +9,13 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import FILE_BYTES
+from spark_bcs.corpus.checks import check_values
 from spark_bcs.corpus.request import Outcome, Request, attempt
-from spark_bcs.corpus.source import Source, check_values, require_unique_ids
+from spark_bcs.corpus.scan import require_unique_ids
+from spark_bcs.corpus.source import Source
 from spark_bcs.engine import shared_folders
 from spark_bcs.engine.files.lease import Lease
+from spark_bcs.engine.flows.messages import Payload
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.store import Stage, Store
 from spark_bcs.errors import InputError
@@ -20,6 +23,7 @@ from spark_bcs.index import rows, segments
 from spark_bcs.index.contents import Contents, Segment
 from spark_bcs.index.layout import Layout
 from spark_bcs.index.manifest import Manifest, grouping_of, roles_of
+from spark_bcs.index.rows import CodedSets, IndexRows
 from spark_bcs.index.storage import UNFINISHED, Storage, digests_of
 from spark_bcs.io.outputs.output_formats import WriteOptions
 
@@ -84,14 +88,14 @@ class NewBatch:
 
         def work(store: Store) -> Outcome:
             fields = {"id": self.manifest["id_type"], "fingerprint": "bigint"}
-            found = rows.unpacked(self._sketch(store, with_sets=False), "sketches", fields)
+            found = rows.unpacked(self._sketch(store, with_sets=False), IndexRows, fields)
             return Outcome(found, [], digests_of(found.withColumn("batch", F.lit("new"))), store)
 
         return attempt(self.request.new_store, work).counts.get("new", "")
 
     def _sketch(self, store: Store, with_sets: bool) -> Stage:
         source, id_type = source_of(self.request), self.manifest["id_type"]
-        source.align_with_index(self.manifest["values"])
+        source.require_kind_of_index(self.manifest["values"])
         source.grouping.require_same(grouping_of(self.manifest), "the index")
         check_values([source], of_index=roles_of(self.manifest))
         if source.id_type.simpleString() != id_type:
@@ -104,25 +108,25 @@ class NewBatch:
         batch, sets = self._sketch(store, self.manifest["store_sets"]), {}
         self._refuse_known_ids(batch, others)
         # Each batch has its places in a range of its own. Should two overlap, a few more sets are read.
-        first_place, count = int(hashlib.sha256(key.encode()).hexdigest()[:15], 16), batch.stats["sketches"]
+        first_place, count = int(hashlib.sha256(key.encode()).hexdigest()[:15], 16), IndexRows.rows_in(batch)
 
-        def unpacked(kind: str, fields: dict[str, str]) -> DataFrame:
-            size = batch.stats[f"{kind} bytes"]
+        def unpacked(kind: type[Payload], fields: dict[str, str]) -> DataFrame:
+            size = kind.bytes_in(batch)
             return WriteOptions().shaped(
                 rows.unpacked(batch, kind, fields, first_place), size if size < FILE_BYTES else None
             )
 
         with store.step("write index"):
-            files = segments.write_rows(self.storage, folder, unpacked("sketches", self.layout.columns), count)
+            files = segments.write_rows(self.storage, folder, unpacked(IndexRows, self.layout.columns), count)
             if self.manifest["store_sets"] and self.layout.has_files_of_sets:
                 fields = {"place": "long", "id": self.manifest["id_type"], "coded": "binary"}
-                coded = unpacked("sets", {**fields, **self.layout.group_columns})
-                sets = segments.write_sets(self.storage, folder, coded, count, batch.stats["sets bytes"])
+                coded = unpacked(CodedSets, {**fields, **self.layout.group_columns})
+                sets = segments.write_sets(self.storage, folder, coded, count, CodedSets.bytes_in(batch))
         return Segment(folder, {key: count}, files, sets)
 
     def _refuse_known_ids(self, batch: Stage, others: Contents, freed: DataFrame | None = None) -> None:
-        ids = rows.unpacked(batch, "sketches", {"id": self.manifest["id_type"]})
-        size = 64 * batch.stats["sketches"] + batch.stats["id bytes"]
+        ids = rows.unpacked(batch, IndexRows, {"id": self.manifest["id_type"]})
+        size = 64 * IndexRows.rows_in(batch) + rows.ID_BYTES.of(batch)
         require_unique_ids(ids)
         known = self.storage.sketches(others, f"id {self.manifest['id_type']}")
         if freed is not None:

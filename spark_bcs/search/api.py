@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 from pyspark.sql import DataFrame
 
-from spark_bcs.corpus.reference import HasSketches, settings_against
+from spark_bcs.corpus.reference import HasSketches
 from spark_bcs.corpus.request import Request, optional_id, required_id
 from spark_bcs.corpus.settings import WITHOUT_SIGNS, Settings
 from spark_bcs.corpus.source import require_batch_frame
-from spark_bcs.search.containment import Containment, find_clean, find_matches
+from spark_bcs.search.containment import MIN_TOKENS, THRESHOLD, Containment, find_clean, find_matches
 from spark_bcs.search.items import ItemList
 from spark_bcs.search.ranking import Search, find_ranking
 from spark_bcs.values import columns
@@ -28,13 +28,13 @@ def rank(
     threshold: float | None = None,
     id_col: ColumnOrName = "id",
     query_id_col: ColumnOrName | None = None,
-    verify: str = "exact",
+    verify: str = Settings.verify,
     shingle: str | None = None,
     roles: Sequence[str] | None = None,
-    join_columns: bool = False,
+    join_columns: bool = Settings.join_columns,
     group_by: GroupBy = None,
-    method: str = "bcs",
-    seed: int = 0,
+    method: str = Settings.method,
+    seed: int = Settings.seed,
     num_bits: int | None = None,
     work_dir: str | os.PathLike[str] | None = None,
 ) -> DataFrame:
@@ -57,18 +57,8 @@ def rank(
     |       2|  1|   2|    0.8|
     +--------+---+----+-------+
     """
-    settings = settings_against(
-        df,
-        verify=verify,
-        shingle=shingle,
-        seed=seed,
-        num_bits=num_bits,
-        method=method,
-        roles=roles,
-        join_columns=join_columns,
-    )
     asking = required_id(id_col) if query_id_col is None else query_id_col
-    request = Request(queries, column, asking, settings, work_dir=work_dir, against=df, group_by=group_by)
+    request = Request.of_call(locals(), df=queries, against=df, id_col=asking, threshold=Settings.threshold)
     return find_ranking(Search(request, id_col, k, threshold)).result
 
 
@@ -80,11 +70,11 @@ def find_contained(
     id_col: ColumnOrName = "id",
     item_column: Compared | None = None,
     item_id_col: ColumnOrName | None = None,
-    threshold: float = 0.6,
-    min_tokens: int = 8,
+    threshold: float = THRESHOLD,
+    min_tokens: int = MIN_TOKENS,
     shingle: str = WITHOUT_SIGNS,
     roles: Sequence[str] | None = None,
-    join_columns: bool = False,
+    join_columns: bool = Settings.join_columns,
     group_by: GroupBy = None,
     work_dir: str | os.PathLike[str] | None = None,
     snapshot: bool | None = None,
@@ -112,10 +102,7 @@ def find_contained(
     |  1|     q7|        1.0|
     +---+-------+-----------+
     """
-    settings = Settings(threshold, shingle=shingle, roles=roles, join_columns=join_columns)
-    request = Request(
-        df, column, required_id(id_col), settings, work_dir=work_dir, snapshot=snapshot, group_by=group_by
-    )
+    request = Request.of_call(locals(), id_col=required_id(id_col))
     task = Containment(request, [_item_list(request, items, item_column, item_id_col)], min_tokens)
     return find_matches(task).remembering(request)
 
@@ -128,11 +115,11 @@ def decontaminate(
     id_col: ColumnOrName | None = "id",
     item_column: Compared | None = None,
     item_id_col: ColumnOrName | None = None,
-    threshold: float = 0.6,
-    min_tokens: int = 8,
+    threshold: float = THRESHOLD,
+    min_tokens: int = MIN_TOKENS,
     shingle: str = WITHOUT_SIGNS,
     roles: Sequence[str] | None = None,
-    join_columns: bool = False,
+    join_columns: bool = Settings.join_columns,
     group_by: GroupBy = None,
     work_dir: str | os.PathLike[str] | None = None,
     snapshot: bool | None = None,
@@ -149,10 +136,7 @@ def decontaminate(
     |  3|[7, 8]|
     +---+------+
     """
-    settings = Settings(threshold, shingle=shingle, roles=roles, join_columns=join_columns)
-    request = Request(
-        df, column, optional_id(df, id_col), settings, work_dir=work_dir, snapshot=snapshot, group_by=group_by
-    )
+    request = Request.of_call(locals(), id_col=optional_id(df, id_col))
     return find_clean(Containment(request, [_item_list(request, items, item_column, item_id_col)], min_tokens)).result
 
 

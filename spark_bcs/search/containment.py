@@ -8,16 +8,19 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from spark_bcs.corpus import scan
 from spark_bcs.corpus.kept import Rows
 from spark_bcs.corpus.request import Outcome, Request, attempt
-from spark_bcs.corpus.source import INPUT_CHANGED, Source
+from spark_bcs.corpus.source import Source
 from spark_bcs.corpus.wipe_out import nearly_all_go
 from spark_bcs.engine.base import Persisted
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.store import Stage, Store
-from spark_bcs.errors import InputError, whole_number
+from spark_bcs.errors import whole_number
 from spark_bcs.search.items import ItemList, Items, Shingling
 from spark_bcs.search.sifting import Sifting
+
+THRESHOLD, MIN_TOKENS = 0.6, 8  # by default
 
 
 @dataclass(frozen=True)
@@ -104,18 +107,16 @@ def _find(task: Containment, store: Store, with_rows: bool) -> ItemMatches:
             shingling = shingling.with_lines_of(items)
     search = Sifting(store, corpus, items, shingling)
     passed, *others = search.at_once() if 8 * items.shingles <= store.limits.item_bytes else search.by_filters()
-    if passed.stats["null ids"]:
-        corpus.refuse_null_ids()
-        raise InputError(INPUT_CHANGED)
+    scan.refuse_null_ids(passed, corpus)
     matches = search.as_rows(passed, others or [passed])
     totals = {name: sum(one[name] for one in search.tallies.values()) for name in ("items", "too_short")}
-    counts = {"rows": passed.stats["ids"], **totals, "matches": matches.rows}
+    counts = {"rows": scan.ROWS.of(passed), **totals, "matches": matches.rows}
     chosen = {name: value for name, value in settings.as_dict().items() if name in ("threshold", "shingle", "roles")}
     if settings.join_columns:
         chosen["join_columns"] = True
     about = {
         "settings": {**chosen, "min_tokens": task.min_tokens, **request.on_groups},
         "items_files": search.tallies,
-        "kernels": [name for name in ("numba", "numpy") if passed.stats[name]],
+        "kernels": scan.kernels_of(passed),
     }
     return ItemMatches(corpus, items, shingling, matches, counts=counts, about=about, warnings=search.warnings())

@@ -12,14 +12,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import IntegralType
 
 from spark_bcs.batching import Batches
+from spark_bcs.corpus import union
+from spark_bcs.corpus.checks import check_values
 from spark_bcs.corpus.request import Request
-from spark_bcs.corpus.source import Source, check_values, refuse_long_documents, repeated_id, require_batch_frame
+from spark_bcs.corpus.scan import IdHashes, refuse_long_documents, repeated_hashes, require_unique_ids
+from spark_bcs.corpus.source import Source, require_batch_frame
 from spark_bcs.engine.base import Persisted
 from spark_bcs.engine.flows import flow
-from spark_bcs.engine.flows.flow import Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.flows.messages import Inbox, Lists, Message, Messages, Numbers, Payload, Values, numbers
 from spark_bcs.engine.limits import Limits
 from spark_bcs.engine.store import Store, measure
 from spark_bcs.errors import ColumnNotFoundError, InputError
@@ -32,13 +34,65 @@ from spark_bcs.kernels.search.containment import ItemIndex
 from spark_bcs.kernels.sets import Shingle
 from spark_bcs.kernels.text import fields
 from spark_bcs.search import lines
-from spark_bcs.values import groups, ids
+from spark_bcs.values import groups
 from spark_bcs.values.columns import ColumnOrName, Compared
 
-KINDS = ("items", "ids", "counts")
 _BYTES_A_SHINGLE = {"text": 5, "word": 5, "code": 3, "char": 1}  # of text, about
 _TALLIES = ("items", "too_short", "blank")
 _MOST_BYTES_A_TOKEN = 256
+_BYTES_A_PIECE = 1 << 20
+
+
+class ItemNames(Payload):
+    """A row for each set that is looked for: a column of an item, or one of its lines."""
+
+    file = Values()
+    id = Values()
+    id_hash = Numbers()
+    size = Numbers()  # of the whole set
+
+
+class ItemSets(ItemNames):
+    elements = Lists(np.uint64)  # those that some row may have
+
+
+class ItemTallies(Payload):
+    """How many items of a batch each file has."""
+
+    file = Values()
+    items = Numbers()
+    too_short = Numbers()
+    blank = Numbers()
+
+
+class IndexPieces(Payload):
+    """The arrays of an `ItemIndex`, each cut into rows that are not too long for Spark."""
+
+    array = Values()  # its name
+    dtype = Values()
+    content = Values()
+
+    @classmethod
+    def of_array(cls, name: str, values: np.ndarray) -> IndexPieces:
+        pieces = np.array_split(values, values.nbytes // _BYTES_A_PIECE + 1)
+        content = pa.array([piece.tobytes() for piece in pieces], pa.binary())
+        return cls.of(array=[name] * len(pieces), dtype=[values.dtype.str] * len(pieces), content=content)
+
+    def as_index(self) -> ItemIndex:
+        pieces: dict[str, list[np.ndarray]] = {}
+        for name, dtype, content in zip(self.array.to_pylist(), self.dtype.to_pylist(), self.content):
+            pieces.setdefault(name, []).append(np.frombuffer(content.as_buffer(), dtype))
+        return ItemIndex(**{name: np.concatenate(some) for name, some in pieces.items()})
+
+
+class ContainedItems(Payload):
+    id = Values()
+    file = Values()
+    item_id = Values()
+    containment = Numbers()
+
+
+KINDS = ItemSets, IdHashes, ItemTallies
 
 
 @dataclass(frozen=True)
@@ -69,18 +123,16 @@ class Items:
         check_values([corpus], sources)
         if not request.settings.join_columns:
             _keep_columns_apart(sources, max(len(listed(one.column)) for one in lists))
-        kinds = {source.id_type for source in sources}
-        if len(kinds) > 1:
-            for source in sources:
-                whole = all(isinstance(kind, IntegralType) for kind in kinds)
-                source.id = source.id.cast("long") if whole else ids.as_text(source.id, source.id_type)
-        each = (_documents(source, one, store.limits.document_bytes) for source, one in zip(sources, lists))
-        documents = store.engine.union(each)
+        named = {f"item list {number}": one for number, one in enumerate(zip(sources, lists), 1)}
+        limit = store.limits.document_bytes
+        documents = union.united(
+            {name: one[0] for name, one in named.items()}, lambda name, _: _documents(*named[name], limit)
+        )
         may_change = request.snapshot is None and not store.engine.reads_the_same_twice(documents)
-        stage = store.persist(documents) if request.snapshot or may_change else Persisted(documents)
+        persisted = store.persist(documents) if request.snapshot or may_change else Persisted(documents)
         by_lines = _kind_of(corpus) == "texts" and not request.settings.join_columns
         has_lines = sources[0].as_one_text(F.col("value"), " ").contains("\n") if by_lines else F.lit(False)
-        sized = stage.df.select(F.col("id").isNull(), sources[0].value_bytes(), has_lines).toDF(
+        sized = persisted.df.select(F.col("id").isNull(), sources[0].value_bytes(), has_lines).toDF(
             "nameless", "size", "lines"
         )
         found = measure(sized, nameless="count_if(nameless)", size="sum(greatest(size, 0))", lines="count_if(lines)")
@@ -90,13 +142,11 @@ class Items:
             raise InputError(f"the id is null in {found['nameless']:,} of the items; fill in those ids")
         per_shingle = _BYTES_A_SHINGLE[request.settings.shingling.unit] if _kind_of(corpus) == "texts" else 8
         size = 2 * found["size"] if found["lines"] else found["size"]
-        return cls(stage, size // per_shingle + found["rows"], found["lines"] > 0)
+        return cls(persisted, size // per_shingle + found["rows"], found["lines"] > 0)
 
     def refuse_repeated_ids(self) -> None:
-        """Two ids may also have one hash by chance."""
-        row = self.documents.groupBy("file", "id").count().where("count > 1").orderBy("file", "id").first()
-        if row is not None:
-            raise repeated_id(row["id"], row["count"], f" of {row['file'] or 'the items'}")
+        whose = F.concat(F.lit(" of "), F.when(F.col("file") != "", F.col("file")).otherwise("the items"))
+        require_unique_ids(self.documents, whose)
 
 
 def _source(items: ItemList, request: Request, corpus: Source) -> Source:
@@ -244,14 +294,14 @@ class Shingling:
         return _Sought(Ragged.joined(found), np.concatenate(sizes), np.concatenate(shorts), columns)
 
     def described(self, of_rows: Any, batches: Batches) -> Messages:
-        """Messages of KINDS. With a shared filter `of_rows`, only the items and elements that some row may have."""
+        """Messages of KINDS. With a broadcast filter `of_rows`, only the items and elements that some row may have."""
         for batch in batches:
             sought = self._sought(batch, None if of_rows is None else of_rows.value)
             files = pc.dictionary_encode(batch.column("file"))
             tallied = np.ones(len(batch)), *map(sought.of_all_columns, (sought.is_short, sought.sizes == 0))
             sums = (np.bincount(files.indices.to_numpy(), one).astype(np.int64) for one in tallied)
-            yield Message("counts", table_of(file=files.dictionary, **dict(zip(_TALLIES, sums))))
-            yield Message("ids", table_of(id_hash=batch.column("id_hash")))
+            yield ItemTallies.of(file=files.dictionary, **dict(zip(_TALLIES, sums))).message()
+            yield IdHashes.of(id_hash=batch.column("id_hash")).message()
             yield self._items(batch, np.arange(len(sought.sizes)) // sought.columns, sought.sizes, sought.sets)
             owners, of_lines = self.lines_in(batch)
             if len(owners):
@@ -262,7 +312,7 @@ class Shingling:
         """The sets of which enough is left to be found. `owners` are their items, and `sizes` their whole sizes."""
         chosen = np.flatnonzero((sizes > 0) & (sifted.lengths >= containment.least_shared(sizes, self.threshold)))
         named = {name: batch.column(name).take(owners[chosen]) for name in ("file", "id", "id_hash")}
-        return Message("items", table_of(**named, size=sizes[chosen], elements=sifted.take(chosen).to_binary()))
+        return ItemSets.of(**named, size=sizes[chosen], elements=sifted.take(chosen)).message()
 
     def short_items(self, items: Items) -> DataFrame:
         """The file and item_id of those with no column that is long enough to be looked for inside a row."""
@@ -276,27 +326,22 @@ class Shingling:
         return items.documents.mapInArrow(pick, f"file string, item_id {dict(items.documents.dtypes)['id']}")
 
     def indexed(self, inbox: Inbox) -> Messages:
-        """The index's arrays, each as a kind of its own; its "names"; the "counts"; and any "repeated ids"."""
-        if "counts" in inbox:
-            yield Message("counts", inbox["counts"])
-        if "ids" in inbox:
-            hashes = numbers(inbox["ids"], "id_hash")
-            yield Message("repeated ids", table_of(id_hash=hashes[backend().repeated_entries(hashes, 0)[:1]]))
-        if "items" in inbox:
-            items = inbox["items"]
-            needs = containment.least_shared(numbers(items, "size"), self.threshold)
-            index = ItemIndex.of(Ragged.from_binary(items["elements"], np.uint64), needs)
-            yield Message("names", items.select(["file", "id", "id_hash", "size"]))
-            yield from (Message(name, table_of(values=values)) for name, values in index._asdict().items())
+        """Gives the ItemNames with their IndexPieces, the ItemTallies, and any RepeatedHashes."""
+        yield from repeated_hashes(inbox)
+        if tallies := ItemTallies.taken_from(inbox):
+            yield tallies.message()
+        if items := ItemSets.taken_from(inbox):
+            yield ItemNames.picked_from(items.table).message()
+            index = ItemIndex.of(items.elements, containment.least_shared(items.size, self.threshold))
+            yield from (IndexPieces.of_array(*named).message() for named in index._asdict().items())
 
 
 class Finder:
-    """From what `Shingling.indexed` gave."""
+    """Finds items in rows."""
 
-    def __init__(self, inbox: Inbox) -> None:
-        self._index = ItemIndex(*(inbox[name]["values"].chunk(0).to_numpy() for name in ItemIndex._fields))
-        self._names, self._sizes = inbox["names"], numbers(inbox["names"], "size")
-        hashes = numbers(self._names, "id_hash")
+    def __init__(self, names: ItemNames, index: ItemIndex) -> None:
+        self._names, self._index = names, index
+        self._sizes, hashes = self._names.size, self._names.id_hash
         self._first_part = graph.places(hashes, hashes)
         self._has_several_parts = bool((self._first_part != np.arange(len(hashes))).any())
         self.filter_words = self._index.filter_words
@@ -309,22 +354,22 @@ class Finder:
                 order = np.argsort(-scores, kind="stable")
                 best = order[graph.is_first((row * len(self._sizes) + self._first_part[item])[order])]
                 row, item, scores = row[best], item[best], scores[best]
-            named = {"file": self._names["file"].take(item), "item_id": self._names["id"].take(item)}
-            yield Message("matches", table_of(id=row_ids.take(row), **named, containment=scores))
+            named = {"file": self._names.file.take(item), "item_id": self._names.id.take(item)}
+            yield ContainedItems.of(id=row_ids.take(row), **named, containment=scores).message()
 
 
-def of_share(number: int, shares: int, messages: Messages) -> Messages:
-    """One of several shares of the items, each of which fits a task."""
-    for kind, table, *_ in messages:
-        if kind != "counts" and table is not None:
-            yield Message(kind, table.filter((numbers(table, "id_hash") >> 8) % shares == number))
+def of_partition(number: int, partitions: int, messages: Messages) -> Messages:
+    """Picks one partition of the items, which fits a task. The tallies go with the first."""
+    for message in messages:
+        if message.kind != ItemTallies.kind and message.table is not None:
+            is_picked = (numbers(message.table, "id_hash") >> 8) % partitions == number
+            yield message._replace(table=message.table.filter(is_picked))
         elif number == 0:
-            yield Message(kind, table)
+            yield message
 
 
-def tallies_of(inbox: Inbox) -> dict[str, dict[str, int]]:
-    """By file."""
+def tallies_by_file(tallies: ItemTallies) -> dict[str, dict[str, int]]:
     found: dict[str, Counter[str]] = {}
-    for row in inbox["counts"].to_pylist():
+    for row in tallies.table.to_pylist():
         found.setdefault(row.pop("file"), Counter()).update(row)
     return {file: {name: found[file][name] for name in _TALLIES} for file in sorted(found)}

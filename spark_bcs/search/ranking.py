@@ -12,12 +12,15 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
+from spark_bcs.corpus import scan, union
+from spark_bcs.corpus.checks import check_values
 from spark_bcs.corpus.reference import HasSketches, Sketched
 from spark_bcs.corpus.request import Outcome, Request, attempt
 from spark_bcs.corpus.settings import Settings
-from spark_bcs.corpus.source import Source, check_values, repeated_id, require_batch_frame
+from spark_bcs.corpus.source import Source, require_batch_frame
 from spark_bcs.engine.flows import flow
 from spark_bcs.engine.flows.flow import batch_of
+from spark_bcs.engine.flows.messages import Lists, Numbers, Payload, Values
 from spark_bcs.engine.folder_store import FolderStore
 from spark_bcs.engine.store import Stage, Store
 from spark_bcs.errors import InputError, fraction, whole_number
@@ -29,6 +32,12 @@ from spark_bcs.values.columns import ColumnOrName
 
 _SHORTEST, _LONGEST = 1 << 10, 1 << 16
 _BYTES_A_LEADER = 32
+
+
+class _Queries(Payload):
+    id = Values()
+    group_hash = Numbers(optional=True)
+    elements = Lists(np.uint64)
 
 
 @dataclass(frozen=True)
@@ -65,7 +74,7 @@ def _rank(search: Search, store: Store) -> Outcome:
     documents, index = _corpus(search, asking, store)
     exact = settings.exact and (index is None or index.sets is not None)
     queries = store.stage("queries", lambda: _as_sets(asking, settings, store), longest="max(length(elements))")
-    _refuse_bad_ids(queries.df, " of the queries")
+    scan.require_unique_ids(queries.df, " of the queries")
 
     num_bits = (index.settings if index else settings).num_bits
     if index is None and num_bits is None:
@@ -101,26 +110,18 @@ def _corpus(search: Search, asking: Source, store: Store) -> tuple[DataFrame, Sk
     request = search.request
     if isinstance(request.against, HasSketches):
         index = request.against._sketched(request.settings, by_bands=False)
-        asking.align_with_index(index.value_kind)
+        asking.require_kind_of_index(index.value_kind)
         asking.grouping.require_same(index.grouping, "the index")
         check_values([asking], of_index=index.roles)
         return index.rows, index
     corpus = require_batch_frame(request.against)
     column, join = request.reference_column, request.settings.join_columns
     source = Source(corpus, column, search.corpus_id_col, None, asking.roles, request.group_by, join=join)
-    asking.grouping.require_same(source.grouping, "the corpus")
     check_values([asking], [source])
-    asking.require_kind(source.value_kind, "the corpus")
+    union.require_alike(asking, source, "the corpus")
     with store.step("check ids"):
-        _refuse_bad_ids(source.documents(), "")
+        scan.require_unique_ids(source.documents())
     return source.limited_documents(store.limits.document_bytes), None
-
-
-def _refuse_bad_ids(rows: DataFrame, whose: str) -> None:
-    if (bad := rows.groupBy("id").count().where("id is null or count > 1").first()) is not None:
-        if bad["id"] is None:
-            raise InputError(f"the id is null in {bad['count']:,} row(s){whose}; fill in those ids or drop the rows")
-        raise repeated_id(bad["id"], bad["count"], whose)
 
 
 def _as_sets(source: Source, settings: Settings, store: Store) -> DataFrame:
@@ -130,7 +131,7 @@ def _as_sets(source: Source, settings: Settings, store: Store) -> DataFrame:
 def _rank_block(search: Search, store: Store, scoring: RankScoring, documents: DataFrame, block: DataFrame) -> Stage:
     k, floor = search.k, search.threshold or 0.0
     query_type, id_type = dict(block.dtypes)["id"], dict(documents.dtypes)["id"]
-    tables = list(flow.tables(flow.collected(flow.of_kind("queries", block))))  # Arrow keeps ids of every type
+    tables = list(flow.tables(flow.collected(flow.of_kind(_Queries, block))))  # Arrow keeps ids of every type
     broadcast = store.engine.broadcast(pa.concat_tables(tables).combine_chunks() if tables else None)
 
     def best_of_partition(batches: Batches) -> Iterator[pa.RecordBatch]:

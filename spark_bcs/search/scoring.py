@@ -11,9 +11,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from spark_bcs.batching import Batches
+from spark_bcs.corpus.scan import refuse_long_documents
 from spark_bcs.corpus.settings import Settings
-from spark_bcs.corpus.source import refuse_long_documents
-from spark_bcs.engine.flows.flow import batch_of, numbers
+from spark_bcs.engine.flows.flow import batch_of
+from spark_bcs.engine.flows.messages import numbers
 from spark_bcs.engine.limits import Limits
 from spark_bcs.kernels import elias_fano, minhash, sets, sketches
 from spark_bcs.kernels.ragged import Ragged

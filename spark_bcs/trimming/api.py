@@ -7,7 +7,6 @@ import os
 from pyspark.sql import DataFrame
 
 from spark_bcs.corpus.request import Request, optional_id, required_id
-from spark_bcs.corpus.settings import Settings
 from spark_bcs.corpus.source import require_batch_frame
 from spark_bcs.trimming.cutting import Target, require_text
 from spark_bcs.trimming.pipeline import SHINGLE, find_cuts, find_trimmed, require_long_runs
@@ -40,18 +39,9 @@ def trim(
     |  2|           Goodbye. |
     +---+--------------------+
     """
-    settings, target = require_long_runs(Settings(shingle=shingle)), Target.of(require_batch_frame(df), column)
-    request = Request(
-        df,
-        column,
-        optional_id(df, id_col),
-        settings,
-        keep=keep,
-        work_dir=work_dir,
-        snapshot=snapshot,
-        group_by=group_by,
-    )
-    return find_trimmed(request, target).result
+    request = Request.of_call(locals(), id_col=optional_id(df, id_col))
+    require_long_runs(request.settings)
+    return find_trimmed(request, Target.of(require_batch_frame(df), column)).result
 
 
 def find_repeats(
@@ -86,9 +76,7 @@ def find_repeats(
     |  2|    9| 55|      1|
     +---+-----+---+-------+
     """
-    settings = require_long_runs(Settings(shingle=shingle))
+    request = Request.of_call(locals(), id_col=required_id(id_col))
+    require_long_runs(request.settings)
     require_text(require_batch_frame(df), column)
-    request = Request(
-        df, column, required_id(id_col), settings, keep=keep, work_dir=work_dir, snapshot=snapshot, group_by=group_by
-    )
     return find_cuts(request).remembering(request)

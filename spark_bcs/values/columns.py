@@ -14,6 +14,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import ArrayType, BinaryType, DataType, NullType, StringType, StructType
 
+from spark_bcs import pyspark_internals
 from spark_bcs.errors import ColumnNotFoundError, InputError
 
 ColumnOrName = Union[Column, str]
@@ -118,7 +119,7 @@ def to_arrow(df: DataFrame) -> pa.Table:
     """Collects the rows. Where the values are large, this is three times as fast as `collect`."""
     if hasattr(type(df), "toArrow"):
         return df.toArrow()
-    if not hasattr(type(df), "_collect_as_arrow"):  # Spark 3.5 has only this private method, and not under Connect
+    batches = pyspark_internals.arrow_batches(df)
+    if batches is None:
         return pa.Table.from_pylist([row.asDict(recursive=True) for row in df.collect()], arrow_schema(df.schema))
-    old: Any = df
-    return pa.Table.from_batches(old._collect_as_arrow() or [pa.record_batch([[]] * len(df.columns), df.columns)])
+    return pa.Table.from_batches(batches or [pa.record_batch([[]] * len(df.columns), df.columns)])

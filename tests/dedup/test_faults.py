@@ -174,7 +174,7 @@ def test_rows_without_ids_keep_their_names_where_two_attempts_of_a_task_differ(s
     df = df.withColumn("at", at_random("items")).sortWithinPartitions("at").drop("at")
     persist = Store.persist
     monkeypatch.setattr(
-        Store, "hold", lambda store, rows: Persisted(rows) if "items" in rows.columns else persist(store, rows)
+        Store, "persist", lambda store, rows: Persisted(rows) if "items" in rows.columns else persist(store, rows)
     )
     monkeypatch.setattr(settings, "setting", lambda _, key: "true" if key == "spark.speculation" else None)
     assert sorted(row["items"] for row in bcs.deduplicate(df, "items").collect()) == [[item] for item in range(40)]

@@ -160,7 +160,7 @@ def test_a_lookup_tells_where_two_hashes_look_alike(spark):
     hashes = [(5 << 32 | 1, 7), (5 << 32 | 2, 8), (-(6 << 32), 9), (7 << 32 | 1, 3), (7 << 32 | 2, 3)]
     wanted = spark.createDataFrame(hashes, "hash long, value long")
     store = Store(engine_of(spark), Limits(), lambda name: None)
-    table = lookup.build(flow.of_rows(store, "wanted", wanted), len(hashes))
+    table = lookup.build(flow.of_rows(store, lookup.LookupEntries, wanted), len(hashes))
     asked = wanted.select("hash").union(spark.range(1))
     found = dict(rows(table.joined(asked, F.col("hash"), "found")))
     assert [found[one] for one in (*dict(hashes), 0)] == [lookup.AMBIGUOUS, lookup.AMBIGUOUS, 9, 3, 3, None]
@@ -236,9 +236,9 @@ def test_a_document_past_the_limit_is_named(spark):
 
 def stars(spark, edges, one_task_edges):
     store = Store(engine_of(spark), Limits(one_task_edges=one_task_edges), lambda name: None)
-    given = flow.of_rows(store, "edges", spark.createDataFrame(edges, components.EDGES))
+    given = flow.of_rows(store, components.Edges, spark.createDataFrame(edges, components.EDGES))
     found = components.stars(store, given, len(edges), len({node for edge in edges for node in edge}))
-    return rows(flow.read(found, "edges").rows(flow.tables, components.EDGES))
+    return rows(flow.read(found, components.Edges).rows(flow.tables, components.EDGES))
 
 
 def test_components_in_rounds_on_a_shuffled_chain(spark):

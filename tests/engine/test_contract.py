@@ -111,7 +111,7 @@ def test_a_shuffle_brings_each_part_together(spark, store, parts):
 def test_a_routed_row_reaches_each_part_that_wants_it(spark, engine, store, said):
     store.limits = Limits(lookup_bytes=1000)
     wanted = spark.createDataFrame([(3, 0, 1), (4, 1, 2), (5, 2, 1), (99, 0, 3)], "id long, first long, count long")
-    routes = flow.of_rows(store, "routes", wanted.select(F.xxhash64("id").alias("hash"), "first", "count"))
+    routes = flow.of_rows(store, lookup.Routes, wanted.select(F.xxhash64("id").alias("hash"), "first", "count"))
     sent = lookup.addressed(spark.range(0, 20, 1, 2), F.xxhash64("id"), routes, said, 3)
     assert groups(store.shuffle(sent, 3, listed, "ids array<long>")) == [[3], [4], [4, 5]]
 
@@ -120,7 +120,7 @@ def test_rows_whose_keys_are_nearly_equal_still_reach_their_parts(spark, engine,
     keys = {5 << 32 | 1: 1, 5 << 32 | 2: 2}
     wanted = spark.createDataFrame([(key, part, 1) for key, part in keys.items()], "hash long, first long, count long")
     df = spark.createDataFrame([(key,) for key in keys], "id long")
-    sent = lookup.addressed(df, F.col("id"), flow.of_rows(store, "routes", wanted), 2, 3)
+    sent = lookup.addressed(df, F.col("id"), flow.of_rows(store, lookup.Routes, wanted), 2, 3)
     assert rows(sent.select("id", "to")) >= set(keys.items())
 
 
@@ -155,7 +155,7 @@ def test_only_messages_of_the_kinds_asked_for_come_out(spark, engine, store, hel
     def send(batches):
         for batch in batches:
             for kind, start in (("low", 0), ("high", 100)):
-                yield flow.Message(kind, flow.table_of(id=flow.numbers(batch, "id") + start))
+                yield flow.Message(kind, pa.table({"id": batch["id"].to_numpy() + start}))
 
     def received(batches):
         return listed(flow.tables(flow.decoded(batches)))

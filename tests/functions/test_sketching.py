@@ -122,7 +122,7 @@ def test_a_random_map_gives_the_bits_of_its_seed(spark):
 
 def test_a_map_is_broadcast_once(spark, monkeypatch):
     shared, share = [], engine_of(spark).broadcast_for_good
-    monkeypatch.setattr(engine_of(spark), "share_for_good", lambda *given: shared.append(given) or share(*given))
+    monkeypatch.setattr(engine_of(spark), "broadcast_for_good", lambda *given: shared.append(given) or share(*given))
     table = bcs.BucketMap.random(100, 50)
     both = bcs.hamming(bcs.compress("v", bucket_map=table), bcs.compress("v", bucket_map=table))
     assert values(spark, [[1]], "array<int>", both) == [0]

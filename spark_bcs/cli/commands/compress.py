@@ -8,7 +8,7 @@ from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
-from spark_bcs.corpus.settings import WITHOUT_SIGNS
+from spark_bcs.corpus.settings import WITHOUT_SIGNS, Topic
 from spark_bcs.errors import InputError
 from spark_bcs.functions.bucket_map import BucketMap
 from spark_bcs.functions.sketching import DEFAULT_BITS, compress, shingles
@@ -28,7 +28,7 @@ def add_arguments(parser: Parser) -> None:
     flags.add_input(parser)
     flags.add_output(parser)
     parser.set_defaults(shingle=WITHOUT_SIGNS, join_columns=True)  # as `shingles` has them
-    flags.add_sketching(parser, f"the sketch length (default: {DEFAULT_BITS})")
+    flags.add_settings(parser, Topic.SKETCHES, num_bits=f"the sketch length (default: {DEFAULT_BITS})")
     parser.add_argument("--bucket-map", metavar="FILE", help="a file written by BucketMap.save")
 
 
@@ -42,7 +42,7 @@ def run(job: Job, options: CompressOptions) -> list[str]:
         if bucket_map is not None:
             raise InputError(f'--bucket-map takes integer indices, and "{corpus.columns[0]}" is text; leave it out')
         sets = shingles(sets, shingle=given.shingle)
-    num_bits = options.num_bits or (bucket_map.num_bits if bucket_map else DEFAULT_BITS)
+    num_bits = given.num_bits or (bucket_map.num_bits if bucket_map else DEFAULT_BITS)
     sketch = compress(sets, num_bits=num_bits, seed=given.seed, bucket_map=bucket_map)
     rows, row_id = corpus.df.count(), columns.find(corpus.df, corpus.id_col)[0]
     job.write(corpus.df.select(row_id.alias("id"), sketch.alias("sketch")), rows)

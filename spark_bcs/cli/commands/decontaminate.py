@@ -15,7 +15,7 @@ from spark_bcs.cli import passthrough
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Input, Options, dialect_of
-from spark_bcs.corpus.settings import WITHOUT_SIGNS
+from spark_bcs.corpus.settings import WITHOUT_SIGNS, Topic
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.engine.store import Stage
 from spark_bcs.errors import InputError
@@ -23,7 +23,7 @@ from spark_bcs.io.formats.records import QUOTINGS
 from spark_bcs.io.inputs.corpus import Corpus, ReadOptions
 from spark_bcs.io.origin import FILE, PLACE
 from spark_bcs.report import contamination, page
-from spark_bcs.search.containment import Containment, find_clean
+from spark_bcs.search.containment import MIN_TOKENS, THRESHOLD, Containment, find_clean
 from spark_bcs.search.items import ItemList
 from spark_bcs.values import columns, ids
 
@@ -47,7 +47,7 @@ class _AfterItems(argparse.Action):
 class DecontaminateOptions(Options):
     items: list[str] = dataclasses.field(default_factory=list)
     item_flags: list[ItemFlag] = dataclasses.field(default_factory=list)
-    min_tokens: int = 8
+    min_tokens: int = MIN_TOKENS
     mark: bool = False
     no_excerpts: bool = False
 
@@ -99,17 +99,12 @@ def add_arguments(parser: Parser) -> None:
     add("--item-header-line", **own, type=int, metavar="N")
     add("--item-no-header", **own, nargs=0)
     add("--item-records", **own, metavar="PATH")
-    add = parser.add_argument_group("containment").add_argument
-    add("--threshold", type=float, default=0.6, help="least share of an item's shingles in a row (default: 0.6)")
-    add(
-        "--min-tokens",
-        type=int,
-        default=8,
-        metavar="N",
-        help="a shorter item is found only as a row's whole value (default: 8)",
-    )
-    parser.set_defaults(shingle=WITHOUT_SIGNS)
-    flags.add_shingle(parser, add)
+    parser.set_defaults(threshold=THRESHOLD, shingle=WITHOUT_SIGNS)
+    share_help = "the least share of an item's shingles in a row (default: %(default)s)"
+    add = flags.add_settings(parser, Topic.SIMILARITY, without=["recall"], threshold=share_help).add_argument
+    short_help = "a shorter item is found only as a row's whole value (default: %(default)s)"
+    add("--min-tokens", type=int, default=MIN_TOKENS, metavar="N", help=short_help)
+    flags.add_settings(parser, Topic.SKETCHES, without=["seed", "num_bits"])
     flags.add_group_by(parser)
     flags.add_snapshot(parser)
     add = parser.add_argument_group("results").add_argument

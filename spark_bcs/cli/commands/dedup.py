@@ -24,7 +24,6 @@ _NOT_IN_PLACE = ("mark", "output_table", "partition_by", "option", "keep_files",
 
 @dataclasses.dataclass(frozen=True)
 class DedupOptions(removing.RemovalOptions):
-    linkage: str = "direct"
     by: str | None = None
     mark: bool = False
     count_col: str | None = None
@@ -35,7 +34,7 @@ class DedupOptions(removing.RemovalOptions):
         super().check()
         if self.allow_wipe_out and not self.in_place:
             raise InputError("--allow-wipe-out is for --in-place; without that no input is changed, so leave it out")
-        if self.audit and self.measure == "containment":
+        if self.audit and self.settings().by_containment:
             raise InputError("--audit searches by Jaccard; to miss no row by containment, pass --recall 1 instead")
         for name in _NOT_IN_PLACE:
             if self.in_place and vars(self)[name]:
@@ -49,7 +48,7 @@ class DedupOptions(removing.RemovalOptions):
         """The columns that --mark adds."""
         if not self.mark:
             return []
-        return ["duplicate_of", self.measure, "in_reference"] if self.against else ["duplicate_of", self.measure]
+        return ["duplicate_of", self.settings().measure, *(["in_reference"] if self.against else [])]
 
 
 def add_arguments(parser: Parser) -> None:
@@ -59,7 +58,6 @@ def add_arguments(parser: Parser) -> None:
     flags.add_keep_files(parser)
     flags.add_matching(parser, with_reference=True)
     add = removing.add_arguments(parser).add_argument
-    add("--linkage", choices=["direct", "transitive"], default="direct", help="(default: %(default)s)")
     add("--mark", action="store_true", help="write every row to OUTPUT/marked, with duplicate_of and the score")
     add("--count-col", metavar="NAME", help="a new column: 1, plus the rows that were removed in this one's favour")
     add("--in-place", action="store_true", help="delete the duplicates from INPUT, a Delta or Iceberg table")
@@ -98,7 +96,7 @@ def run(job: Job, options: DedupOptions) -> list[str]:
     with job.store.step("write removed"):
         how = dataclasses.replace(job.writing(["id", "duplicate_of"]), partition_by=())
         job.output.save(job.store, how, outcome.result, rows.removals.rows, "removed", rows.removals.bytes)
-        if options.spare:
+        if request.settings.spare:
             how = dataclasses.replace(job.writing(["id", "similar_to"]), partition_by=())
             job.output.save(job.store, how, spared.listed, spared.rows, "spared", spared.bytes)
     if options.audit:

@@ -15,6 +15,7 @@ from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Input, Options
 from spark_bcs.corpus.reference import NO_SETS
 from spark_bcs.corpus.request import Request
+from spark_bcs.corpus.settings import Topic
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.errors import InputError
 from spark_bcs.index.api import SketchIndex
@@ -94,8 +95,8 @@ def add_arguments(parser: Parser) -> None:
         metavar="N",
         help="for which --compact leaves replaced files to readers (default: 24)",
     )
-    flags.add_threshold(parser)
-    flags.add_sketching(parser)
+    flags.add_settings(parser, Topic.SIMILARITY)
+    flags.add_settings(parser, Topic.SKETCHES)
     flags.add_group_by(parser)
 
 

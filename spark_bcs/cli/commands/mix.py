@@ -16,9 +16,11 @@ from spark_bcs.cli import keep_order, passthrough, removing
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import READING_FLAGS, Input
+from spark_bcs.corpus import union
+from spark_bcs.corpus.checks import require_roles
 from spark_bcs.corpus.kept import Rows
 from spark_bcs.corpus.request import Request
-from spark_bcs.corpus.source import Source, require_roles, require_turns
+from spark_bcs.corpus.source import Source
 from spark_bcs.dedup.pipeline import find_removals
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.engine.store import Stage
@@ -29,6 +31,7 @@ from spark_bcs.io.origin import JSON_LINE
 from spark_bcs.names import matching_name
 from spark_bcs.report import breakdown, findings, other_columns, page
 from spark_bcs.values import columns, ids
+from spark_bcs.values.groups import GROUP
 from spark_bcs.values.keep_order import SortKey
 
 _OWN_FLAGS = (*READING_FLAGS, "option")
@@ -106,7 +109,7 @@ def add_arguments(parser: Parser) -> None:
     flags.add_reading(parser)
     flags.add_keep_files(parser)
     flags.add_matching(parser, with_reference=False)
-    removing.add_arguments(parser)
+    removing.add_arguments(parser, without=["linkage"])
     parser.add_argument("--by", metavar="COLUMN", help="also count the removals for each value of this column")
 
 
@@ -120,6 +123,10 @@ class _Part:
     source: Source
     keys: list[SortKey]  # of the keep order within it
     others: dict[str, Column]  # by their names in the union
+
+    @property
+    def title(self) -> str:
+        return f'the source "{self.name}"'
 
 
 def run(job: Job, options: MixOptions) -> list[str]:
@@ -146,7 +153,7 @@ def run(job: Job, options: MixOptions) -> list[str]:
         how = dataclasses.replace(options.writing(), partition_by=())
         listed = _by_source(outcome.result, "duplicate_of")
         job.output.save(job.store, how, listed, rows.removals.rows, "removed", rows.removals.bytes)
-        if options.spare:
+        if job.settings.spare:
             job.output.save(
                 job.store, how, _by_source(spared.listed, "similar_to"), spared.rows, "spared", spared.bytes
             )
@@ -184,9 +191,7 @@ def _read(whole: Job, mix: MixOptions, name: str, options: removing.RemovalOptio
         passthrough.check(job, corpus)
         settings, groups = job.settings, job.group_by(corpus) or []
         row_id = F.concat(F.lit(f"{name}:"), ids.as_text(*columns.find(corpus.df, corpus.id_col)))
-        source = Source(corpus.df, corpus.compared, row_id, None, settings.roles, groups, join=settings.join_columns)
-        source.refuse_unfit_values()
-        require_turns([source], of_each_role=False)
+        source = union.member(corpus.df, corpus.compared, row_id, settings, groups)
         others = {f"group{at}": columns.find(corpus.df, one)[0] for at, one in enumerate(groups)}
         if mix.by:
             others["by"] = breakdown.value_of(corpus.shown, matching_name(corpus.df.columns, mix.by) or mix.by)
@@ -198,7 +203,6 @@ def _read(whole: Job, mix: MixOptions, name: str, options: removing.RemovalOptio
         keys = [*keep_order.keys(options.keep, corpus), *(SortKey(one, descending=False) for one in last)]
     except InputError as error:
         raise InputError(f'in the source "{name}": {error}') from None
-    source.vectors_as_arrays()
     wanted = {"yes": True, "no": False}.get(options.snapshot or "", not corpus.repeatable)
     source.freeze(job.store, wanted=wanted, all_columns=True)
     return _Part(name, job, corpus, source, keys, others)
@@ -206,22 +210,21 @@ def _read(whole: Job, mix: MixOptions, name: str, options: removing.RemovalOptio
 
 def _request(job: Job, options: MixOptions, parts: list[_Part]) -> Request:
     """On the union of the sources. Each one's sort keys are columns of their own, null for the others."""
-    first, frames, order = parts[0], [], [F.col("number")]
+    first, order, own_columns = parts[0], [F.col("number")], {}
     for number, part in enumerate(parts):
-        try:
-            part.source.require_kind(first.source.value_kind, f'the source "{first.name}"')
-            part.source.grouping._replace(names=first.source.grouping.names).require_same(
-                first.source.grouping, f'the source "{first.name}"'
-            )
-        except InputError as error:
-            raise InputError(f'in the source "{part.name}": {error}') from None
+        part.source.grouping = part.source.grouping._replace(
+            names=first.source.grouping.names
+        )  # however each spells them
         keys = {f"key{number}_{at}": key for at, key in enumerate(part.keys)}
-        chosen = {"id": part.source.id, "value": part.source.value, "source": F.lit(part.name), "number": F.lit(number)}
-        chosen |= {**part.others, **{name: key.column for name, key in keys.items()}}
-        frames.append(part.source.frame.select(*(column.alias(name) for name, column in chosen.items())))
+        own = {"source": F.lit(part.name), "number": F.lit(number), **{name: key.column for name, key in keys.items()}}
+        own_columns[part.title] = {**own, **part.others}
         order += [key.sorted(F.col(name)) for name, key in keys.items()]
+
+    def rows_of(title: str, source: Source) -> DataFrame:
+        return source.documents(**own_columns[title]).drop(GROUP)
+
     request = Request(
-        job.engine.union_by_name(*frames),
+        union.united({part.title: part.source for part in parts}, rows_of),
         "value",
         "id",
         dataclasses.replace(job.settings, roles=None),  # the values have only those turns already

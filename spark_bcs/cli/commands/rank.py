@@ -10,6 +10,7 @@ from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Input, Options
+from spark_bcs.corpus.settings import Topic
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.errors import InputError
 from spark_bcs.search.ranking import Search, find_ranking
@@ -33,13 +34,15 @@ def add_arguments(parser: Parser) -> None:
     add = parser.add_argument_group("ranking").add_argument
     add("--queries", type=with_slashes, metavar="PATH", help="read like INPUT (default: INPUT itself)")
     add("--k", "-k", type=int, help="rows for each query (default: 10, or all that reach --threshold)")
-    add("--threshold", type=float, help="least Jaccard")
-    flags.add_scoring(parser)
+    flags.add_settings(parser, Topic.SIMILARITY, without=["recall"], threshold="list only rows this similar")
+    flags.add_settings(parser, Topic.SCORES)
+    flags.add_settings(parser, Topic.SKETCHES)
     flags.add_group_by(parser)
 
 
 def run(job: Job, options: RankOptions) -> list[str]:
-    k = 10 if options.k is None and options.threshold is None else options.k
+    threshold = options.given.get("threshold")
+    k = 10 if options.k is None and threshold is None else options.k
     assert options.input is not None
     index = job.open_index(options.input, but_for=["threshold"])
     if index is not None and not options.queries:
@@ -52,12 +55,12 @@ def run(job: Job, options: RankOptions) -> list[str]:
     id_key = None if index else corpus.id_key
     if id_key is not None:  # ties go to the smaller id, so each id travels behind its key
         id_col = F.concat(id_key, columns.quoted(corpus.id_col))
-    outcome = find_ranking(Search(request, id_col, k, options.threshold))
+    outcome = find_ranking(Search(request, id_col, k, threshold))
     result = outcome.result
     if id_key is not None:
         result = result.withColumn("id", F.expr(f"substring(id, {ids.NUMERIC_KEY_LENGTH + 1})"))
     job.record(request, outcome)
-    job.report["settings"].update(k=k, threshold=options.threshold, recall=None, linkage=None)
+    job.report["settings"].update(k=k, threshold=threshold, recall=None, linkage=None)
     job.write(result, outcome.counts["matches"])
     report = job.finish()
     return job.summary(queries=report["queries"], matches=report["matches"])

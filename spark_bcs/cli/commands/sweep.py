@@ -9,6 +9,7 @@ from spark_bcs.cli import arguments as flags
 from spark_bcs.cli import removing
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
+from spark_bcs.corpus.settings import Topic
 from spark_bcs.dedup.sweeping import checked_thresholds, find_sweep
 from spark_bcs.errors import InputError
 from spark_bcs.report import page, sweeps
@@ -30,13 +31,12 @@ def add_arguments(parser: Parser) -> None:
     parser.set_defaults(options=SweepOptions)
     flags.add_input(parser)
     flags.add_output(parser)
-    add = parser.add_argument_group("similarity").add_argument
+    add = flags.add_settings(parser, Topic.SIMILARITY, without=["threshold"]).add_argument
     add("--thresholds", type=_thresholds, default=_USUAL, metavar="T,...", help="(default: %(default)s)")
-    flags.add_recall(add)
-    flags.add_sketching(parser, num_bits_help=None)
+    flags.add_settings(parser, Topic.SKETCHES, without=["num_bits"])
     flags.add_group_by(parser)
     flags.add_snapshot(parser)
-    removing.add_arguments(parser)
+    removing.add_arguments(parser, without=["linkage"])
 
 
 def _thresholds(text: str) -> tuple[float, ...]:
@@ -56,7 +56,7 @@ def run(job: Job, options: SweepOptions) -> list[str]:
     job.write(outcome.result, len(options.thresholds), "steps")
     with job.store.step("report"):
         steps = sweeps.with_pairs(
-            job.report["steps"], outcome.details, options.measure, excerpts=not options.no_excerpts
+            job.report["steps"], outcome.details, job.settings.measure, excerpts=not options.no_excerpts
         )
     job.report.update(steps=steps, keep=options.keep)
     report = job.finish(prefix="", page=page.render)

@@ -15,6 +15,7 @@ from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
 from spark_bcs.corpus.kept import Rows
+from spark_bcs.corpus.settings import Topic
 from spark_bcs.errors import InputError
 from spark_bcs.io.inputs.corpus import Corpus
 from spark_bcs.io.origin import JSON_LINE
@@ -37,7 +38,7 @@ class TrimOptions(Options):
             )
         super().check()
         require_long_runs(self.settings())
-        if len(self.column) > 1 or self.roles or self.join_columns:
+        if len(self.column) > 1 or self.given.keys() & {"roles", "join_columns"}:
             raise InputError("trim changes one column of text; give one --column, and no --roles or --join-columns")
 
 
@@ -46,10 +47,9 @@ def add_arguments(parser: Parser) -> None:
     flags.add_input(parser)
     flags.add_output(parser)
     flags.add_keep_files(parser)
-    add = parser.add_argument_group("repeats").add_argument
-    add(
-        "--shingle", help="the tokens in a run that counts as repeated: text:N, word:N or code:N (default: %(default)s)"
-    )
+    run_help = "the tokens in a run that counts as repeated: text:N, word:N or code:N (default: %(default)s)"
+    flags.add_settings(parser, Topic.SKETCHES, without=["seed", "num_bits"], shingle=run_help)
+    add = parser.add_argument
     keep_order.add_flag(add)
     add("--in-place", action="store_true", help=argparse.SUPPRESS)  # to be refused with the reason
     flags.add_group_by(parser)

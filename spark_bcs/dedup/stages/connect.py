@@ -18,10 +18,13 @@ from spark_bcs.corpus.reference import sets_in
 from spark_bcs.corpus.source import INPUT_CHANGED
 from spark_bcs.dedup.run import Goal, Run
 from spark_bcs.dedup.stages import prefixes
-from spark_bcs.dedup.stages.candidates import find_candidates, in_buckets
-from spark_bcs.dedup.stages.sketch import by_page, to_pages
+from spark_bcs.dedup.stages.candidates import BUCKET_PLACES, find_candidates, in_buckets
+from spark_bcs.dedup.stages.payloads import CrowdedIds, CrowdedRows, Keys, Members, SetsInBuckets, SetsToLink
+from spark_bcs.dedup.stages.sketch import by_page, page_of_row
 from spark_bcs.engine.flows import flow, lookup
-from spark_bcs.engine.flows.flow import Flow, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.flows.components import Edges
+from spark_bcs.engine.flows.flow import Flow
+from spark_bcs.engine.flows.messages import Inbox, Messages
 from spark_bcs.engine.store import Stage
 from spark_bcs.errors import InputError
 from spark_bcs.kernels import backend, graph, keys
@@ -36,14 +39,14 @@ _WORKING_COPIES = 6  # of the sketches and buckets, in a task that joins them
 
 @dataclass(frozen=True)
 class Components:
-    """`candidates` has the rows (see that module). Each of `forests` has "edges" between their numbers."""
+    """`candidates` has the rows (see that module). Each of `forests` has Edges between their numbers."""
 
     candidates: Stage
     forests: list[Stage]
 
     @property
     def edges(self) -> int:
-        return sum(table.stats["edges"] for table in self.forests)
+        return Edges.rows_in(*self.forests)
 
 
 def connect(run: Run, sketches: list[Stage]) -> Components:
@@ -52,48 +55,46 @@ def connect(run: Run, sketches: list[Stage]) -> Components:
     unneeded = sketches[1:] if run.goal is Goal.CLUSTERS else sketches  # clusters list every id of the input
     run.store.free(*(table.persisted for table in unneeded))
     forests = [candidates]
-    if candidates.stats["buckets"]:
-        partitions = run.store.partitions(candidates.stats["sets bytes"], _WORKING_COPIES)
-        forests.append(_forest(run, partitions, flow.read(candidates, "sets"), may_rekey))
-        if forests[-1].stats["crowded"]:
+    if BUCKET_PLACES.of(candidates):
+        partitions = run.store.partitions(SetsInBuckets.bytes_in(candidates), _WORKING_COPIES)
+        forests.append(_forest(run, partitions, flow.read(candidates, SetsInBuckets), may_rekey))
+        if CrowdedRows.rows_in(forests[-1]):
             forests.append(_forest_by_rare_elements(run, candidates, forests[-1]))
     return Components(candidates, forests)
 
 
 def _forest(run: Run, partitions: int, in_their_buckets: Flow, may_rekey: bool) -> Stage:
-    """Has "edges", and the "crowded" rows, whose buckets are too large and too mixed to compare."""
+    """Links the sets within each bucket, and returns a stage of Edges and CrowdedRows."""
     settings, most_rows = run.settings, run.store.limits.bucket_rows
 
     def join(inbox: Inbox) -> Messages:
-        if "sent" not in inbox:
+        sets = SetsToLink.taken_from(inbox)
+        if sets is None:
             return
-        table = inbox.pop("sent")
-        rows, words = numbers(table, "row"), Ragged.from_binary(table["buckets"], np.int64)
-        sketches = settings.recipe.bounding_sketches(Ragged.from_binary(table["sketch"], np.uint64))
-        forest = Forest(sketches, numbers(table, "size"), settings.threshold, by_containment=settings.by_containment)
-        del table
+        rows, words, sketches = sets.row, sets.buckets, settings.recipe.bounding_sketches(sets.sketch)
+        forest = Forest(sketches, sets.size, settings.threshold, by_containment=settings.by_containment)
+        del sets
         crowded = np.zeros(len(rows), bool)
         crowded[forest.add(words.owners(), words.values, most_rows, may_rekey, settings.method == "bcs")] = True
         joined = forest.roots != np.arange(len(rows))
         ends = rows[forest.roots[joined]], rows[joined]
-        yield Message("edges", table_of(low=np.minimum(*ends), high=np.maximum(*ends)))
-        yield Message("crowded", table_of(row=rows[crowded]))
+        yield Edges.of(low=np.minimum(*ends), high=np.maximum(*ends)).message()
+        yield CrowdedRows.of(row=rows[crowded]).message()
 
     def build() -> DataFrame:
         return flow.exchange(
             partitions, join, in_their_buckets.map(functools.partial(_to_buckets, partitions))
         ).messages()
 
-    return flow.stored(run.store, "connect", build, "edges", "crowded")
+    return flow.stored(run.store, "connect", build, Edges, CrowdedRows)
 
 
 def _to_buckets(partitions: int, messages: Messages) -> Messages:
     """A row goes once to each task that has some of its buckets, with its sketch if that is compared there."""
-    for table in flow.tables(message for message in messages if message.kind == "sets"):
-        words = Ragged.from_binary(table["buckets"], np.int64)
-        table = table.select(["row", "size", "sketch", "buckets"])
+    for sets in SetsInBuckets.among(messages):
+        words = sets.buckets
         if partitions == 1 or not len(words.values):
-            yield Message("sent", table.filter(words.lengths > 0))
+            yield SetsToLink.picked_from(sets.table).filter(words.lengths > 0).message()
             continue
         targets = buckets.partitions_of(words.values, partitions)
         order = backend().order_by_partition(targets, partitions)
@@ -101,9 +102,10 @@ def _to_buckets(partitions: int, messages: Messages) -> Messages:
         sent = Ragged(runs(owners, targets), words.values[order])
         owners, targets = owners[sent.offsets[:-1]], targets[sent.offsets[:-1]]
         compared = np.bitwise_or.reduceat(sent.values, sent.offsets[:-1]) & buckets.COMPARED != 0
-        sketches = table["sketch"].take(pa.array(owners, mask=~compared))
-        rows = table.select(["row", "size"]).take(owners).append_column("sketch", sketches)
-        yield Message("sent", rows.append_column("buckets", sent.to_binary()), targets)
+        sketches = sets.table["sketch"].take(pa.array(owners, mask=~compared))
+        yield SetsToLink.of(row=sets.row[owners], size=sets.size[owners], sketch=sketches, buckets=sent).message(
+            targets
+        )
 
 
 def _forest_by_rare_elements(run: Run, candidates: Stage, forest: Stage) -> Stage:
@@ -119,20 +121,20 @@ def _forest_by_rare_elements(run: Run, candidates: Stage, forest: Stage) -> Stag
         def keyed(rows: pa.Table, sets: Ragged) -> pa.Table:
             rare = keys.prefix_keys(sets, settings.threshold, levels.value, settings.seed)
             rare = groups.salted(rare, groups.hashes_in(rows))
-            return table_of(row=rows["row"], reference=rows["reference"], size=sets.lengths, keys=rare.to_binary())
+            return Keys.picked_from(rows, size=sets.lengths, keys=rare).table
 
         def send(batches: Batches) -> Messages:
             for batch in batches:
-                table = pa.concat_tables(keyed(*some) for some in sets_in(batch, settings.shingling))
-                yield from by_page("keys", table.take(np.argsort(numbers(table, "row"))))
+                found = Keys(pa.concat_tables(keyed(*some) for some in sets_in(batch, settings.shingling)))
+                yield from by_page(found.take(np.argsort(found.row)))
 
         return flow.from_rows(for_python(documents), send)
 
-    rare = flow.stored(store, "rare keys", build, "keys")
-    if rare.stats["keys"] < crowded.rows:
+    rare = flow.stored(store, "rare keys", build, Keys)
+    if Keys.rows_in(rare) < crowded.rows:
         raise InputError(INPUT_CHANGED)
-    partitions = store.partitions(rare.stats["keys bytes"] + candidates.stats["sets bytes"], 2)
-    found = in_buckets(run, partitions, flow.read(rare, "keys"), True, False, flow.read(candidates, "sets"))
+    partitions = store.partitions(Keys.bytes_in(rare) + SetsInBuckets.bytes_in(candidates), 2)
+    found = in_buckets(run, partitions, flow.read(rare, Keys), True, False, flow.read(candidates, SetsInBuckets))
     table = _forest(run, partitions, found, may_rekey=False)
     store.free(crowded.persisted, rare.persisted)
     return table
@@ -140,13 +142,12 @@ def _forest_by_rare_elements(run: Run, candidates: Stage, forest: Stage) -> Stag
 
 def _crowded_rows(run: Run, candidates: Stage, forest: Stage) -> Stage:
     def named(inbox: Inbox) -> Messages:
-        if "crowded" in inbox:
-            members, crowded = inbox["members"], numbers(inbox["crowded"], "row")
-            chosen = graph.places(crowded, numbers(members, "row")) < len(crowded)
-            yield Message("named", members.select(["id_hash", "row", "reference"]).filter(chosen))
+        members, crowded = Members.taken_from(inbox), CrowdedRows.taken_from(inbox)
+        if members and crowded:
+            chosen = graph.places(crowded.row, members.row) < len(crowded)
+            yield CrowdedIds.picked_from(members.table).filter(chosen).message()
 
-    partitions = run.store.partitions(candidates.stats["members bytes"] + forest.stats["crowded bytes"], 2)
-    found = flow.exchange(
-        partitions, named, flow.read(forest, "crowded").map(to_pages), flow.read(candidates, "members")
-    )
+    partitions = run.store.partitions(Members.bytes_in(candidates) + CrowdedRows.bytes_in(forest), 2)
+    by_pages = flow.read(forest, CrowdedRows).addressed(CrowdedRows, page_of_row)
+    found = flow.exchange(partitions, named, by_pages, flow.read(candidates, Members))
     return run.store.stage("crowded rows", lambda: found.rows(flow.tables, "id_hash long, row long, reference boolean"))

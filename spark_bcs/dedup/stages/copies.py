@@ -3,93 +3,74 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import numpy as np
-from pyspark.sql import functions as F
 
-from spark_bcs.corpus.source import require_unique_ids
-from spark_bcs.dedup.run import Run, id_hash
-from spark_bcs.dedup.stages.sketch import page_address
+from spark_bcs.corpus import scan
+from spark_bcs.dedup.run import Run
+from spark_bcs.dedup.stages.payloads import Copies, CopyBitmaps, Fingerprints, Identities, Keys
+from spark_bcs.dedup.stages.sketch import page_address, page_of_row
+from spark_bcs.engine.base import Broadcast
 from spark_bcs.engine.flows import flow
-from spark_bcs.engine.flows.flow import Flow, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.flows.flow import Flow
+from spark_bcs.engine.flows.messages import Inbox, Message, Messages
 from spark_bcs.engine.store import Stage
-from spark_bcs.kernels import backend, graph
+from spark_bcs.kernels import graph
 from spark_bcs.kernels.matching import buckets
 from spark_bcs.kernels.matching.buckets import ON_PAGE, PAGE_BITS
 from spark_bcs.kernels.ragged import Ragged
 
+_WORKING_COPIES = 4  # of the identities, in a task that compares them
+
 
 def find_copies(run: Run, sketches: list[Stage], in_one_task: bool) -> tuple[Flow, Flow]:
-    """The "copies", each with its original, and any "repeated ids"; and the "keys" that are still to be matched.
+    """Returns the Copies with any RepeatedHashes, and the Keys that are still to be matched.
 
     Where keys will be shuffled, a bitmap of the copies holds theirs back: the originals have the same.
     """
-    store, keys = run.store, flow.read(sketches, "keys")
-    partitions = 1 if in_one_task else store.partitions(sum(table.stats["identities bytes"] for table in sketches), 4)
-    found = flow.exchange(partitions, _match, flow.read(sketches, "identities").map(_send))
+    store, keys = run.store, flow.read(sketches, Keys)
+    partitions = 1 if in_one_task else store.partitions(Identities.bytes_in(*sketches), _WORKING_COPIES)
+    found = flow.exchange(partitions, _match, flow.read(sketches, Identities).map(_send))
     if in_one_task:
         return found, keys
-    table = flow.stored(store, "copies", flow.exchange(partitions, _with_bitmaps, found).messages, "bitmaps")
-    if 0 < table.stats["bitmaps bytes"] <= store.limits.broadcast_bytes:
-        pages = (zip(*some.to_pydict().values()) for some in flow.collect(table, "bitmaps"))
+    stage = flow.stored(store, "copies", flow.exchange(partitions, _with_bitmaps, found).messages, CopyBitmaps)
+    if 0 < CopyBitmaps.bytes_in(stage) <= store.limits.broadcast_bytes:
+        pages = (zip(some.page.tolist(), some.bits.to_pylist()) for some in flow.collect(stage, CopyBitmaps))
         bitmaps = store.engine.broadcast({page: bits for some in pages for page, bits in some})
         keys = keys.map(functools.partial(_without_copies, bitmaps))
-    return flow.read(table, "copies", "repeated ids").map(_to_pages), keys
+    return flow.read(stage, Copies, scan.RepeatedHashes).addressed(Copies, page_of_row), keys
 
 
 def _send(messages: Messages) -> Messages:
-    """The two sides' sets stay apart."""
-    for table in flow.tables(messages):
-        yield Message("ids", table.select(["id_hash"]), numbers(table, "id_hash") >> 8 & 0xFFFFFFFF)
-        table = table.filter(numbers(table, "size") > 0)
-        first = numbers(table, "fingerprint") ^ numbers(table, "reference")
-        fingerprints = table_of(row=table["row"], first=first, second=table["fingerprint_2"])
-        yield Message("fingerprints", fingerprints, first >> 8 & 0xFFFFFFFF)
+    """Sends each id's hash, and each set's fingerprints, to its equals. The two sides' sets stay apart."""
+    for rows in Identities.among(messages):
+        ids = scan.IdHashes.picked_from(rows.table)
+        yield ids.message(ids.addresses())
+        rows = rows.filter(rows.size > 0)
+        first = rows.fingerprint ^ rows.reference
+        yield Fingerprints.of(row=rows.row, first=first, second=rows.fingerprint_2).message(first >> 8 & 0xFFFFFFFF)
 
 
 def _match(inbox: Inbox) -> Messages:
-    if "ids" in inbox:
-        hashes = numbers(inbox.pop("ids"), "id_hash")
-        yield Message("repeated ids", table_of(id_hash=hashes[backend().repeated_entries(hashes, 0)[:1000]]))
-    if "fingerprints" in inbox:
-        rows, originals = buckets.copies(*(column.to_numpy() for column in inbox.pop("fingerprints").columns))
-        yield Message("copies", table_of(row=rows, original=originals), page_address(rows))
+    yield from scan.repeated_hashes(inbox)
+    if sets := Fingerprints.taken_from(inbox):
+        rows, originals = buckets.copies(sets.row, sets.first, sets.second)
+        del sets
+        yield Copies.of(row=rows, original=originals).message(page_address(rows))
 
 
 def _with_bitmaps(inbox: Inbox) -> Messages:
     yield from (Message(kind, table) for kind, table in inbox.items())
-    if "copies" in inbox:
-        rows = numbers(inbox["copies"], "row")
-        rows = rows[rows != numbers(inbox["copies"], "original")]
+    if copies := Copies.taken_from(inbox):
+        rows = copies.row[copies.row != copies.original]
         pages, page_of = graph.numbered(rows >> PAGE_BITS)
         bits = np.zeros((len(pages), ON_PAGE // 8 + 1), np.uint8)
         np.bitwise_or.at(bits, (page_of, (rows & ON_PAGE) >> 3), (128 >> (rows & 7)).astype(np.uint8))
-        yield Message("bitmaps", table_of(page=pages, bits=Ragged.of_matrix(bits).to_binary()))
+        yield CopyBitmaps.of(page=pages, bits=Ragged.of_matrix(bits)).message()
 
 
-def _to_pages(messages: Messages) -> Messages:
-    return (
-        one._replace(to=page_address(numbers(one.table, "row"))) if one.kind == "copies" else one for one in messages
-    )
-
-
-def _without_copies(bitmaps: Any, messages: Messages) -> Messages:
-    for table in flow.tables(messages):
-        rows = numbers(table, "row")
-        bits = bitmaps.value.get(rows[0] >> PAGE_BITS)
-        yield Message(
-            "keys", table.filter(np.unpackbits(np.frombuffer(bits, np.uint8))[rows & ON_PAGE] == 0) if bits else table
-        )
-
-
-def refuse_repeated_ids(run: Run, candidates: Stage) -> None:
-    """Two ids may also have one hash by chance."""
-    hashes = flow.read(candidates, "repeated ids").rows(flow.tables, "id_hash long").limit(10_000)
-    for source, reference in ((run.source, False), (run.reference, True)):
-        if source is not None:
-            ids = source.documents().select("id", id_hash(F.col("id"), reference=reference).alias("id_hash"))
-            alike = ids.join(hashes.hint("broadcast"), "id_hash", "left_semi")
-            require_unique_ids(alike, " of the reference" if reference else "")
-    if run.index is not None:
-        require_unique_ids(run.index.rows, " of the reference")
+def _without_copies(bitmaps: Broadcast, messages: Messages) -> Messages:
+    for keys in Keys.among(messages):
+        if bits := bitmaps.value.get(keys.row[0] >> PAGE_BITS):
+            keys = keys.filter(np.unpackbits(np.frombuffer(bits, np.uint8))[keys.row & ON_PAGE] == 0)
+        yield keys.message()

@@ -15,15 +15,25 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 
-from spark_bcs.dedup.run import Goal, Run, id_hash
+from spark_bcs.corpus import order, scan
+from spark_bcs.dedup.run import Goal, Run
+from spark_bcs.dedup.stages.candidates import ELEMENTS
 from spark_bcs.dedup.stages.connect import Components
-from spark_bcs.dedup.stages.sketch import page_address, to_pages
+from spark_bcs.dedup.stages.payloads import (
+    AssignedRows,
+    AssignedSets,
+    ComponentMembers,
+    Members,
+    Priorities,
+    Roots,
+    Survivors,
+)
+from spark_bcs.dedup.stages.sketch import page_address, page_of_row
 from spark_bcs.engine.flows import flow, lookup
-from spark_bcs.engine.flows.components import stars
-from spark_bcs.engine.flows.flow import Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.flows.components import Edges, stars
+from spark_bcs.engine.flows.messages import Count, Inbox, Messages, inbox_of
 from spark_bcs.engine.store import Stage
 from spark_bcs.kernels import graph, hashing
 from spark_bcs.kernels.ragged import offsets_of, runs
@@ -31,16 +41,18 @@ from spark_bcs.values import columns
 from spark_bcs.values.groups import GROUP
 
 HOMES = 1 << 31 - lookup.COUNT_BITS
+SETS_READ, SETS_READ_OF_INDEX, SET_BYTES = Count("sets to read"), Count("sets of the index"), Count("bytes of sets")
+MOST_ROWS, MOST_BYTES = Count("rows of a component", "max"), Count("bytes of a slice", "max")
 _HEAD_SHARE = 16  # the active rows take this share of a slice
 _BYTES_A_ROW = 160
 _WORKING_COPIES = 4  # of the members, in a task that orders them
 
 
 @dataclass(frozen=True)
-class Placed:
-    """`table` has "placed" rows and "wanted" sets, each with its component's `home` and `slices`."""
+class Assignment:
+    """`stage` has the AssignedRows and AssignedSets. The others are what it was made from."""
 
-    table: Stage
+    stage: Stage
     forests: list[Stage]
     priorities: Stage | None
 
@@ -57,48 +69,44 @@ class _Rule:
     slices_again: bool
 
 
-def gather(run: Run, components: Components) -> Placed | None:
+def gather(run: Run, components: Components) -> Assignment | None:
     """None if no two rows can match."""
     store, candidates = run.store, components.candidates
     if not components.edges:
         return None
     forests = components.forests
     many_edges = components.edges > store.limits.one_task_edges / 2
-    if many_edges or store.partitions(candidates.stats["members bytes"], _WORKING_COPIES) > 1:
-        forests = [stars(store, flow.read(forests, "edges"), components.edges, candidates.stats["members"])]
+    if many_edges or store.partitions(Members.bytes_in(candidates), _WORKING_COPIES) > 1:
+        forests = [stars(store, flow.read(forests, Edges), components.edges, Members.rows_in(candidates))]
     priorities = _priorities(run, candidates) if run.source.order else None
-    return place(run, candidates, Placed(candidates, forests, priorities), None)
+    return assign(run, candidates, Assignment(candidates, forests, priorities), None)
 
 
 def _priorities(run: Run, candidates: Stage) -> Stage:
-    """The caller's sort columns can only be evaluated on the caller's DataFrame."""
-    source, store, count = run.source, run.store, candidates.stats["members"]
+    source, store, count = run.source, run.store, Members.rows_in(candidates)
 
     def own(messages: Messages) -> Iterator[pa.Table]:
-        return (one.filter(~numbers(one, "reference")).select(["id_hash", "row"]) for one in flow.tables(messages))
+        return (some.table.select(["id_hash", "row"]).filter(~some.reference) for some in Members.among(messages))
 
     def build() -> DataFrame:
         wanted, row = columns.helper_name("wanted"), columns.helper_name("row")
-        members = flow.read(candidates, "members").rows(own, "id_hash long, row long").toDF(wanted, row)
+        members = flow.read(candidates, Members).rows(own, "id_hash long, row long").toDF(wanted, row)
 
         def chosen(rows: DataFrame, hashed: Column) -> DataFrame:
             return lookup.inner_join(store, rows, hashed, members, count)
 
-        order, hashed = [*source.order, source.id], id_hash(source.id, reference=False)
-        return flow.of_kind(
-            "priorities", store.engine.rank(source.sortable(), order, hashed, chosen, store.partitions(256 * count))
-        )
+        return flow.of_kind(Priorities, order.priorities(source, store, scan.id_hash(source.id), chosen, count))
 
-    return flow.stored(store, "keep order", build, "priorities")
+    return flow.stored(store, "keep order", build)
 
 
-def place(run: Run, candidates: Stage, known: Placed, survivors: DataFrame | None) -> Placed:
-    """With `survivors` (component, row), just their components, and with them active."""
+def assign(run: Run, candidates: Stage, known: Assignment, survivors: DataFrame | None) -> Assignment:
+    """Gives each component its tasks. With Survivors, it takes just their components, and makes them active."""
     store = run.store
-    partitions = store.partitions(candidates.stats["members bytes"], _WORKING_COPIES)
+    partitions = store.partitions(Members.bytes_in(candidates), _WORKING_COPIES)
     slicing = run.goal is Goal.REMOVALS or (run.goal is Goal.CLUSTERS and survivors is None)
     # Slices may cost a second pass, so a component that would hold up no core stays whole.
-    work = _set_bytes(run.settings.exact, candidates.stats["elements"], candidates.stats["members"])
+    work = _set_bytes(run.settings.exact, ELEMENTS.of(candidates), Members.rows_in(candidates))
     whole = max(store.limits.whole_component_bytes, work / (2 * store.cores)) if slicing else math.inf
     rule = _Rule(
         within=run.request.within,
@@ -109,35 +117,32 @@ def place(run: Run, candidates: Stage, known: Placed, survivors: DataFrame | Non
         slices_again=survivors is not None,
     )
 
-    def to_components(messages: Messages) -> Messages:
-        return (one._replace(to=_component_address(numbers(one.table, "component"))) for one in messages)
-
     def build() -> DataFrame:
-        by_page = [flow.read(known.forests, "edges").map(_roots), flow.read(candidates, "members")]
+        by_page = [flow.read(known.forests, Edges).map(_roots), flow.read(candidates, Members)]
         if known.priorities is not None:
-            by_page.append(flow.read(known.priorities, "priorities").map(to_pages))
+            by_page.append(flow.read(known.priorities, Priorities).addressed(Priorities, page_of_row))
         by_component = [flow.exchange(partitions, _with_components, *by_page)]
         if survivors is not None:
-            by_component.append(flow.of_rows(store, "survivors", survivors).map(to_components))
-        return flow.exchange(partitions, functools.partial(_place, rule), *by_component).messages()
+            listed = flow.of_rows(store, Survivors, survivors)
+            by_component.append(listed.addressed(Survivors, lambda some: _component_address(some.component)))
+        return flow.exchange(partitions, functools.partial(_assign, rule), *by_component).messages()
 
-    kinds = ("placed", "wanted", "read", "read of index", "set bytes")
-    maxima = {kind: f"max(if(kind = '{kind}', count, 0))" for kind in ("largest", "heaviest")}
-    table = flow.stored(store, "gather", build, *kinds, **maxima)
-    return Placed(table, known.forests, known.priorities)
+    counts = SETS_READ, SETS_READ_OF_INDEX, SET_BYTES, MOST_ROWS, MOST_BYTES
+    return Assignment(flow.stored(store, "gather", build, AssignedRows, *counts), known.forests, known.priorities)
 
 
 def _set_bytes(exact: bool, elements: Any, rows: int) -> Any:
-    return (8 * exact + 1) * elements + _BYTES_A_ROW * rows
+    bytes_an_element = 9 if exact else 1  # one for the sketch, and eight for the element itself
+    return bytes_an_element * elements + _BYTES_A_ROW * rows
 
 
 def _roots(messages: Messages) -> Messages:
     """A task has either all edges, or edges that are stars already."""
-    for edges in flow.inbox_of(messages).values():
-        roots, others = graph.stars(numbers(edges, "low"), numbers(edges, "high"))
+    if edges := Edges.taken_from(inbox_of(messages)):
+        roots, others = graph.stars(edges.low, edges.high)
         distinct = roots[graph.is_first(roots)]
         rows = np.concatenate([others, distinct])
-        yield Message("roots", table_of(row=rows, component=np.concatenate([roots, distinct])), page_address(rows))
+        yield Roots.of(row=rows, component=np.concatenate([roots, distinct])).message(page_address(rows))
 
 
 def _component_address(roots: np.ndarray) -> np.ndarray:
@@ -145,45 +150,33 @@ def _component_address(roots: np.ndarray) -> np.ndarray:
 
 
 def _with_components(inbox: Inbox) -> Messages:
-    if "roots" not in inbox:
+    members, rooted = Members.taken_from(inbox), Roots.taken_from(inbox)
+    if not members or not rooted:
         return
-    members, rooted = inbox["members"], numbers(inbox["roots"], "row")
-    places = graph.places(rooted, numbers(members, "row"))
+    places = graph.places(rooted.row, members.row)
     joined = places < len(rooted)
-    members, roots = members.filter(joined), numbers(inbox["roots"], "component")[places[joined]]
-    if GROUP in members.column_names:  # two groups' keys may agree by chance
-        roots = roots ^ numbers(members, GROUP)
+    members, roots = members.filter(joined), rooted.component[places[joined]]
+    if members.has(GROUP):  # two groups' keys may agree by chance
+        roots = roots ^ members.group_hash
     priorities = np.zeros(len(members), np.int64)
-    if "priorities" in inbox:
-        ordered = numbers(inbox["priorities"], "row")
-        places = graph.places(ordered, numbers(members, "row"))
-        priorities = np.append(numbers(inbox["priorities"], "priority"), 0)[places]
-    members = members.append_column("component", pa.array(roots)).append_column("priority", pa.array(priorities))
-    yield Message("members", members, _component_address(roots))
+    if ranked := Priorities.taken_from(inbox):
+        priorities = np.append(ranked.priority, 0)[graph.places(ranked.row, members.row)]
+    found = ComponentMembers.picked_from(members.table, component=roots, priority=priorities)
+    yield found.message(_component_address(roots))
 
 
-def _in_keep_order(members: pa.Table) -> pa.Table:
-    order = []
-    if numbers(members, "reference").any():
-        order.append(("reference", "descending"))
-    if "protected" in members.column_names:
-        order.append(("protected", "descending"))
-    if "precedence" in members.column_names:
-        order.append(("precedence", "ascending"))
-    if "length" in members.column_names:
-        order.append(("length", "descending"))
-    if numbers(members, "priority").any():
-        order.append(("priority", "ascending"))
-    order.append(("id", "ascending"))
-    by_keep = pc.sort_indices(members.select(list(dict(order))).combine_chunks(), order).to_numpy().view(np.int64)
-    return members.take(by_keep[graph.groups(numbers(members, "component")[by_keep])[0]])
+def _in_keep_order(members: ComponentMembers) -> ComponentMembers:
+    """Brings each component's rows together, in keep order."""
+    by_keep = order.sorting(members.table)
+    return members.take(by_keep[graph.groups(members.component[by_keep])[0]])
 
 
-def _place(rule: _Rule, inbox: Inbox) -> Messages:
-    if "members" not in inbox or (rule.slices_again and "survivors" not in inbox):
+def _assign(rule: _Rule, inbox: Inbox) -> Messages:
+    members, survivors = ComponentMembers.taken_from(inbox), Survivors.taken_from(inbox)
+    if not members or (rule.slices_again and not survivors):
         return
-    members = _in_keep_order(inbox.pop("members"))
-    roots, rows, originals, reference = (numbers(members, one) for one in ("component", "row", "original", "reference"))
+    members = _in_keep_order(members)
+    roots, rows, originals, reference = members.component, members.row, members.original, members.reference
     offsets = runs(roots)
     sizes = np.diff(offsets)
 
@@ -194,29 +187,29 @@ def _place(rule: _Rule, inbox: Inbox) -> Messages:
     is_set, counts, references = rows == originals, np.repeat(sizes, sizes), total(reference)
     live, several_sets = (references < counts) & (rule.within | (references > 0)), total(is_set) > 1
     read = is_set & several_sets & np.where(reference, rule.reference_exact, rule.exact)
-    set_bytes = _set_bytes(rule.exact, numbers(members, "size"), 1)
+    set_bytes = _set_bytes(rule.exact, members.size, 1)
     weights = np.where(is_set & several_sets, set_bytes, _BYTES_A_ROW)
 
     before = offsets_of(set_bytes * ~reference)
-    protected = numbers(members, "protected") if "protected" in members.column_names else np.zeros(len(rows), bool)
+    protected = members.protected if members.has("protected") else np.zeros(len(rows), bool)
     active = (
         reference | protected | (before[:-1] - np.repeat(before[offsets[:-1]], sizes) <= rule.slice_bytes / _HEAD_SHARE)
     )
-    if rule.slices_again:
-        survived = np.isin(rows, numbers(inbox["survivors"], "row"))
+    if survivors:
+        survived = np.isin(rows, survivors.row)
         live, active = total(survived) > 0, active | survived
     set_active, weight = graph.places(originals[active], rows) < active.sum(), total(weights)
     whole = (weight <= rule.whole_bytes) | (2 * total(weights * set_active) > weight) | ~several_sets
     most_slices = 1 << lookup.COUNT_BITS
     slices = np.where(whole, 1, np.minimum(np.ceil(weight / rule.slice_bytes), most_slices)).astype(int)
 
-    both = {"home": _component_address(roots), "slices": slices, "reference": reference, "set": originals}
-    own = {"id": members["id"], "bytes": members["bytes"], "protected": protected, "row": rows}
-    order = {"component": roots, "position": np.arange(len(rows))}
-    yield Message("placed", table_of(active=active | whole, **own, **order, **both).filter(live))
-    where = {name: members[name] for name in ("id_hash", "place") if name in members.column_names}
-    yield Message("wanted", table_of(read=read, active=set_active | whole, **where, **both).filter(live & is_set))
-    counted = {"read": read, "read of index": read & reference, "set bytes": weights * np.where(set_active, slices, 1)}
-    yield from (Message(kind, None, counted=int(values[live].sum())) for kind, values in counted.items())
-    yield Message("largest", None, counted=int(counts[live].max(initial=0)))
-    yield Message("heaviest", None, counted=int((weight // slices)[live].max(initial=0)))
+    both = {"home": _component_address(roots), "slices": slices, "set": originals}
+    own = {"active": active | whole, "protected": protected, "position": np.arange(len(rows))}
+    yield AssignedRows.picked_from(members.table, **own, **both).filter(live).message()
+    sets = AssignedSets.picked_from(members.table, read=read, active=set_active | whole, **both)
+    yield sets.filter(live & is_set).message()
+    yield SETS_READ.message(read[live].sum())
+    yield SETS_READ_OF_INDEX.message((read & reference)[live].sum())
+    yield SET_BYTES.message((weights * np.where(set_active, slices, 1))[live].sum())
+    yield MOST_ROWS.message(counts[live].max(initial=0))
+    yield MOST_BYTES.message((weight // slices)[live].max(initial=0))

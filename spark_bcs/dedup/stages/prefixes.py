@@ -14,12 +14,16 @@ from spark_bcs.batching import Batches
 from spark_bcs.corpus.reference import sets_in
 from spark_bcs.dedup.run import Run
 from spark_bcs.engine.flows import flow
-from spark_bcs.engine.flows.flow import Message, Messages, numbers, table_of
+from spark_bcs.engine.flows.messages import Message, Messages, Numbers, Payload
 from spark_bcs.kernels import keys
 from spark_bcs.values.columns import for_python
 
 SAMPLE_ROWS = 10_000
 _SAMPLED_A_ROW = 2048  # so that huge documents do not swamp the sample
+
+
+class _FrequencyCells(Payload):
+    cell = Numbers()  # of one sampled element
 
 
 def levels_of(run: Run, documents: DataFrame, rows: int | None = None) -> np.ndarray:
@@ -30,16 +34,16 @@ def levels_of(run: Run, documents: DataFrame, rows: int | None = None) -> np.nda
         for batch in batches:
             for _, chunk in sets_in(batch, shingle):
                 cells = keys.frequency_cells(chunk.values[chunk.positions() < _SAMPLED_A_ROW], seed)
-                yield Message("cells", table_of(cell=cells.astype(np.int32)))
+                yield _FrequencyCells.of(cell=cells.astype(np.int32)).message()
 
     def add(messages: Messages) -> Iterator[pa.Table]:
         counts, waiting = np.zeros(keys.FREQUENCY_CELLS, np.int64), [np.empty(0, np.int32)]
-        for table in flow.tables(messages):
-            waiting.append(numbers(table, "cell"))
+        for cells in _FrequencyCells.among(messages):
+            waiting.append(cells.cell)
             if len(waiting) > 64:
                 counts, waiting = counts + np.bincount(np.concatenate(waiting), minlength=len(counts)), waiting[:1]
         counts += np.bincount(np.concatenate(waiting), minlength=len(counts))
-        yield table_of(levels=pa.array([keys.frequency_levels(counts).tobytes()], pa.binary()))
+        yield pa.table({"levels": pa.array([keys.frequency_levels(counts).tobytes()], pa.binary())})
 
     with run.store.step("sample"):
         step = math.ceil(max(documents.count() if rows is None else rows, 1) / SAMPLE_ROWS)

@@ -13,7 +13,8 @@ from spark_bcs.dedup.run import Run
 from spark_bcs.dedup.stages import prefixes
 from spark_bcs.engine.base import Broadcast
 from spark_bcs.engine.flows import flow, key_filters
-from spark_bcs.engine.flows.flow import Message, Messages, table_of
+from spark_bcs.engine.flows.key_filters import FilterKeys
+from spark_bcs.engine.flows.messages import Messages
 from spark_bcs.kernels import sets
 
 
@@ -25,7 +26,7 @@ class Probes:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self.table = flow.stored(run.store, "probes", self._build, "probes")
+        self.table = flow.stored(run.store, "probes", self._build, FilterKeys)
 
     @functools.cached_property
     def levels(self) -> Broadcast:
@@ -37,7 +38,7 @@ class Probes:
 
     @functools.cached_property
     def filter(self) -> Broadcast:
-        return key_filters.of_stage(self.table, "probes")
+        return key_filters.of_stage(self.table)
 
     def _build(self) -> DataFrame:
         recipe, levels = self._run.settings.recipe, self.levels
@@ -47,7 +48,7 @@ class Probes:
             for batch in batches:
                 chunks = sets.set_chunks(batch.column("value"), recipe.shingle)
                 found = [recipe.probing.probes(one, recipe.probing.hashes(one), levels.value).values for one in chunks]
-                yield Message("probes", table_of(key=np.concatenate(found).view(np.int64)))
+                yield FilterKeys.of(key=np.concatenate(found).view(np.int64)).message()
 
         documents = self._run.source.limited_documents(self._run.store.limits.document_bytes)
         return flow.from_rows(documents.select("value"), send)

@@ -1,6 +1,6 @@
 """Stage 1: one pass over the values gives each row a number, its set's size and fingerprint, a sketch, and keys.
 
-The stage stores three kinds of message, each of one page: "identities", for finding copies; "keys"; and "sketches".
+The stage stores Identities, Keys and RowSketches. Each message has rows of one page.
 """
 
 from __future__ import annotations
@@ -15,17 +15,18 @@ from pyspark.sql import functions as F
 
 from spark_bcs import batching
 from spark_bcs.batching import Batches
+from spark_bcs.corpus import scan
 from spark_bcs.corpus.reference import sequences_in
-from spark_bcs.corpus.source import INPUT_CHANGED, Source, refuse_long_documents
-from spark_bcs.dedup.run import Run, id_hash
+from spark_bcs.corpus.source import Source
+from spark_bcs.dedup.run import Run
 from spark_bcs.dedup.stages import prefixes
+from spark_bcs.dedup.stages.payloads import Identities, Keys, RowSketches
 from spark_bcs.dedup.stages.probes import Probes
 from spark_bcs.engine.base import Broadcast, task_number
 from spark_bcs.engine.flows import flow
-from spark_bcs.engine.flows.flow import Message, Messages, numbers
+from spark_bcs.engine.flows.messages import Count, Message, Messages, Payload, numbers
 from spark_bcs.engine.store import Stage
-from spark_bcs.errors import InputError
-from spark_bcs.kernels import backend, graph, hashing, sets
+from spark_bcs.kernels import graph, hashing, sets
 from spark_bcs.kernels.matching import key_filter
 from spark_bcs.kernels.matching.buckets import PAGE_BITS
 from spark_bcs.kernels.ragged import Ragged, runs
@@ -33,9 +34,8 @@ from spark_bcs.kernels.rows import Rarity
 from spark_bcs.values import groups
 from spark_bcs.values.groups import GROUP
 
-_KINDS = ("identities", "keys", "sketches")
-_IDENTITIES = ["row", "id_hash", "reference", "size", "fingerprint", "fingerprint_2"]
-_SKETCHES = ["row", "id", "id_hash", "reference", "size", "fingerprint", "sketch", "bytes"]
+_KINDS = Identities, Keys, RowSketches
+_EMPTY_ROWS = Count("empty rows")
 _NARROW = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
 _ROWS_A_TASK = 1 << 33
 _FIRST_OF_INDEX = 1 << 62
@@ -58,7 +58,7 @@ def sketch(run: Run) -> list[Stage]:
 
         def send(batches: Batches) -> Messages:
             for first, batch in numbered(batches):
-                refuse_long_documents(batch, limit)
+                yield from scan.checked(batch, limit)
                 values, own = batch.column("value"), ~numbers(batch, "reference")
                 rows = {**_columns(batch), **recipe.describe(values, _rarity(broadcast))}
                 rows.update(row=np.arange(first, first + len(batch)), place=np.zeros(len(batch), np.int64))
@@ -66,18 +66,12 @@ def sketch(run: Run) -> list[Stage]:
                     lengths = None if largest_first else sets.lengths_of_texts(values)
                     rows["length"] = np.where(own, rows["size"] if lengths is None else lengths, 0).astype(np.int64)
                 yield from _messages(rows, extra)
-                counts = {"own": own.sum(), "empty": (own & (rows["size"] == 0)).sum(), backend().NAME: len(batch)}
-                counts["text bytes"] = numbers(batch, "bytes")[own].sum(dtype=np.int64)
-                counts["null ids"] = batch.column("id").null_count
-                yield from (Message(kind, None, counted=int(count)) for kind, count in counts.items() if count)
+                yield _EMPTY_ROWS.message((own & (rows["size"] == 0)).sum())
 
         return flow.from_rows(documents, send)
 
-    table = flow.stored(run.store, "sketch", build, *_KINDS, "own", "empty", "text bytes", "null ids", "numba", "numpy")
-    if table.stats["null ids"]:
-        source.refuse_null_ids()
-        (run.reference or source).refuse_null_ids(" of the reference")
-        raise InputError(INPUT_CHANGED)
+    table = flow.stored(run.store, "sketch", build, *_KINDS, *scan.COUNTS, _EMPTY_ROWS)
+    run.finish_scan(table)
     _describe(run, table)
     tables = [table]
     if run.index is not None:
@@ -100,26 +94,25 @@ def _rarity(broadcast: list[Broadcast]) -> Rarity | None:
 
 def _describe(run: Run, table: Stage) -> None:
     settings = run.settings
-    run.counts.update(rows=table.stats["own"], empty=table.stats["empty"], text_bytes=table.stats["text bytes"])
+    run.counts["empty"] = _EMPTY_ROWS.of(table)
     run.about["keys"] = "probes" if settings.by_containment else "prefixes"
     if settings.banding:
         run.about["keys"] = settings.banding._asdict()
     run.about["scores"] = "exact" if settings.exact else "estimated"
     if run.request.against is not None:
         run.about["reference_scores"] = "exact" if run.reference_exact else "estimated"
-    run.about["kernels"] = [name for name in ("numba", "numpy") if table.stats[name]]
 
 
 def _look_up(run: Run, own: Stage) -> Stage:
     """A filter of the batch's keys spares shuffling a large index for a small batch. A few rows pass by chance."""
     assert run.index is not None
     rows = run.index.rows.withColumn("id", run.id_of_index)
-    rows, extra = _with_side(rows, reference=True), _extra_columns(run)
+    rows, extra = scan.with_side(rows, reference=True), _extra_columns(run)
 
     def build() -> DataFrame:
         wanted = None
-        if own.stats["keys bytes"] * 3 <= run.store.limits.broadcast_bytes:
-            keys = [Ragged.from_binary(table["keys"], np.uint64).values for table in flow.collect(own, "keys")]
+        if Keys.bytes_in(own) * 3 <= run.store.limits.broadcast_bytes:
+            keys = [some.keys.values for some in flow.collect(own, Keys)]
             wanted = run.store.engine.broadcast(key_filter.of(np.concatenate([np.empty(0, np.uint64), *keys])))
 
         def sharing_a_key(batches: Batches) -> Batches:
@@ -140,7 +133,7 @@ def _look_up(run: Run, own: Stage) -> Stage:
 def _sketch_stored_sets(run: Run, probes: Probes) -> Stage:
     """For containment. An index's keys and sketches are of no use to that, so all its sets are read."""
     assert run.index is not None and run.index.sets is not None
-    stored = _with_side(run.index.sets.every().withColumn("id", run.id_of_index), reference=True)
+    stored = scan.with_side(run.index.sets.every().withColumn("id", run.id_of_index), reference=True)
     recipe, extra, has_fields = run.settings.recipe, _extra_columns(run), run.source.has_fields
 
     def build() -> DataFrame:
@@ -172,24 +165,24 @@ def page_address(rows: np.ndarray) -> np.ndarray:
     return (rows >> PAGE_BITS) % 999_983
 
 
-def by_page(kind: str, table: pa.Table) -> Iterator[Message]:
-    """For a table whose rows stand together by page. Spark can shuffle such messages without Python."""
-    rows = numbers(table, "row")
+def by_page(payload: Payload) -> Iterator[Message]:
+    """Cuts rows that stand together by page into a message for each. Spark can shuffle those without Python."""
+    rows = numbers(payload.table, "row")
     edges = runs(rows >> PAGE_BITS)
     for start, stop, to in zip(edges, edges[1:], page_address(rows[edges[:-1]]).tolist()):
-        yield Message(kind, table.slice(start, stop - start), to)
+        yield Message(payload.kind, payload.table.slice(start, stop - start), to)
 
 
-def to_pages(messages: Messages) -> Messages:
-    """For tables whose rows are in any order."""
-    return (message._replace(to=page_address(numbers(message.table, "row"))) for message in messages)
+def page_of_row(payload: Payload) -> np.ndarray:
+    """For `Flow.addressed`, where rows are in any order."""
+    return page_address(numbers(payload.table, "row"))
 
 
 def own_ids(run: Run, sketches: Stage) -> DataFrame:
     def ids(messages: Messages) -> Iterator[pa.Table]:
         return (table.select(["id"]) for table in flow.tables(messages))
 
-    found = flow.read(sketches, "sketches").rows(ids, f"id {run.source.carried_id_type}")
+    found = flow.read(sketches, RowSketches).rows(ids, f"id {run.source.carried_id_type}")
     return found.select(F.col("id").cast(run.source.id_type))
 
 
@@ -199,9 +192,7 @@ def _documents(run: Run, source: Source, *, reference: bool) -> DataFrame:
         marks["protected"] = F.lit(False) if source.protected is None else source.protected
     if run.largest_first and run.request.precedence is not None:
         marks["precedence"] = (F.lit(0) if reference else run.request.precedence).cast("long")
-    documents = source.limited_documents(run.store.limits.document_bytes, **marks)
-    size = F.greatest(source.value_bytes(), F.lit(0)).cast("int")
-    return _with_side(documents.withColumn("bytes", size), reference=reference)
+    return scan.documents(source, run.store.limits.document_bytes, reference=reference, **marks)
 
 
 def _of_index(first: int, count: int) -> dict[str, np.ndarray]:
@@ -213,10 +204,6 @@ def _of_index(first: int, count: int) -> dict[str, np.ndarray]:
         "protected": np.zeros(count, bool),
     }
     return {"row": np.arange(first, first + count), **zeros}
-
-
-def _with_side(rows: DataFrame, *, reference: bool) -> DataFrame:
-    return rows.withColumns({"reference": F.lit(reference), "id_hash": id_hash(F.col("id"), reference=reference)})
 
 
 def _extra_columns(run: Run) -> list[str]:
@@ -246,16 +233,17 @@ def _keys_of(rows: pa.Table | pa.RecordBatch) -> Ragged:
 
 def _messages(rows: dict[str, Any], extra: list[str]) -> Iterator[Message]:
     """Within a batch, only the first copy of a set gives its keys."""
-    table = pa.table({name: rows[name] for name in {*_IDENTITIES, *_SKETCHES, *extra, "keys"}})
-    identities, keys = table.select(_IDENTITIES), table.select(["row", "reference", "size", "keys"])
+    left_out = {"protected", "precedence", "length", "place", GROUP, "leading"}.difference(extra)
+    table = pa.table({name: column for name, column in rows.items() if name not in left_out})
+    of_identities, of_keys = {}, {}
     if "leading" in rows:  # no row of a reference is removed, so it need not look for a container
-        keys = keys.append_column("leading", pa.array(np.where(numbers(table, "reference"), 0, rows["leading"])))
+        of_keys["leading"] = np.where(numbers(table, "reference"), 0, rows["leading"])
     if GROUP in extra:  # rows of two groups are then no copies, and share no key
-        in_group = pa.array(numbers(table, "fingerprint") ^ numbers(table, GROUP))
-        identities = identities.drop(["fingerprint"]).append_column("fingerprint", in_group)
-        keys = keys.drop(["keys"]).append_column("keys", _keys_of(table).to_binary())
-    first, second, reference = (numbers(identities, name) for name in ("fingerprint", "fingerprint_2", "reference"))
-    new = graph.is_first(first ^ reference ^ hashing.mix(second).view(np.int64))
-    yield from by_page("identities", identities)
-    yield from by_page("keys", keys if new.all() else keys.filter(new))
-    yield from by_page("sketches", table.select(_SKETCHES + extra))
+        of_identities["fingerprint"] = numbers(table, "fingerprint") ^ numbers(table, GROUP)
+        of_keys["keys"] = _keys_of(table).to_binary()
+    identities, keys = Identities.picked_from(table, **of_identities), Keys.picked_from(table, **of_keys)
+    second = hashing.mix(identities.fingerprint_2).view(np.int64)
+    new = graph.is_first(identities.fingerprint ^ identities.reference ^ second)
+    yield from by_page(identities)
+    yield from by_page(keys if new.all() else keys.filter(new))
+    yield from by_page(RowSketches.picked_from(table))

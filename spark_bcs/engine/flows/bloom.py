@@ -9,19 +9,28 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from spark_bcs.engine.base import Engine
 from spark_bcs.engine.flows import flow
-from spark_bcs.engine.flows.flow import Flow, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.flows.flow import Flow
+from spark_bcs.engine.flows.messages import Inbox, Messages, Numbers, Payload, Values
 from spark_bcs.kernels import graph
 from spark_bcs.kernels.matching import key_filter
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.values import columns
 
 _WORDS_A_BLOCK = 64  # a block is a row of the table
+
+
+class _Hashes(Payload):
+    hash = Numbers()
+
+
+class _Blocks(Payload):
+    block = Numbers()
+    words = Values()
 
 
 @dataclass(frozen=True)
@@ -57,24 +66,22 @@ def build(wanted: Flow, rows: int) -> Bloom | None:
         return None
     bit_count = min(round(bits_a_row * math.log(2)), key_filter.BITS_A_KEY)
 
-    def cells(table: pa.Table) -> tuple[np.ndarray, ...]:
+    def cells(hashes: _Hashes) -> tuple[np.ndarray, ...]:
         """The block of each hash, its word in that block, and its bits."""
-        places, bits = key_filter.cell(
-            numbers(table, "hash").view(np.uint64), 1 << 64 - key_filter.WORD_SHIFT, bit_count
-        )
+        places, bits = key_filter.cell(hashes.hash.view(np.uint64), 1 << 64 - key_filter.WORD_SHIFT, bit_count)
         block, word = np.divmod(places.view(np.int64), _WORDS_A_BLOCK)
         return block % blocks, word, bits.view(np.int64)
 
     def by_block(messages: Messages) -> Messages:
-        for table in flow.tables(messages):
-            yield Message("wanted", table.select(["hash"]), cells(table)[0])
+        return (hashes.message(cells(hashes)[0]) for hashes in map(_Hashes.picked_from, flow.tables(messages)))
 
     def pack(inbox: Inbox) -> Messages:
-        for block, word, bits in map(cells, inbox.values()):
+        if hashes := _Hashes.taken_from(inbox):
+            block, word, bits = cells(hashes)
             used, block_of = graph.numbered(block)
             words = np.zeros((len(used), _WORDS_A_BLOCK), np.int64)
             np.bitwise_or.at(words, (block_of, word), bits)
-            yield Message("blocks", table_of(block=pa.array(used), words=Ragged.of_matrix(words).to_list()))
+            yield _Blocks.of(block=used, words=Ragged.of_matrix(words).to_list()).message()
 
     packed = flow.exchange(store.partitions(64 * rows), pack, wanted.map(by_block))
     return Bloom(store.engine, packed.rows(flow.tables, "block long, words array<long>"), blocks, bit_count)

@@ -12,7 +12,8 @@ from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
 from spark_bcs.engine.flows import flow
-from spark_bcs.engine.flows.flow import Flow, Message, numbers, table_of
+from spark_bcs.engine.flows.flow import Flow
+from spark_bcs.engine.flows.messages import Numbers, Payload
 from spark_bcs.engine.store import Stage, Store
 from spark_bcs.kernels import graph
 
@@ -20,6 +21,13 @@ EDGES = "low long, high long"
 # In theory O(log^2 n) rounds, and in practice fewer than log n.
 _MOST_ROUNDS = 200
 _EDGES_A_FOLD = 1 << 20
+
+
+class Edges(Payload):
+    """Links between nodes. `low` is the smaller of the two."""
+
+    low = Numbers()
+    high = Numbers()
 
 
 def _as_stars(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
@@ -30,27 +38,27 @@ def _as_stars(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
         if table is not None:
             waiting, new = [*waiting, table], new + len(table)
         if new and (table is None or new >= _EDGES_A_FOLD):
-            edges = pa.concat_tables(waiting)
-            roots, others = graph.stars(numbers(edges, "low"), numbers(edges, "high"))
-            waiting, new = [table_of(low=roots, high=others)], 0
+            edges = Edges(pa.concat_tables(waiting))
+            roots, others = graph.stars(edges.low, edges.high)
+            waiting, new = [Edges.of(low=roots, high=others).table], 0
     return (table for table in waiting if len(table))
 
 
 def _local_stars(batches: Batches) -> Batches:
-    return flow.in_batches(_as_stars(table_of(low=batch["low"], high=batch["high"]) for batch in batches))
+    return flow.in_batches(_as_stars(Edges.of(low=batch["low"], high=batch["high"]).table for batch in batches))
 
 
 def stars(store: Store, edges: Flow, count: int, nodes: int) -> Stage:
     """From `count` edges, one to each node from the smallest node of its component, which itself has none."""
     if min(count, nodes) <= store.limits.one_task_edges:
-        found = edges.in_one_task().map(lambda some: (Message("edges", one) for one in _as_stars(flow.tables(some))))
-        return flow.stored(store, "components", found.messages, "edges")
+        found = edges.in_one_task().map(lambda some: (Edges(one).message() for one in _as_stars(flow.tables(some))))
+        return flow.stored(store, "components", found.messages, Edges)
     partitions, rows = max(store.partitions(32 * count), 2), edges.rows(flow.tables, EDGES)
     current = store.stage("components", lambda: rows.repartition(partitions, "high").mapInArrow(_local_stars, EDGES))
     for _ in range(_MOST_ROUNDS):
         previous, done = current, _all_stars(current.stored)
         if done:
-            current = flow.stored(store, "components", partial(flow.of_kind, "edges", previous.stored), "edges")
+            current = flow.stored(store, "components", partial(flow.of_kind, Edges, previous.stored), Edges)
         else:
             current = store.stage("components", partial(_round, previous.stored, partitions))
         store.free(previous.persisted)

@@ -1,7 +1,4 @@
-"""Python steps joined by shuffles. Where there is one part, the steps run in one task with no shuffle between.
-
-Spark's cost is mostly for each row and little for each byte, so a Spark row here is a *message*: a whole Arrow table.
-"""
+"""Python steps joined by shuffles. With one partition, the steps run in one task with no shuffle between."""
 
 from __future__ import annotations
 
@@ -10,7 +7,7 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Optional
+from typing import Optional
 
 import numpy as np
 import pyarrow as pa
@@ -20,12 +17,11 @@ from spark_bcs import batching
 from spark_bcs.batching import Batches
 from spark_bcs.engine import wire
 from spark_bcs.engine.base import MessageSource, Work
+from spark_bcs.engine.flows.messages import Count, Inbox, Kind, Message, Messages, Payload, inbox_of
 from spark_bcs.engine.store import Stage, Store
 from spark_bcs.kernels import backend
 from spark_bcs.kernels.ragged import Ragged, runs
 from spark_bcs.values.columns import to_arrow
-
-Inbox = dict[str, pa.Table]  # all that a task received, by kind
 
 _SCHEMA = "kind string, to long, count long, bytes long, content binary"
 _Row = tuple[str, int, int, int, Optional[pa.Buffer]]
@@ -33,38 +29,11 @@ _MESSAGE_BYTES, _BATCH_BYTES, _WAITING_BYTES = 2 << 20, 1 << 18, 16 << 20
 _LARGE_ROW_BYTES = 64 << 10
 
 
-class Message(NamedTuple):
-    """`to` addresses the table, or each of its rows: what has one address meets in one task. With no table, a count."""
-
-    kind: str
-    table: pa.Table | None
-    to: np.ndarray | int = 0
-    counted: int = 0
-
-
-Messages = Iterable[Message]
 Step = Callable[[Messages], Messages]
 
 
 def batch_of(**columns: np.ndarray | pa.Array) -> pa.RecordBatch:
     return pa.RecordBatch.from_pydict(columns)
-
-
-def table_of(**columns: np.ndarray | pa.Array | pa.ChunkedArray) -> pa.Table:
-    return pa.table(columns)
-
-
-def numbers(rows: pa.RecordBatch | pa.Table, name: str) -> np.ndarray:
-    column = rows.column(name)
-    return column.to_numpy(zero_copy_only=False) if isinstance(column, pa.Array) else column.to_numpy()
-
-
-def inbox_of(messages: Messages) -> Inbox:
-    by_kind: dict[str, list[pa.Table]] = {}
-    for message in messages:
-        if message.table is not None and len(message.table):
-            by_kind.setdefault(message.kind, []).append(message.table)
-    return {kind: pa.concat_tables(some) for kind, some in by_kind.items()}
 
 
 @dataclass(frozen=True)
@@ -83,6 +52,14 @@ class Flow:
     def map(self, step: Step) -> Flow:
         before = self.step or _unchanged
         return dataclasses.replace(self, step=lambda messages: step(before(messages)))
+
+    def addressed(self, kind: type[Kind], address: Callable[[Kind], np.ndarray]) -> Flow:
+        """Gives each row of that kind its address in the next shuffle. Other messages pass as they are."""
+
+        def step(messages: Messages) -> Messages:
+            return (one._replace(to=address(kind(one.table))) if one.kind == kind.kind else one for one in messages)
+
+        return self.map(step)
 
     def in_one_task(self) -> Flow:
         return dataclasses.replace(self, partitions=1)
@@ -111,24 +88,24 @@ def _unchanged(messages: Messages) -> Messages:
     return messages
 
 
-def read(stages: Stage | list[Stage], *kinds: str) -> Flow:
+def read(stages: Stage | list[Stage], *kinds: type[Payload]) -> Flow:
     """The messages of these kinds in stored stages."""
-    listed = stages if isinstance(stages, list) else [stages]
-    return Flow(listed[0].store, tuple(MessageSource(one.stored, frozenset(kinds)) for one in listed))
+    listed, names = stages if isinstance(stages, list) else [stages], frozenset(one.kind for one in kinds)
+    return Flow(listed[0].store, tuple(MessageSource(one.stored, names) for one in listed))
 
 
-def of_rows(store: Store, kind: str, df: DataFrame) -> Flow:
+def of_rows(store: Store, kind: type[Payload], df: DataFrame) -> Flow:
     """A DataFrame's rows, as messages of one kind."""
-    return Flow(store, (MessageSource(of_kind(kind, df), frozenset([kind])),))
+    return Flow(store, (MessageSource(of_kind(kind, df), frozenset([kind.kind])),))
 
 
 def tables(messages: Messages) -> Iterator[pa.Table]:
     return (message.table for message in messages if message.table is not None)
 
 
-def collect(stage: Stage, kind: str) -> list[pa.Table]:
+def collect(stage: Stage, kind: type[Kind]) -> list[Kind]:
     """A stage's messages of one kind, on the driver."""
-    return list(tables(collected(read(stage, kind).messages())))
+    return list(kind.among(collected(read(stage, kind).messages())))
 
 
 def collected(messages: DataFrame) -> Iterator[Message]:
@@ -144,17 +121,17 @@ def from_rows(df: DataFrame, send: Callable[[Batches], Messages]) -> DataFrame:
     return df.mapInArrow(lambda batches: _encoded(send(filter(len, batches)), 1), _SCHEMA)
 
 
-def of_kind(kind: str, df: DataFrame) -> DataFrame:
+def of_kind(kind: type[Payload], df: DataFrame) -> DataFrame:
     """The rows as they are, in messages."""
-    return from_rows(df, lambda batches: (Message(kind, pa.Table.from_batches([batch])) for batch in batches))
+    return from_rows(df, lambda batches: (kind(pa.Table.from_batches([batch])).message() for batch in batches))
 
 
 def exchange(partitions: int, receive: Callable[[Inbox], Messages], *flows: Flow) -> Flow:
-    """One call of `receive` for each part, with all that the flows address to it."""
+    """One call of `receive` for each partition, with all that the flows address to it."""
     store = flows[0].store
     if partitions > 1:
         return Flow(store, shuffled=flows, step=lambda messages: receive(inbox_of(messages)), partitions=partitions)
-    assert not any(flow.shuffled for flow in flows), "all shuffles of a stage have the same number of parts"
+    assert not any(flow.shuffled for flow in flows), "all shuffles of a stage have the same number of partitions"
     sources: dict[int, MessageSource] = {}
     for df, kinds in itertools.chain.from_iterable(flow.sources for flow in flows):
         earlier = sources.get(id(df), MessageSource(df))
@@ -180,11 +157,9 @@ def _kinds_of(sources: Iterable[MessageSource]) -> frozenset[str]:
     return frozenset(kind for source in sources for kind in source.kinds or ())
 
 
-def stored(store: Store, name: str, build: Callable[[], DataFrame], *kinds: str, **stats: str) -> Stage:
-    """A stage of messages. Its stats have the rows of each of `kinds`, and their bytes in memory as `KIND bytes`."""
-    stats |= {kind: f"sum(if(kind = '{kind}', count, 0))" for kind in kinds}
-    stats |= {f"{kind} bytes": f"sum(if(kind = '{kind}', bytes, 0))" for kind in kinds}
-    return store.stage(name, build, **stats)
+def stored(store: Store, name: str, build: Callable[[], DataFrame], *measured: type[Payload] | Count) -> Stage:
+    """Keeps a stage of messages. Each of `measured` can then tell how much of it the stage has."""
+    return store.stage(name, build, **{stat: sql for one in measured for stat, sql in one.aggregates().items()})
 
 
 def decoded(batches: Batches) -> Iterator[Message]:

@@ -16,7 +16,8 @@ from pyspark.sql import functions as F
 
 from spark_bcs.engine.base import Engine
 from spark_bcs.engine.flows import bloom, flow
-from spark_bcs.engine.flows.flow import Flow, Inbox, Message, Messages, numbers, table_of
+from spark_bcs.engine.flows.flow import Flow
+from spark_bcs.engine.flows.messages import Inbox, Messages, Numbers, Payload, Values
 from spark_bcs.engine.store import Store
 from spark_bcs.kernels.ragged import ranges, runs
 from spark_bcs.values import columns
@@ -26,6 +27,25 @@ AMBIGUOUS = -1  # the value where two hashes look alike to the table, and have d
 COUNT_BITS = 8  # so one row goes to at most 256 partitions
 _ROWS_A_BLOCK = 64
 _LOW_HALF = 0xFFFFFFFF
+
+
+class LookupEntries(Payload):
+    hash = Numbers()
+    value = Numbers()  # of 32 bits, from 0
+
+
+class Routes(Payload):
+    """The rows with this `hash` go to `count` partitions, from `first` on."""
+
+    hash = Numbers()
+    first = Numbers()
+    count = Numbers()
+
+
+class _TagBlocks(Payload):
+    block = Numbers()
+    tags = Values()
+    values = Values()
 
 
 @dataclass(frozen=True)
@@ -50,27 +70,25 @@ class Lookup:
 
 
 def build(wanted: Flow, rows: int) -> Lookup:
-    """`wanted` gives about `rows` rows of `hash` and `value`, a 32-bit number from 0."""
+    """Builds a table of the about `rows` LookupEntries that `wanted` gives."""
     blocks, partitions = rows // _ROWS_A_BLOCK + 1, wanted.store.partitions(64 * rows)
 
-    def by_block(messages: Messages) -> Messages:
-        for message in messages:
-            yield Message("wanted", message.table, (numbers(message.table, "hash") & _LOW_HALF) % blocks)
-
     def pack(inbox: Inbox) -> Messages:
-        for table in inbox.values():
-            hashes = numbers(table, "hash")
+        if entries := LookupEntries.taken_from(inbox):
+            hashes = entries.hash
             places = (hashes & _LOW_HALF) % blocks << 32 | hashes >> 32 & _LOW_HALF
             order = np.argsort(places)
-            places, values = places[order], numbers(table, "value")[order].astype(np.int32)
+            places, values = places[order], entries.value[order].astype(np.int32)
             starts = runs(places)[:-1]
             least, most = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
             places, values = places[starts], np.where(least == most, least, np.int32(AMBIGUOUS))
             offsets = runs(places >> 32).astype(np.int32)
-            lists = (pa.ListArray.from_arrays(offsets, one.astype(np.int32)) for one in (places, values))
-            yield Message("blocks", pa.table([places[offsets[:-1]] >> 32, *lists], ["block", "tags", "values"]))
+            tags, listed = (pa.ListArray.from_arrays(offsets, one.astype(np.int32)) for one in (places, values))
+            yield _TagBlocks.of(block=places[offsets[:-1]] >> 32, tags=tags, values=listed).message()
 
-    packed = flow.exchange(partitions, pack, wanted.map(by_block))
+    packed = flow.exchange(
+        partitions, pack, wanted.addressed(LookupEntries, lambda some: (some.hash & _LOW_HALF) % blocks)
+    )
     return Lookup(
         wanted.store.engine, packed.rows(flow.tables, "block long, tags array<int>, values array<int>"), blocks
     )
@@ -83,7 +101,7 @@ def fits(store: Store, rows: int) -> bool:
 def addressed(df: DataFrame, hashed: Column, routes: Flow, rows: int, partitions: int) -> DataFrame:
     """Gives the wanted rows of `df` the column `to`, for a shuffle, which drops the others. A few others may pass.
 
-    `routes` gives about `rows` rows: a key's `hash`, the `first` partition that wants it, and the `count` of those.
+    `routes` gives about `rows` Routes.
     """
     if routes.store.engine.joins_in_memory:
         return _addressed_in_memory(df, hashed, routes)
@@ -91,9 +109,8 @@ def addressed(df: DataFrame, hashed: Column, routes: Flow, rows: int, partitions
         return _addressed_by_join(df, hashed, routes, rows, partitions)
 
     def in_one_value(messages: Messages) -> Messages:
-        for table in flow.tables(messages):
-            value = numbers(table, "first") << COUNT_BITS | numbers(table, "count") - 1
-            yield Message("routes", table_of(hash=table["hash"], value=value))
+        for some in Routes.among(messages):
+            yield LookupEntries.of(hash=some.hash, value=some.first << COUNT_BITS | some.count - 1).message()
 
     found = build(routes.map(in_one_value), rows).joined(df, hashed, "route").where("route is not null")
     first, last = f"shiftright(route, {COUNT_BITS})", f"(route & {(1 << COUNT_BITS) - 1})"
@@ -105,9 +122,8 @@ def _addressed_in_memory(df: DataFrame, hashed: Column, routes: Flow) -> DataFra
     """Unwanted rows stay, with null in `to`: a filter would copy the others."""
 
     def one_for_each_partition(messages: Messages) -> Iterator[pa.Table]:
-        for table in flow.tables(messages):
-            counts = numbers(table, "count")
-            yield table_of(hash=np.repeat(numbers(table, "hash"), counts), to=ranges(numbers(table, "first"), counts))
+        for some in Routes.among(messages):
+            yield pa.table({"hash": np.repeat(some.hash, some.count), "to": ranges(some.first, some.count)})
 
     return routes.store.engine.join(df, [hashed], routes.rows(one_for_each_partition, "hash long, to long"), "routed")
 
@@ -126,7 +142,7 @@ def _addressed_by_join(df: DataFrame, hashed: Column, routes: Flow, rows: int, p
 
 def hashes_in(store: Store, hashes: DataFrame) -> Flow:
     """For a table that only tells whether it has a hash."""
-    return flow.of_rows(store, "wanted", hashes.toDF("hash").withColumn("value", F.lit(0).cast("long")))
+    return flow.of_rows(store, LookupEntries, hashes.toDF("hash").withColumn("value", F.lit(0).cast("long")))
 
 
 def inner_join(store: Store, df: DataFrame, hashed: Column, wanted: DataFrame, rows: int) -> DataFrame:

@@ -11,6 +11,7 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
+from spark_bcs import pyspark_internals
 from spark_bcs.engine.base import Broadcast
 
 _in_process: weakref.WeakValueDictionary[str, InProcess] = weakref.WeakValueDictionary()
@@ -38,7 +39,7 @@ def free_when_unread(df: DataFrame, free: Callable[[], object]) -> None:
 
     Spark Connect tells no one when a result is dropped. Only the plan, which each derived frame refers to, shows it.
     """
-    weakref.finalize(df._plan, _unread.append, (weakref.ref(df.sparkSession), free))
+    weakref.finalize(pyspark_internals.connect_plan(df), _unread.append, (weakref.ref(df.sparkSession), free))
 
 
 def keep_while_read(df: DataFrame, shared: InProcess) -> DataFrame:

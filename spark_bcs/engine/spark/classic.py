@@ -14,6 +14,7 @@ from spark_bcs.engine import jvm
 from spark_bcs.engine.base import Broadcast, Persisted
 from spark_bcs.engine.files import Files, HadoopFiles
 from spark_bcs.engine.spark.common import SparkEngine
+from spark_bcs.pyspark_internals import java_session, query_execution
 
 _OBSERVATION = "spark_bcs_stage"
 _REPEATABLE_NODES = {"Project", "Filter", "Union", "SubqueryAlias", "View", "ResolvedHint", "Generate"}
@@ -26,14 +27,14 @@ class _Checkpoint(Persisted):
 
     @property
     def rdd(self) -> Any:
-        return self.df._jdf.queryExecution().analyzed().rdd()
+        return query_execution(self.df).analyzed().rdd()
 
     def compute(self) -> None:
         self.df.count()
 
     def free(self) -> None:
         # RDD.unpersist would log a warning for every checkpoint.
-        self.df.sparkSession.sparkContext._jsc.sc().unpersistRDD(self.rdd.id(), False)
+        java_session(self.df.sparkSession).sparkContext().unpersistRDD(self.rdd.id(), False)
 
 
 class _SparkBroadcast(Broadcast):
@@ -55,7 +56,7 @@ class ClassicEngine(SparkEngine):
 
     @property
     def is_one_process(self) -> bool:
-        return self.spark.sparkContext._jsc.isLocal()
+        return java_session(self.spark).sparkContext().isLocal()
 
     def files(self) -> Files:
         return HadoopFiles(*jvm.hadoop(self.spark))
@@ -65,8 +66,8 @@ class ClassicEngine(SparkEngine):
         from py4j.protocol import Py4JError  # pyspark-client has no py4j
 
         try:
-            plan = df._jdf.queryExecution().analyzed()
-            patterns = jvm.spark_package(self.spark).sql.catalyst.trees.TreePattern
+            plan = query_execution(df).analyzed()
+            patterns = jvm.spark_package().sql.catalyst.trees.TreePattern
             return (
                 plan.deterministic()
                 and not any(plan.containsPattern(getattr(patterns, name)()) for name in _UNREPEATABLE_EXPRESSIONS)
@@ -94,7 +95,7 @@ class ClassicEngine(SparkEngine):
         """In a cluster, two executors keep each partition."""
         stage = _Checkpoint(df.localCheckpoint(eager=False))
         if not self.is_one_process:
-            stage.rdd.persist(jvm.spark_package(self.spark).storage.StorageLevel.MEMORY_AND_DISK_2())
+            stage.rdd.persist(jvm.spark_package().storage.StorageLevel.MEMORY_AND_DISK_2())
         return stage
 
     def persist_measured(self, df: DataFrame, aggregates: str) -> tuple[Persisted, dict[str, Any] | None]:
@@ -106,7 +107,7 @@ class ClassicEngine(SparkEngine):
             with contextlib.suppress(Exception):  # the JVM may have gone
                 stage.free()
             raise
-        observation = observed._jdf.queryExecution().observedMetrics().get(_OBSERVATION)
+        observation = query_execution(observed).observedMetrics().get(_OBSERVATION)
         if observation.isEmpty():
             return stage, None
         found = json.loads(observation.get().json())["found"]

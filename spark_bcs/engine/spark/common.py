@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -58,9 +57,6 @@ class SparkEngine(Engine):
 
     def shuffle(self, df: DataFrame, partitions: int, work: Work, schema: Any) -> Persisted:
         return Persisted(partitioning.to_partitions(df, partitions).mapInArrow(workers.with_room(work), schema))
-
-    def starting_workers(self, input_bytes: int | None) -> contextlib.AbstractContextManager[None]:
-        return workers.started_early(self.spark, input_bytes)
 
     def messages(self, sources: Sequence[MessageSource]) -> DataFrame:
         return self.union(

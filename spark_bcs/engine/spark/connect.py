@@ -7,18 +7,17 @@ import functools
 import weakref
 from collections import deque
 from collections.abc import Callable
-from typing import Any
 
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame
 
+from spark_bcs import pyspark_internals
 from spark_bcs.engine.base import Persisted
 from spark_bcs.engine.files import local_path
 from spark_bcs.engine.spark.common import SparkEngine
 from spark_bcs.errors import InputError
 
-# The checkpoints that are garbage, each as its handle's class, its id and its session.
-_garbage: deque[tuple[Any, str, weakref.ref[Any]]] = deque()
+_garbage: deque[Callable[[], object]] = deque()  # each frees a checkpoint that nothing reads
 
 
 class _Checkpoint(Persisted):
@@ -30,11 +29,8 @@ class _Checkpoint(Persisted):
 
     def __init__(self, df: DataFrame) -> None:
         super().__init__(df)
-        handle: Any = df._plan
-        if hasattr(handle, "_spark_session"):
-            entry = type(handle), handle._relation_id, weakref.ref(handle._spark_session)
-            self._note_as_garbage = weakref.finalize(handle, _garbage.append, entry)
-            handle._spark_session = None
+        if release := pyspark_internals.take_checkpoint_release(df):
+            self._note_as_garbage = weakref.finalize(pyspark_internals.connect_plan(df), _garbage.append, release)
 
     def free(self) -> None:
         if hasattr(self, "_note_as_garbage"):
@@ -45,8 +41,7 @@ class _Checkpoint(Persisted):
 def _free_garbage() -> None:
     with contextlib.suppress(IndexError):  # another thread may take the last
         while _garbage:
-            kind, relation_id, session = _garbage.popleft()
-            kind(relation_id, session())  # dropped at once, and so freed
+            _garbage.popleft()()
 
 
 class ConnectEngine(SparkEngine):

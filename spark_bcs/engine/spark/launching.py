@@ -19,6 +19,7 @@ from spark_bcs.engine.installation import default_settings, defaults_file, spark
 from spark_bcs.engine.spark.class_archive import ClassArchive
 from spark_bcs.engine.spark.fitting import COLLECTOR
 from spark_bcs.errors import InputError
+from spark_bcs.pyspark_internals import launch_jvm
 
 _JAVA_OPTIONS = "spark.driver.extraJavaOptions"
 _OWN_JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
@@ -50,7 +51,7 @@ def new_session(conf: dict[str, str]) -> SparkSession:
             "SPARK_SUBMIT_OPTS": " ".join([*(f'"{one}"' for one in java), os.environ.get("SPARK_SUBMIT_OPTS", "")]),
         }
         with environment.variables(variables):
-            jvm.launch()
+            launch_jvm()
     if archive is not None:
         processes.at_exit(functools.partial(archive.make, class_list, jvm.java_property("java.class.path")))
     try:

@@ -24,7 +24,7 @@ from spark_bcs.kernels.threads import in_order
 
 from . import pairs
 from .jit import frozen, helper, kernel, u64
-from .lists import Lists, empty_lists, enter, number_at, score_of_match, where_keepers_are, where_matches_are
+from .lists import SearchLists, empty_lists, enter, number_at, score_of_match, where_keepers_are, where_matches_are
 from .scoring import Scorer, bound, is_exact, members_of, passage, score, scorer_of, sure_passage
 
 Arrays = tuple[np.ndarray, ...]
@@ -72,7 +72,7 @@ def _is_better(value: float, row: int, best: float, best_row: int) -> bool:
 
 @helper
 def _best_keeper(
-    scorer: Scorer, lists: Lists, elements: np.ndarray, rows: _Rows, row: int, known: tuple[int, int, float]
+    scorer: Scorer, lists: SearchLists, elements: np.ndarray, rows: _Rows, row: int, known: tuple[int, int, float]
 ) -> tuple[int, float, bool]:
     """The kept row in whose favour `row` goes, or -1; their score; and whether a passage ruled out any match.
 
@@ -124,7 +124,7 @@ def _best_keeper(
 
 
 @helper
-def _most_similar(scorer: Scorer, lists: Lists, elements: np.ndarray, rows: _Rows, row: int) -> tuple[int, float]:
+def _most_similar(scorer: Scorer, lists: SearchLists, elements: np.ndarray, rows: _Rows, row: int) -> tuple[int, float]:
     """The best of the first SIMILAR_ROWS_TRIED earlier kept rows that match, or -1; and its score."""
     own, threshold = rows.set_of[row], scorer.scoring.threshold
     matched, scores, count = rows.candidates, rows.bounds, 0  # in keep order
@@ -158,7 +158,7 @@ def _most_similar(scorer: Scorer, lists: Lists, elements: np.ndarray, rows: _Row
 
 @kernel
 def _look_ahead(
-    scorer: Scorer, lists: Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, chosen: np.ndarray
+    scorer: Scorer, lists: SearchLists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, chosen: np.ndarray
 ) -> None:
     """Gives each of these rows its best keeper among those kept so far. `_keep` goes on from there."""
     for row in chosen:
@@ -170,7 +170,12 @@ def _look_ahead(
 
 @kernel
 def _keep(
-    scorer: Scorer, lists: Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, span: tuple[int, int, int]
+    scorer: Scorer,
+    lists: SearchLists,
+    elements: np.ndarray,
+    rows: _Rows,
+    verdicts: Verdicts,
+    span: tuple[int, int, int],
 ) -> None:
     """`span` has a range of rows, and then the row up to which the first row of each set has looked ahead."""
     start, stop, looked_up_to = span
@@ -198,7 +203,7 @@ def _keep(
 
 @kernel
 def _name_similar(
-    scorer: Scorer, lists: Lists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, kept: np.ndarray
+    scorer: Scorer, lists: SearchLists, elements: np.ndarray, rows: _Rows, verdicts: Verdicts, kept: np.ndarray
 ) -> None:
     """Gives each of these rows that is spared its similar row and its passage."""
     for row in kept:
@@ -210,7 +215,7 @@ def _name_similar(
             verdicts.passage_starts[row], verdicts.passage_lengths[row] = passage(scorer, elements, own, other)
 
 
-def _for_a_thread(sets: Sets, scoring: Scoring, lists: Lists, rows: _Rows) -> tuple[Scorer, Lists, _Rows]:
+def _for_a_thread(sets: Sets, scoring: Scoring, lists: SearchLists, rows: _Rows) -> tuple[Scorer, SearchLists, _Rows]:
     """With its own copy of all that a search writes to."""
     scratch = {"seen": rows.seen.copy(), "candidates": np.empty_like(rows.candidates), "bounds": rows.bounds.copy()}
     return scorer_of(sets, scoring), lists._replace(marks=lists.marks.copy()), rows._replace(**scratch)
@@ -261,7 +266,7 @@ def best_kept(
 
 @kernel
 def _match(
-    scorer: Scorer, lists: Lists, elements: np.ndarray, state: Arrays, found: Arrays, span: tuple[int, int, bool]
+    scorer: Scorer, lists: SearchLists, elements: np.ndarray, state: Arrays, found: Arrays, span: tuple[int, int, bool]
 ) -> tuple[int, int]:
     """Returns the set at which it stopped, and how many matches it has put in `found`."""
     sets, threshold, items = scorer.sets, scorer.scoring.threshold, lists.items

@@ -15,7 +15,7 @@ from .jit import frozen, helper, viewing_helper
 from .scoring import Scorer, bound, is_exact, score
 
 
-class Lists(NamedTuple):
+class SearchLists(NamedTuple):
     """For each bucket and each list of the shortcuts, what has been entered so far: `items[starts[i] : ends[i]]`."""
 
     shortcuts: Shortcuts
@@ -27,7 +27,7 @@ class Lists(NamedTuple):
     filled: np.ndarray  # for each such number, the rows entered
 
 
-def empty_lists(sets: Sets, shortcuts: Shortcuts) -> Lists:
+def empty_lists(sets: Sets, shortcuts: Shortcuts) -> SearchLists:
     in_buckets = np.bincount(sets.buckets)
     starts = offsets_of(np.concatenate([in_buckets, np.bincount(shortcuts.lists)[len(in_buckets) :]]))
     items, marks = np.empty(starts[-1], np.int32), np.full(len(in_buckets), -1)
@@ -35,7 +35,7 @@ def empty_lists(sets: Sets, shortcuts: Shortcuts) -> Lists:
     has_variant = shares >= 0
     distinct, shares[has_variant] = graph.numbered(shares[has_variant] * len(in_buckets) + sets.buckets[has_variant])
     filled = np.zeros(len(distinct), np.int8)
-    return Lists(Shortcuts(*map(frozen, shortcuts)), items, starts, starts.copy(), marks, shares, filled)
+    return SearchLists(Shortcuts(*map(frozen, shortcuts)), items, starts, starts.copy(), marks, shares, filled)
 
 
 @viewing_helper
@@ -78,13 +78,13 @@ def number_at(both: tuple[np.ndarray, np.ndarray], at: int) -> int:
 
 
 @helper
-def _append(lists: Lists, number: int, item: int) -> None:
+def _append(lists: SearchLists, number: int, item: int) -> None:
     lists.items[lists.ends[number]] = item
     lists.ends[number] += 1
 
 
 @helper
-def enter(sets: Sets, lists: Lists, one: int, item: int) -> None:
+def enter(sets: Sets, lists: SearchLists, one: int, item: int) -> None:
     """Puts `item` at the end of each list that the set `one` belongs in, but for buckets with enough of its variant."""
     for at in range(sets.bucket_offsets[one], sets.bucket_offsets[one + 1]):
         share = lists.shares[at]
@@ -98,7 +98,9 @@ def enter(sets: Sets, lists: Lists, one: int, item: int) -> None:
 
 
 @helper
-def score_of_match(scorer: Scorer, lists: Lists, elements: np.ndarray, pair: tuple[int, int], least: float) -> float:
+def score_of_match(
+    scorer: Scorer, lists: SearchLists, elements: np.ndarray, pair: tuple[int, int], least: float
+) -> float:
     """As `score`, for two sets that one list has. It is 0 if they met by a shortcut, and share no bucket."""
     own, other = pair
     if len(_short_lists(lists.shortcuts, own, True)):

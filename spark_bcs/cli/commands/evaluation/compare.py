@@ -9,6 +9,7 @@ from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
+from spark_bcs.corpus.settings import Topic
 from spark_bcs.errors import InputError
 from spark_bcs.evaluation import output
 from spark_bcs.evaluation.comparison import compare
@@ -27,10 +28,10 @@ def add_arguments(parser: Parser) -> None:
     flags.add_input(parser)
     flags.add_results_folder(parser, "bcs-comparison")
     add = parser.add_argument_group("comparison").add_argument
-    add("--threshold", type=float, help="what counts as a duplicate (default: 0.8)")
     add("--k", "-k", type=flags.positive, default=10, help="for recall@k (default: 10)")
     add("--bytes", type=_sizes, default=[32, 128, 512], metavar="N,...", help="of a sketch (default: 32,128,512)")
-    flags.add_sketching(parser, None)
+    flags.add_settings(parser, Topic.SIMILARITY, without=["recall"])
+    flags.add_settings(parser, Topic.SKETCHES, without=["num_bits"])
     flags.add_sample(parser)
 
 

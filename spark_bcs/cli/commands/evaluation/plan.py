@@ -8,6 +8,7 @@ from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
+from spark_bcs.corpus.settings import Topic
 from spark_bcs.evaluation.advice import shingle_advice
 from spark_bcs.evaluation.planning import plan
 from spark_bcs.evaluation.sampling import sample_sets, sample_texts
@@ -23,8 +24,8 @@ class PlanOptions(Options):
 def add_arguments(parser: Parser) -> None:
     parser.set_defaults(options=PlanOptions)
     flags.add_input(parser)
-    flags.add_threshold(parser)
-    flags.add_scoring(parser)
+    for topic in (Topic.SIMILARITY, Topic.SCORES, Topic.SKETCHES):
+        flags.add_settings(parser, topic)
     flags.add_sample(parser)
 
 

@@ -12,6 +12,7 @@ from spark_bcs.cli import arguments as flags
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.options import Options
 from spark_bcs.cli.progress import Progress
+from spark_bcs.corpus.settings import Topic
 from spark_bcs.engine.files import ArrowFiles
 from spark_bcs.errors import InputError
 from spark_bcs.evaluation import output, paper
@@ -37,12 +38,12 @@ def add_arguments(parser: Parser) -> None:
     add = parser.add_argument
     add("--docword", action="append", default=[], metavar="FILE", help="a local UCI file, plain or gzipped; repeatable")
     add("--quick", action="store_true", help="two repeats and fewer sparsities: about a minute")
-    add("--seed", type=int, default=0, help="(default: 0)")
+    flags.add_settings(parser, Topic.SKETCHES, without=["shingle", "num_bits"])
     add("--verbose", action="store_true", help="show the stack of an error")
 
 
 def run_without_spark(options: ReproduceOptions, progress: Progress) -> list[str]:
-    assert options.output is not None and options.seed is not None
+    assert options.output is not None
     files = ArrowFiles()
     read = [one for path in options.docword for one in locations.read_local_file(f'the input "{path}"', path)]
     locations.refuse_overlaps(read, staging.written_by(files, f'output "{options.output}"', options.output))
@@ -51,7 +52,7 @@ def run_without_spark(options: ReproduceOptions, progress: Progress) -> list[str
     if len(corpora) < len(options.docword):
         raise InputError("two --docword files have the same name; rename one")
     with folder.opened(files, options.output, options.overwrite, "csv") as results:
-        rows = paper.run(paper.QUICK if options.quick else paper.FULL, corpora, options.seed, progress.stage)
+        rows = paper.run(paper.QUICK if options.quick else paper.FULL, corpora, options.settings().seed, progress.stage)
         results.small_files["results.csv"] = output.as_csv(rows)
         experiments = list(dict.fromkeys(row["experiment"] for row in rows))
         for name in experiments if output.can_plot() else []:
