@@ -5,14 +5,10 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import gc
-import importlib.util
 import os
 import sys
 
-from spark_bcs.engine import machine
-
 _OBJECTS_A_COLLECTION = 400_000  # more than the imports make; walking those took a sixth of the start
-_MOST_READ_AHEAD = 768 << 20
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # glibc's names for its settings
 
 
@@ -30,19 +26,9 @@ def tune() -> None:
 
 def run() -> int:
     tune()
-    with _reading_ahead([] if sys.argv[1:2] == ["why"] else sys.argv[2:3]):
-        from spark_bcs.cli import main
+    from spark_bcs.cli import main
 
-        return main()
-
-
-def _reading_ahead(likely_input: list[str]) -> contextlib.AbstractContextManager[None]:
-    """The arguments cannot be parsed before the imports. Only Sail reads in this process."""
-    if not likely_input or machine.usable_cores() < 2 or not importlib.util.find_spec("pysail"):
-        return contextlib.nullcontext()
-    from spark_bcs.io.formats.columnar import read_ahead
-
-    return read_ahead.of(likely_input[0], min(_MOST_READ_AHEAD, machine.memory() // 16))
+    return main()
 
 
 if __name__ == "__main__":

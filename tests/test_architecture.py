@@ -52,9 +52,7 @@ def test_kernels_and_formats_import_no_spark():
 
 
 def test_only_the_engines_and_their_choice_ask_which_one_runs():
-    asking = re.compile(
-        r"(Local|Spark|Classic|Connect)Engine\b|is_at_hand|\._plan\b(?!\()|weakref\.finalize|\.name [=!]= .s[ap]"
-    )
+    asking = re.compile(r"(Local|Spark|Classic|Connect)Engine\b|is_at_hand|weakref\.finalize|\.name [=!]= .s[ap]")
     found = {name_of(file) for file in FILES if asking.search(file.read_text("utf-8"))}
     assert {name for name in found if layer_of(name) != "engine"} == {"cli.engines"}
 

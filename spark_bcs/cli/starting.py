@@ -25,7 +25,6 @@ from spark_bcs.engine.folder_store import FolderStore, new_store
 from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import Store
 from spark_bcs.errors import SCRATCH_WAY_OUT, DiskFullError, InputError, input_error_behind, naming_full_disk
-from spark_bcs.io.formats.columnar import read_ahead
 from spark_bcs.io.outputs import folder
 from spark_bcs.io.outputs.tables import OutputTable
 from spark_bcs.kernels import ahead
@@ -56,8 +55,6 @@ def started_job(options: Options, progress: Progress) -> Iterator[Job]:
         size = sum(map(local_bytes, inputs)) if inputs else None
     needed = _foreseen_connectors(options, where)
     where = replace(where, on_sail=engines.takes_sail(options, where, needed, progress.say))
-    if not where.on_sail:
-        read_ahead.discard()
     starts_jvm = where.starts_jvm
     if starts_jvm and where.on_this_machine and not options.uses_catalog:
         # Delta's SQL would make an empty spark-warehouse in the current folder, or fail where it cannot.

@@ -12,7 +12,7 @@ from tests.test_architecture import FILES, name_of
 
 def test_each_packages_private_names_lie_in_one_module():
     patterns = {
-        "pyspark_internals": r"\._(jdf|jsc|jvm|jsparkSession|gateway|plan|active_spark_context|collect_as_arrow)\b(?!\()",
+        "pyspark_internals": r"\._(jdf|jsc|jvm|jsparkSession|gateway|plan|active_spark\w+|collect_as\w+)\b(?!\()",
         "kernels.compiled.jit": r"numba\.core\.(caching|runtime)|\._cache\b|_nrt\b",
     }
     for home, pattern in patterns.items():

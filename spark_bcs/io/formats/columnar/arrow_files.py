@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from spark_bcs.batching import slices
 from spark_bcs.errors import InputError, naming_damage
-from spark_bcs.io.formats.columnar import arrow_types, footers, read_ahead, row_groups
+from spark_bcs.io.formats.columnar import arrow_types, footers, row_groups
 from spark_bcs.io.formats.records import DEEPEST_COLUMN, MOST_COLUMNS, too_wide
 
 _LARGEST_BATCH = 2 * row_groups.BATCH_BYTES
@@ -30,16 +30,7 @@ def _split(parquet: pq.ParquetFile, file: Any, start: int, stop: int | None) -> 
     rows = np.array([parquet.metadata.row_group(at).num_rows for at in range(parquet.num_row_groups)], np.int64)
     middles = (np.arange(len(rows)) + 0.5) * size / max(len(rows), 1)
     low, high = np.searchsorted(middles, [start, size if stop is None else stop]).tolist()
-
-    def batches(done: int) -> Iterator[pa.RecordBatch]:
-        for ahead in read_ahead.taken(file, range(low, high)):
-            yield from row_groups.batches(parquet, range(done, ahead.groups.start))
-            while ahead.batches:
-                yield ahead.batches.pop(0)
-            done = ahead.groups.stop
-        yield from row_groups.batches(parquet, range(done, high))
-
-    return int(rows[:low].sum()), batches(low)
+    return int(rows[:low].sum()), row_groups.batches(parquet, range(low, high))
 
 
 def _opened_arrow(file: Any) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:

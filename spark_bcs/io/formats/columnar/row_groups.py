@@ -53,13 +53,3 @@ def _is_mostly_indices(chunk: pq.ColumnChunkMetaData) -> bool:
         return any("DICTIONARY" in encoding for encoding in chunk.encodings)
     beside_dictionary = chunk.total_compressed_size - (chunk.data_page_offset - chunk.dictionary_page_offset)
     return beside_dictionary < _BYTES_AN_INDEX * chunk.num_values
-
-
-def ranges(parquet: pq.ParquetFile) -> Iterator[tuple[range, int]]:
-    """Row groups that together fill a batch, and their bytes."""
-    first = size = 0
-    for at in range(parquet.num_row_groups):
-        size += parquet.metadata.row_group(at).total_byte_size
-        if size >= BATCH_BYTES or at + 1 == parquet.num_row_groups:
-            yield range(first, at + 1), size
-            first, size = at + 1, 0
