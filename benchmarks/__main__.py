@@ -12,6 +12,7 @@ NAMES = (
     "quality",
     "sparing",
     "speed",
+    "sketches",
     "kinds",
     "skew",
     "scale",

@@ -28,7 +28,7 @@ def random_sets(rows: int, seed: int) -> Ragged:
 
 def scan() -> list[list[object]]:
     stored, asked = (
-        searching.Sketches.of(sketches.by_hash(rows, _BITS, 0), rows.lengths)
+        sketches.Sketches.of(sketches.by_hash(rows, _BITS, 0), rows.lengths)
         for rows in (random_sets(500_000, 0), random_sets(1000, 1))
     )
     faiss.omp_set_num_threads(1)

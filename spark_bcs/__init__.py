@@ -32,6 +32,7 @@ if TYPE_CHECKING:
         sweep,
         trim,
     )
+    from spark_bcs.functions.banding import band_keys
     from spark_bcs.functions.bucket_map import BucketMap
     from spark_bcs.functions.comparing import (
         bits,
@@ -60,6 +61,7 @@ __all__ = [
     "TakenBatchWarning",
     "WipeOutWarning",
     "__version__",
+    "band_keys",
     "bbit_minhash",
     "bits",
     "cluster",
@@ -95,6 +97,7 @@ __all__ = [
 _HOMES = {
     "engine.sessions": ["local_session"],
     "theory": ["recommended_bits"],
+    "functions.banding": ["band_keys"],
     "functions.bucket_map": ["BucketMap"],
     "functions.sketching": ["compress", "shingles"],
     "functions.comparing": ["bits", "estimate_jaccard", "hamming", "inner_product", "jaccard", "jaccard_upper_bound"],

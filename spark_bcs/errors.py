@@ -67,7 +67,7 @@ class WipeOutWarning(UserWarning):
 
 
 class EstimateWarning(UserWarning):
-    """The index has no sets, so a match with one of its rows is an estimate, and may lie below the threshold."""
+    """An index has no sets, so its scores are estimates; or stored sketches are too short for their sets."""
 
 
 class TakenBatchWarning(UserWarning):

@@ -10,7 +10,7 @@ import spark_bcs
 ROOT = Path(spark_bcs.__file__).parent
 FILES = sorted(ROOT.rglob("*.py"))
 # A module imports only from its own layer and from those after it. The rest of the top level is the last.
-LAYERS = ["cli", "evaluation", "report", "index", "frames", "io", "lake", "search", "trimming", "dedup"]
+LAYERS = ["cli", "ml", "evaluation", "report", "index", "frames", "io", "lake", "search", "trimming", "dedup"]
 LAYERS += ["corpus", "functions", "engine", "values", "io.formats", "kernels"]
 WITHOUT_SPARK = ("io.formats", "kernels")
 

@@ -81,7 +81,7 @@ def add_reading(parser: Parser) -> None:
         "--column",
         action="append",
         default=[],
-        help="the text, conversation or set column, or a path such as meta.body; "
+        help="the text, conversation, set or sketch column, or a path such as meta.body; "
         "repeat it for several (default: text, and any media)",
     )
     add("--id", "--id-col", help="the id column (default: id, or else ids made from file and line)")
@@ -168,9 +168,9 @@ def _parsing(kind: type | tuple[str, ...], *, is_on: bool) -> dict[str, Any]:
     return {"type": kind}
 
 
-def add_matching(parser: Parser, *, with_reference: bool) -> None:
+def add_matching(parser: Parser, *, with_reference: bool, **helps: str) -> None:
     for topic in (Topic.SIMILARITY, Topic.SCORES, Topic.SKETCHES):
-        add_settings(parser, topic)
+        add_settings(parser, topic, without=(), **helps)
     add_group_by(parser)
     add_snapshot(parser)
     if with_reference:

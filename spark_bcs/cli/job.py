@@ -18,6 +18,7 @@ from spark_bcs.cli import references
 from spark_bcs.cli.options import READING_FLAGS, Options
 from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.references import Reference
+from spark_bcs.corpus import estimates
 from spark_bcs.corpus.checks import check_values
 from spark_bcs.corpus.request import Outcome, Request
 from spark_bcs.corpus.settings import Settings
@@ -165,8 +166,10 @@ class Job:
         return [matching_name(corpus.df.columns, name) or name for name in self._group_names()] or None
 
     def source(self, corpus: Corpus) -> Source:
+        """For a command that needs sets or texts."""
         settings = self.settings
         source = Source(corpus.df, corpus.compared, corpus.id_col, None, settings.roles, join=settings.join_columns)
+        source.refuse_sketches(self.options.command)
         check_values([source])
         return source
 
@@ -184,6 +187,7 @@ class Job:
             against=reference.rows if has_rows else reference.index,
             index_too=reference.index if has_rows else None,
             within=self.options.within,
+            names_shingle="shingle" in self.options.given,
             against_column=reference.column,
             against_id_col=reference.id_col,
             group_by=self.group_by(corpus),
@@ -312,6 +316,8 @@ class Job:
         if self.report.get("bad_records"):
             counts["set aside"] = self.report["bad_records"]
         lines = [f"{name.replace('_', ' '):<12}{count:>12,}" for name, count in counts.items()]
+        if "sketches" in self.report:
+            lines.append(f"{'scores':<10}{estimates.sentence(self.report['sketches'])}")
         table = self.options.output_table
         output = f"{self.options.output}{f', and the table {table}' if table else ''}"
         return [

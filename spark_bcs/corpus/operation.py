@@ -21,11 +21,14 @@ from spark_bcs.version import __version__
 class Operation:
     def __init__(self, request: Request, store: Store, purpose: str, *, all_columns: bool = False) -> None:
         """`purpose` keeps apart the stages of different operations. With `all_columns`, the rows are wanted back."""
-        self.request, self.store, self.settings = request, store, request.settings
+        self.request, self.store = request, store
         self.source, self.reference = request.source(), request.reference()
         self.index: Sketched | None = None
         if self.reference is not None:
             union.align_with_reference(self.source, self.reference, made_ids=request.made_ids)
+        for source in filter(None, [self.source, self.reference]):
+            source.expect_sketches(request.index._built_with.sketches if request.index else None)
+        self.settings = request.settings_for(self.source)
         if request.index is not None:
             self.index = request.index._sketched(self.settings, by_bands=not self.settings.by_containment)
             if self.settings.by_containment and self.index.sets is None:
@@ -61,4 +64,13 @@ class Operation:
         self.about["kernels"] = scan.kernels_of(stage)
 
     def outcome(self, result: DataFrame, needs: list[Persisted], **more: Any) -> Outcome:
-        return Outcome(result, needs, self.counts, self.store, about=self.about, warnings=self.warnings, **more)
+        return Outcome(
+            result,
+            needs,
+            self.counts,
+            self.store,
+            about=self.about,
+            warnings=self.warnings,
+            settings=self.settings,
+            **more,
+        )

@@ -49,7 +49,7 @@ class Sketched:
 
     @property
     def warnings(self) -> list[tuple[str, type[Warning]]]:
-        return [] if self.sets else [(NO_SETS, EstimateWarning)]
+        return [] if self.sets or self.settings.sketches else [(NO_SETS, EstimateWarning)]
 
 
 class HasSketches(abc.ABC):

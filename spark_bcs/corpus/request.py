@@ -43,6 +43,7 @@ class Request:
     against_column: Compared | None = None
     against_id_col: ColumnOrName | None = None
     group_by: GroupBy = None
+    names_shingle: bool = False  # the caller chose one
     made_ids: bool = False  # the command has made those of one side
     index_too: HasSketches | None = None  # a further reference, beside the rows in `against`
     precedence: Column | None = None  # a number: without `keep`, a row with a lesser one comes first, whatever its size
@@ -63,7 +64,7 @@ class Request:
             raise InputError("against_column and against_id_col name a reference's columns; pass its rows in against")
 
     @classmethod
-    def of_call(cls, arguments: Mapping[str, Any], **changes: Any) -> Request:
+    def of_call(cls, arguments: Mapping[str, Any], usual_shingle: str = Settings.shingle, **changes: Any) -> Request:
         """Takes what it needs of a public function's arguments, by their names.
 
         An index in `against` supplies the shingle, and joins the columns if it was built so.
@@ -71,10 +72,9 @@ class Request:
         given = {**arguments, **changes}
         index = given.get("against")
         chosen = {name: given[name] for name in OPTIONS if name in given}
-        usual = index._built_with if isinstance(index, HasSketches) else Settings()
-        if "against" in given and given["shingle"] is None:
-            chosen["shingle"] = usual.shingle
-        settings = Settings(**chosen)
+        usual = index._built_with if isinstance(index, HasSketches) else Settings(shingle=usual_shingle)
+        given["names_shingle"] = chosen["shingle"] is not None
+        settings = Settings(**chosen if given["names_shingle"] else {**chosen, "shingle": usual.shingle})
         given["settings"] = replace(settings, join_columns=settings.join_columns or usual.join_columns)
         return cls(**{one.name: given[one.name] for one in fields(cls) if one.name in given})
 
@@ -91,6 +91,19 @@ class Request:
         """For the report."""
         names = [label(one) for one in groups.listed(self.group_by)]
         return {"group_by": names} if names else {}
+
+    def settings_for(self, source: Source) -> Settings:
+        """The settings, with the kind of the source's sketches if it has any. Refuses options that need the sets."""
+        settings, kind = self.settings, source.sketches
+        if kind is None:
+            return settings
+        if self.names_shingle:
+            source.refuse_sketches("a shingle")
+        if settings.by_containment:
+            source.refuse_sketches("measure containment")
+        if settings.num_bits not in (None, kind.num_bits) or settings.method not in (Settings.method, kind.method):
+            raise InputError(f"the column has {kind}, which num_bits and method cannot change; leave them out")
+        return replace(settings, sketches=kind, num_bits=None, method=Settings.method)
 
     def source(self) -> Source:
         roles, join = self.settings.roles, self.settings.join_columns
@@ -139,10 +152,11 @@ class Outcome:
     about: dict[str, Any] = field(default_factory=dict)
     warnings: list[tuple[str, type[Warning]]] = field(default_factory=list)
     details: Any = None  # what only one kind of report needs
+    settings: Settings | None = None  # where the run has added to the request's
 
     def described(self, request: Request) -> dict[str, Any]:
         """For the report."""
-        settings = {**request.settings.as_dict(), "within": request.within, **request.on_groups}
+        settings = {**(self.settings or request.settings).as_dict(), "within": request.within, **request.on_groups}
         if request.thresholds:
             del settings["threshold"]
         if "spared" in self.counts or request.thresholds:

@@ -16,12 +16,14 @@ from spark_bcs.kernels import hashing, keys, minhash, sketches
 from spark_bcs.kernels.matching.containing import Probing
 from spark_bcs.kernels.rows import Recipe
 from spark_bcs.kernels.sets import Shingle
+from spark_bcs.kernels.stored.kinds import SketchKind
 from spark_bcs.kernels.text import chat
 
 # Where a missed match is the harm, and for shingles that people store.
 WITHOUT_SIGNS = "word:5"
 _ONLY_FOR_JACCARD = ("verify", "linkage", "method", "num_bits")
-_UNLISTED = ("stored_banding", "roles", "spare", "measure")
+_UNLISTED = ("stored_banding", "roles", "spare", "measure", "sketches")
+_NOT_OF_SKETCHES = ("verify", "shingle", "num_bits", "method", "join_columns")
 
 
 class Topic(enum.Enum):
@@ -53,8 +55,10 @@ def _choice(choices: tuple[str, ...], topic: Topic, help: str) -> Any:
 
 @dataclass(frozen=True)
 class Settings:
-    threshold: float = _option(0.8, Topic.SIMILARITY, "the least score of two similar rows", fraction)
-    recall: float = _option(0.99, Topic.SIMILARITY, "the share of pairs at the threshold to find; 1 for all", fraction)
+    threshold: float = _option(keys.THRESHOLD, Topic.SIMILARITY, "the least score of two similar rows", fraction)
+    recall: float = _option(
+        keys.RECALL, Topic.SIMILARITY, "the share of pairs at the threshold to find; 1 for all", fraction
+    )
     verify: str = _choice(("exact", "sketch"), Topic.SCORES, "score the true sets, or estimate from the sketches")
     linkage: str = _choice(("direct", "transitive"), Topic.REMOVAL, "transitive keeps one row of each cluster")
     shingle: str = _option(
@@ -81,6 +85,7 @@ class Settings:
         ("jaccard", "containment"), Topic.REMOVAL, "containment also removes a row that lies inside a longer one"
     )
     stored_banding: keys.Banding | None = None  # an index's, in place of the one that would be chosen
+    sketches: SketchKind | None = None  # if the values are stored sketches
 
     def __post_init__(self) -> None:
         for name, option in OPTIONS.items():
@@ -102,7 +107,7 @@ class Settings:
 
     @property
     def exact(self) -> bool:
-        return self.verify == "exact"
+        return self.verify == "exact" and not self.sketches
 
     @property
     def by_containment(self) -> bool:
@@ -114,10 +119,15 @@ class Settings:
 
     @property
     def banding(self) -> keys.Banding | None:
-        """None where the keys are prefixes or probes."""
-        if self.by_containment:
+        """None where the keys are prefixes or probes, or those of stored sketches."""
+        if self.by_containment or self.sketches:
             return None
         return self.stored_banding or keys.choose_banding(self.threshold, self.recall)
+
+    @property
+    def has_rare_keys(self) -> bool:
+        """Whether the keys are a set's rarest elements: prefixes or probes."""
+        return self.banding is None and not self.sketches
 
     @property
     def recipe(self) -> Recipe:
@@ -134,7 +144,8 @@ class Settings:
         )
 
     def as_dict(self) -> dict[str, Any]:
-        own = {name: value for name, value in asdict(self).items() if name not in _UNLISTED}
+        unlisted = _UNLISTED + _NOT_OF_SKETCHES if self.sketches else _UNLISTED
+        own = {name: value for name, value in asdict(self).items() if name not in unlisted}
         return {**own, "roles": list(self.roles)} if self.roles else own
 
 

@@ -12,7 +12,7 @@ from urllib.parse import unquote
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import ArrayType, BooleanType, DataType, IntegralType, LongType, NullType, StringType
+from pyspark.sql.types import ArrayType, BinaryType, BooleanType, DataType, IntegralType, LongType, NullType, StringType
 
 from spark_bcs.engine.base import Persisted
 from spark_bcs.engine.files.changes import Watch
@@ -20,9 +20,10 @@ from spark_bcs.engine.sessions import engine_of
 from spark_bcs.engine.store import Store, measure
 from spark_bcs.errors import InputError
 from spark_bcs.functions.batches import listed
+from spark_bcs.kernels.stored.kinds import SketchKind
 from spark_bcs.kernels.text import fields
 from spark_bcs.kernels.text.chat import Roles
-from spark_bcs.values import checks, columns, compared, conversations, groups, ids, keep_order, media
+from spark_bcs.values import checks, columns, compared, conversations, groups, ids, keep_order, media, sketch_columns
 from spark_bcs.values.columns import ColumnOrName, Compared, Keep
 from spark_bcs.values.groups import GROUP, GroupBy, Grouping
 
@@ -65,6 +66,9 @@ class Source:
         self._helpers: list[str] = []
         self._parts = [compared.Part(*self._find(one, "column"), one) for one in listed(column)]
         self.value = compared.value_of(self._parts, roles, join=join, system_as_text=system_as_text)
+        self.sketches: SketchKind | None = None  # if the values are stored sketches
+        self._may_be_sketches = False  # for a binary column that has only nulls
+        self._look_for_sketches()
         self.roles, self._system_as_text = roles, system_as_text
         self._grouped_by = [compared.Part(*self._find(one, "group column"), one) for one in groups.listed(group_by)]
         self.grouping = Grouping.of(self._grouped_by)
@@ -90,6 +94,30 @@ class Source:
         # An expression gets a column of its own, so that a snapshot fixes its values too.
         return found if isinstance(column, str) else self._add(found), kind
 
+    def _look_for_sketches(self) -> None:
+        for part in self._parts:
+            if isinstance(part.kind, BinaryType):
+                self.sketches, is_blank = sketch_columns.sampled(self.frame, part.column)
+                self._may_be_sketches = is_blank and len(self._parts) == 1
+                if self.sketches and len(self._parts) > 1:
+                    raise InputError(
+                        f'column "{part.name}" holds sketches, which cannot be one of several; give it alone'
+                    )
+                if self.sketches:
+                    self.value = part.column
+
+    def expect_sketches(self, kind: SketchKind | None) -> None:
+        """A binary column with no value, such as an empty batch's, takes the kind of the sketches that it meets."""
+        if kind and self._may_be_sketches:
+            self.sketches, self._may_be_sketches = kind, False
+            self.value, self.value_type = self._parts[0].column, BinaryType()
+
+    def refuse_sketches(self, job: str) -> None:
+        if self.sketches:
+            raise InputError(
+                f'column "{self._parts[0].name}" holds sketches, and {job} needs the sets or the texts; give those'
+            )
+
     def _protected(self, protect: ColumnOrName) -> Column:
         column, kind = self._find(protect, "protect column")
         if not isinstance(kind, (BooleanType, NullType)):
@@ -100,6 +128,8 @@ class Source:
 
     def length(self) -> Column:
         """The characters of a row's texts, or the elements of its set."""
+        if self.sketches:
+            return sketch_columns.set_size(self.value)
         [first, *others] = self._parts
         if others or compared.has_text(first.kind):
             lengths = (F.coalesce(F.length(text), F.lit(0)) for text in self.column_texts())
@@ -160,7 +190,7 @@ class Source:
     def value_bytes(self) -> Column:
         """On `documents()`. A set's element counts as eight."""
         value = F.col("value")
-        if isinstance(self.value_type, StringType):
+        if isinstance(self.value_type, (StringType, BinaryType)):
             return F.octet_length(value).cast("long")
         if self.has_fields:
             sizes = (F.coalesce(F.octet_length(cell), F.lit(0)).cast("long") for cell in self._cells(value))
@@ -203,6 +233,8 @@ class Source:
     @property
     def value_kind(self) -> str:
         """Only values of one kind can be similar."""
+        if self.sketches:
+            return str(self.sketches)
         if isinstance(self.value_type, StringType):
             return "texts"
         if self.has_fields:
@@ -212,7 +244,9 @@ class Source:
     def require_kind(self, value_kind: str, whose: str) -> None:
         if value_kind != self.value_kind:
             way_out = "give both the same kind"
-            if self.has_fields or value_kind.startswith(FIELDS):
+            if self.sketches:
+                way_out = "compress both with one num_bits, and with one seed or bucket map"
+            elif self.has_fields or value_kind.startswith(FIELDS):
                 way_out = "name the same columns for both, or compare each side as one text with join_columns"
                 way_out += "=True (--join-columns)"
             raise InputError(f"cannot compare {self.value_kind} with {whose}'s {value_kind}; {way_out}")
@@ -237,9 +271,7 @@ class Source:
     def vectors_as_arrays(self) -> None:
         """Of their non-zero indices."""
         if compared.is_vector(self.value_type):
-            weights, indices = self.value["values"], self.value["indices"]
-            places = F.transform(weights, lambda weight, at: F.when(weight != 0, F.coalesce(indices[at], at)))
-            self.value, self.value_type = places.cast("array<bigint>"), ArrayType(LongType())
+            self.value, self.value_type = compared.non_zero_indices(self.value), ArrayType(LongType())
 
     def name_by_values(self) -> None:
         """For rows without ids, in place of their numbers. Equal rows then have one id."""

@@ -32,6 +32,7 @@ def member(df: DataFrame, column: Compared, id_col: ColumnOrName, settings: Sett
 def united(sources: Mapping[str, Source], rows_of: Callable[[str, Source], DataFrame]) -> DataFrame:
     """Aligns the sources, and returns the union of their `rows_of`. Their keys are what a message calls them."""
     first_name, first = next(iter(sources.items()))
+    first.expect_sketches(next(filter(None, (source.sketches for source in sources.values())), None))
     id_type = _common_type([source.id_type for source in sources.values()])
     for whose, source in sources.items():
         try:
@@ -43,6 +44,8 @@ def united(sources: Mapping[str, Source], rows_of: Callable[[str, Source], DataF
 
 
 def require_alike(source: Source, other: Source, whose: str) -> None:
+    source.expect_sketches(other.sketches)
+    other.expect_sketches(source.sketches)
     source.require_kind(other.value_kind, whose)
     source.grouping.require_same(other.grouping, whose)
 

@@ -47,6 +47,8 @@ def wipe_out(source: Source, removals: DataFrame, rows: int, removed: int, fate:
 
 
 def _cause(source: Source, removals: DataFrame) -> str:
+    if source.sketches:
+        return f"{_SHARED_ELEMENTS}, and that the sets are not so small that their sketches are equal by chance"
     chosen = removals.select("id").orderBy(F.xxhash64("id")).limit(_SAMPLE_ROWS)
     sample = source.engine.join(source.documents(), [F.col("id")], chosen, "left_semi")
     value = F.col("value")

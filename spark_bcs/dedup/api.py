@@ -94,6 +94,7 @@ def find_duplicates(
     Args:
         column: a text or a conversation, which is shingled; a list of such columns; or a set column as for
             `compress`. Of several columns, or of a conversation's roles, the least similar gives the score.
+            Or the sketches that `compress` or `minhash` made, and then the scores are their estimates.
         id_col: unique values of any atomic type.
         threshold: rows are similar when their Jaccard is at least this.
         recall: the least chance of finding a pair that lies exactly at the threshold; 1.0 misses none.
@@ -140,7 +141,7 @@ def sweep(
     spare: bool = Settings.spare,
     measure: str = Settings.measure,
     protect: ColumnOrName | None = None,
-    shingle: str = Settings.shingle,
+    shingle: str | None = None,
     roles: Sequence[str] | None = None,
     join_columns: bool = Settings.join_columns,
     group_by: GroupBy = None,
@@ -209,7 +210,7 @@ def cluster(
     threshold: float = Settings.threshold,
     recall: float = Settings.recall,
     verify: str = Settings.verify,
-    shingle: str = Settings.shingle,
+    shingle: str | None = None,
     roles: Sequence[str] | None = None,
     join_columns: bool = Settings.join_columns,
     group_by: GroupBy = None,
@@ -245,7 +246,7 @@ def split(
     threshold: float = Settings.threshold,
     recall: float = Settings.recall,
     verify: str = Settings.verify,
-    shingle: str = WITHOUT_SIGNS,
+    shingle: str | None = None,
     roles: Sequence[str] | None = None,
     join_columns: bool = Settings.join_columns,
     group_by: GroupBy = None,
@@ -260,12 +261,12 @@ def split(
     With `recall=1.0`, no similar pair has a row on each side. Of several columns, any one of a row that is similar
     to any one of another links the two, unless you pass `join_columns=True`. Another `seed` gives another split.
     `explain` gives the shares reached, and a `SplitWarning` tells of a cluster that is too large for them.
-    Ids and the other options are as for `deduplicate`.
+    The default shingle is "word:5". Ids and the other options are as for `deduplicate`.
 
     >>> copies = spark.range(200).select("id", F.array(F.col("id") % 100).alias("items"))
     >>> sides = bcs.split(copies, "items", weights={"train": 3, "test": 1})
     >>> sides.select("items", "split").distinct().count()
     100
     """
-    request = Request.of_call(locals(), id_col=optional_id(df, id_col))
+    request = Request.of_call(locals(), WITHOUT_SIGNS, id_col=optional_id(df, id_col))
     return find_split(request, Shares.of(weights), split_col).remembering(request)

@@ -14,6 +14,7 @@ from spark_bcs.corpus.operation import Operation
 from spark_bcs.corpus.request import Request
 from spark_bcs.engine.store import Store
 from spark_bcs.kernels.matching.resolving import Scoring
+from spark_bcs.kernels.stored.recipe import StoredRecipe
 from spark_bcs.kernels.text import fields
 from spark_bcs.values import ids
 
@@ -35,10 +36,25 @@ class Run(Operation):
         self.spares = goal in (Goal.REMOVALS, Goal.SWEEP) and settings.spare and settings.exact and has_tokens
 
     @property
-    def scoring(self) -> Scoring:
+    def thresholds(self) -> tuple[float, ...]:
+        return self.request.thresholds or (self.settings.threshold,)
+
+    @property
+    def stored_recipe(self) -> StoredRecipe | None:
+        """If the values are stored sketches."""
+        settings, kind = self.settings, self.settings.sketches
+        if kind is None:
+            return None
+        largest = max(map(kind.largest_set, self.thresholds))
+        return StoredRecipe(kind, settings.threshold, settings.recall, settings.seed, largest)
+
+    def scoring(self, threshold: float) -> Scoring:
+        if kind := self.settings.sketches:
+            largest = kind.largest_set(threshold)
+            return Scoring(threshold, kind.num_bits, kind.num_hashes, value_bits=kind.value_bits, largest_set=largest)
         recipe = self.settings.recipe
         return Scoring(
-            threshold=recipe.threshold,
+            threshold=threshold,
             num_bits=recipe.num_bits or 0,
             num_hashes=recipe.num_hashes or 0,
             field_mask=fields.TAG_MASK if self.source.has_fields else 0,

@@ -12,7 +12,8 @@ import numpy as np
 from spark_bcs.kernels import hashing, minhash, sketches
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.search import searching
-from spark_bcs.kernels.search.searching import Scored, Sketches
+from spark_bcs.kernels.search.searching import Scored
+from spark_bcs.kernels.sketches import Sketches
 
 BCS_PAPER, BCS_ESTIMATE = "BCS, the paper's Jaccard", "BCS, corrected estimate"
 MINHASH_LENGTH, MINHASH_BYTES, ONE_BIT = "MinHash, equal length", "MinHash, equal bytes", "1-bit MinHash"

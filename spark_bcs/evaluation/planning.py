@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from spark_bcs import theory
 from spark_bcs.corpus.settings import Settings
 from spark_bcs.engine.limits import Limits
 from spark_bcs.kernels import graph, keys, sets, sketches
@@ -11,6 +12,9 @@ from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.rows import Rarity
 
 _MB = 1e6
+_STORED_ERROR = 0.015
+_BITS_AN_ELEMENT = 4  # fuller sketches share many keys by chance
+_SHORTEST_STORED = 256
 _ROW_BYTES = 80  # the numbers stored beside a sketch
 
 
@@ -23,6 +27,7 @@ def plan(sample: Ragged, rows: int, value_bytes: float, settings: Settings) -> l
         return [*lines, "warning: every sampled value is blank; is --column right?"]
     quantiles = np.quantile(sample.lengths, [0, 0.1, 0.5, 0.9, 1]).astype(int)
     lines.append("set sizes     least {:,}, 10% {:,}, median {:,}, 90% {:,}, most {:,}".format(*quantiles))
+    lines.append(_stored_length(sample.lengths, settings.threshold))
     row_keys, scale = _keys(sample, settings), rows / len(sizes)
     lines += _describe_keys(settings, row_keys)
 
@@ -32,6 +37,17 @@ def plan(sample: Ragged, rows: int, value_bytes: float, settings: Settings) -> l
         "for each tenth of the rows that has a near-duplicate"
     )
     return lines + _hot_buckets(sample, row_keys, scale)
+
+
+def _stored_length(sizes: np.ndarray, threshold: float) -> str:
+    """The num_bits to give `compress`, for a later run on the sketches."""
+    usual, large = (int(one) for one in np.quantile(sizes, [0.9, 0.99], method="higher"))
+    needed = max(theory.recommended_bits(large, threshold, _STORED_ERROR), _BITS_AN_ELEMENT * usual, _SHORTEST_STORED)
+    num_bits = min(1 << (needed - 1).bit_length(), sketches.MAX_BITS)
+    return (
+        f"stored length compress with num_bits={num_bits}, for a standard error of at most "
+        f"{theory.estimate_error(large, threshold, num_bits):.3f} at {threshold:g} in 99% of the rows"
+    )
 
 
 def _shuffle_bytes(

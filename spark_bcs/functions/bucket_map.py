@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import hashlib
+import io
 import os
 import zipfile
+import zlib
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyspark.sql import SparkSession
 
-from spark_bcs.engine.sessions import engine_of
+from spark_bcs.engine.files import ArrowFiles, Files
+from spark_bcs.engine.sessions import engine_of, running_session
 from spark_bcs.errors import InputError, whole_number
 from spark_bcs.kernels import hashing, layout
 from spark_bcs.kernels.sketches import checked_bits
@@ -74,24 +76,26 @@ class BucketMap:
         return len(self._buckets)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the map to a local file, whole or not at all."""
-        unfinished = Path(f"{os.fspath(path)}.{os.getpid()}.tmp")
-        try:
-            with unfinished.open("wb") as file:
-                np.savez_compressed(file, version=_FILE_VERSION, num_bits=self.num_bits, buckets=self.buckets)
-            unfinished.replace(path)
-        finally:
-            unfinished.unlink(missing_ok=True)
+        """Writes the map to one file, whole or not at all. With a running session, at any path that Spark reaches."""
+        content = io.BytesIO()
+        np.savez_compressed(content, version=_FILE_VERSION, num_bits=self.num_bits, buckets=self.buckets)
+        files, name = _files(), os.fspath(path)
+        if files.is_folder(name):
+            raise InputError(f'"{name}" is a folder; name a file, such as "{name.rstrip("/")}/_bucket_map.npz"')
+        files.replace(name, content.getvalue())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> BucketMap:
+        files, name = _files(), os.fspath(path)
+        way_out = "give a file written by BucketMap.save"
+        if not files.exists(name) or files.is_folder(name):
+            raise InputError(f"cannot load {name}: there is no such file; {way_out}")
+        content = io.BytesIO(files.read(name))
         try:
-            with open(path, "rb") as file:
-                stored = np.load(file)
-                version, num_bits, buckets = (stored[name] for name in ("version", "num_bits", "buckets"))
-        except (OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile) as error:
-            reason = error.strerror if isinstance(error, OSError) else "not a whole bucket map"
-            raise InputError(f"cannot load {path}: {reason}; give a file written by BucketMap.save") from None
+            stored = np.load(content)
+            version, num_bits, buckets = (stored[name] for name in ("version", "num_bits", "buckets"))
+        except (OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile, zlib.error):
+            raise InputError(f"cannot load {name}: not a whole bucket map; {way_out}") from None
         if version != _FILE_VERSION:
             raise InputError(f"{path} has format version {version}, not {_FILE_VERSION}; upgrade spark_bcs")
         return cls(buckets, int(num_bits))
@@ -116,3 +120,8 @@ class BucketMap:
 
     def __repr__(self) -> str:
         return f"BucketMap(dimension={self.dimension}, num_bits={self.num_bits})"
+
+
+def _files() -> Files:
+    spark = running_session()
+    return ArrowFiles() if spark is None else engine_of(spark).files()

@@ -58,7 +58,7 @@ def _estimate(pairs: Pairs) -> np.ndarray:
     for bits in np.unique(value_bits).tolist():
         rows = np.flatnonzero(value_bits == bits)
         differing = kernel.differing_values(left.words.take(rows), right.words.take(rows), bits)
-        scores[rows] = kernel.estimate(differing, left.num_bits[rows] // bits, bits)
+        scores[rows] = kernel.estimate(differing, left.num_bits[rows] // bits, kernel.chance_of_agreeing(bits))
     return scores * ((left.size > 0) & (right.size > 0))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import decimal
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,7 +13,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql.types import ArrayType, BinaryType, LongType
 
 from spark_bcs.errors import InputError
-from spark_bcs.functions import comparing, minhash, sketching
+from spark_bcs.functions import banding, comparing, minhash, sketching
 from spark_bcs.functions.batches import iterator_udf, set_batch
 from spark_bcs.functions.bucket_map import BucketMap
 from spark_bcs.functions.texts import text_batch
@@ -25,7 +26,8 @@ def register(spark: SparkSession, *, prefix: str = "bcs_", bucket_map: BucketMap
 
     `bcs_shingles(text[, shingle[, roles]])`, `bcs_compress(set[, num_bits[, seed]])`,
     `bcs_minhash(set[, num_hashes[, seed]])`, `bcs_bbit_minhash(set[, num_hashes[, b[, seed]]])`,
-    `bcs_bits(sketch)`, and the measures, such as `bcs_estimate_jaccard(a, b)`.
+    `bcs_band_keys(sketch[, threshold[, recall]])`, `bcs_bits(sketch)`,
+    and the measures, such as `bcs_estimate_jaccard(a, b)`.
     With `bucket_map`, `bcs_compress` uses that map.
 
     >>> bcs.register(spark)
@@ -49,7 +51,13 @@ def register(spark: SparkSession, *, prefix: str = "bcs_", bucket_map: BucketMap
         picked = checked_roles([name for some in roles for name in str(some).split(",")] or None)
         return sketching.shingle_batch(text_batch([texts], picked), Shingle.parse(shingle))
 
+    def band_keys(sketches: pd.Series, *options: pd.Series) -> Iterator[pa.Array]:
+        # SQL reads 0.8 as a decimal.
+        given = [float(one) if isinstance(one, decimal.Decimal) else one for one in _constants(options)]
+        return banding.keys_batch(sketches, *given)
+
     functions = {
+        "band_keys": iterator_udf("band_keys", banding.KEYS, band_keys),
         "shingles": iterator_udf("shingles", ArrayType(LongType()), shingles),
         "compress": _sketching(compress),
         "minhash": _sketching(lambda num_hashes=128, seed=0: minhash.minhash_sketcher(num_hashes, 32, seed)),

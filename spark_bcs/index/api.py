@@ -63,7 +63,8 @@ class SketchIndex(HasSketches):
             **manifest["settings"],
             **self._roles,
             join_columns=manifests.joins_columns(manifest),
-            stored_banding=Banding(**manifest["banding"]),
+            stored_banding=manifest["banding"] and Banding(**manifest["banding"]),
+            sketches=manifests.sketches_of(manifest),
         )
 
     @classmethod
@@ -76,7 +77,7 @@ class SketchIndex(HasSketches):
         id_col: ColumnOrName = "id",
         threshold: float = Settings.threshold,
         recall: float = Settings.recall,
-        shingle: str = Settings.shingle,
+        shingle: str | None = None,
         roles: Sequence[str] | None = None,
         join_columns: bool = Settings.join_columns,
         group_by: GroupBy = None,
@@ -87,28 +88,33 @@ class SketchIndex(HasSketches):
         overwrite: bool = False,
         work_dir: str | os.PathLike[str] | None = None,
     ) -> SketchIndex:
-        """Index every row of `df`, which may be empty. Without `store_sets` it is small, and scores are estimates."""
-        settings = Request.of_call(locals()).settings
-        if settings.banding is None:
+        """Index every row of `df`, which may be empty. Without `store_sets` it is small, and scores are estimates.
+
+        An index of a column of sketches has no sets, takes sketches of that kind, and serves any threshold and recall.
+        """
+        request = Request.of_call(locals())
+        df, id_col = _in_spark(df, column, id_col, group_by)
+        request = dataclasses.replace(request, df=df, id_col=id_col)
+        spark, source = require_batch_frame(df).sparkSession, source_of(request)
+        settings = request.settings_for(source)
+        if settings.has_rare_keys:
             raise InputError(
                 f"an index cannot give recall {recall} at threshold {threshold}, since that needs the whole corpus "
                 "at once; lower recall, or pass the old rows as a DataFrame in against"
             )
-        df, id_col = _in_spark(df, column, id_col, group_by)
-        request = Request(df, column, id_col, settings, work_dir=work_dir, group_by=group_by)
-        spark, source = require_batch_frame(df).sparkSession, source_of(request)
         check_values([source])
         manifest = {
             "format": manifests.FORMAT,
             "version": manifests.VERSION,
             "settings": {name: getattr(settings, name) for name in ("threshold", "recall", *_FIXED)},
-            "banding": settings.banding._asdict(),
+            "banding": settings.banding and settings.banding._asdict(),
             "values": source.value_kind,
             **({} if settings.join_columns else {"join_columns": False}),
             **({"roles": settings.roles and list(settings.roles)} if source.chats else {}),
             **manifests.on_grouping(source.grouping),
             "id_type": source.id_type.simpleString(),
             "store_sets": bool(store_sets),
+            **manifests.on_sketches(settings.sketches),
         }
         files, path = engine_of(spark).files(), os.fspath(path)
         is_index = manifests.is_index(files, path)
@@ -160,6 +166,8 @@ class SketchIndex(HasSketches):
     def settings(self) -> dict[str, Any]:
         group_by = {"group_by": list(self._grouping.names)} if self._grouping.names else {}
         kind = {"join_columns": self._settings.join_columns, "store_sets": self._manifest["store_sets"]}
+        if self._settings.sketches:
+            kind["sketches"] = str(self._settings.sketches)
         return {**self._manifest["settings"], **self._roles, **group_by, **kind}
 
     @property
@@ -320,7 +328,7 @@ class SketchIndex(HasSketches):
 
     def _sketched(self, settings: Settings, *, by_bands: bool) -> Sketched:
         stored = self._settings
-        for name in _FIXED:
+        for name in () if stored.sketches else _FIXED:
             if getattr(settings, name) != getattr(stored, name):
                 raise InputError(
                     f"{name} is {getattr(settings, name)!r}, and the index was built with {getattr(stored, name)!r}; "
@@ -328,9 +336,12 @@ class SketchIndex(HasSketches):
                 )
         if settings.join_columns and self._manifest["values"].startswith(FIELDS):
             raise InputError("join_columns is on, and the index was built without it; leave it out, or build another")
-        assert stored.banding is not None
-        reachable = stored.banding.recall_at(settings.threshold)
-        if by_bands and (reachable < max(settings.recall, 0.9) or (settings.recall == 1 and settings.threshold < 1)):
+        reachable = stored.banding.recall_at(settings.threshold) if stored.banding else 1
+        if (
+            by_bands
+            and stored.banding
+            and (reachable < max(settings.recall, 0.9) or (settings.recall == 1 and settings.threshold < 1))
+        ):
             raise InputError(
                 f"the index was built for threshold {stored.threshold} and recall {stored.recall}, and at threshold "
                 f"{settings.threshold} finds {min(reachable, 0.9999):.2%} of pairs, "

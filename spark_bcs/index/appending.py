@@ -22,7 +22,7 @@ from spark_bcs.errors import InputError
 from spark_bcs.index import rows, segments
 from spark_bcs.index.contents import Contents, Segment
 from spark_bcs.index.layout import Layout
-from spark_bcs.index.manifest import Manifest, grouping_of, roles_of
+from spark_bcs.index.manifest import Manifest, grouping_of, roles_of, sketches_of
 from spark_bcs.index.rows import CodedSets, IndexRows
 from spark_bcs.index.storage import UNFINISHED, Storage, digests_of
 from spark_bcs.io.outputs.output_formats import WriteOptions
@@ -95,6 +95,7 @@ class NewBatch:
 
     def _sketch(self, store: Store, with_sets: bool) -> Stage:
         source, id_type = source_of(self.request), self.manifest["id_type"]
+        source.expect_sketches(sketches_of(self.manifest))
         source.require_kind_of_index(self.manifest["values"])
         source.grouping.require_same(grouping_of(self.manifest), "the index")
         check_values([source], of_index=roles_of(self.manifest))
@@ -102,7 +103,9 @@ class NewBatch:
             raise InputError(f"the ids are {source.id_type.simpleString()} and the index's are {id_type}; cast them")
         if isinstance(store, FolderStore):
             store.enter_fresh()
-        return rows.sketch_batch(store, source, self.request.settings, with_sets, coded=self.layout.has_files_of_sets)
+        return rows.sketch_batch(
+            store, source, self.request.settings_for(source), with_sets, coded=self.layout.has_files_of_sets
+        )
 
     def _write(self, store: Store, key: str, others: Contents, folder: str) -> Segment:
         batch, sets = self._sketch(store, self.manifest["store_sets"]), {}

@@ -11,11 +11,13 @@ from spark_bcs.errors import InputError
 from spark_bcs.index.contents import BATCH_KEY, STAMP
 from spark_bcs.index.storage import UNFINISHED
 from spark_bcs.io import journal, staging
+from spark_bcs.kernels.stored.kinds import SketchKind
 from spark_bcs.values.groups import Grouping
 
 NAME = "manifest.json"
 FORMAT = "spark_bcs index"
 VERSION = 2
+OF_SKETCHES = 3  # the version of an index of stored sketches. It has the layout of VERSION
 Manifest = dict[str, Any]
 
 
@@ -45,10 +47,10 @@ def read(files: Files, path: str) -> Manifest:
     manifest = json.loads(files.read(f"{path}/{NAME}"))
     if manifest["format"] != FORMAT:
         raise KeyError("format")
-    if manifest["version"] > VERSION:
+    if manifest["version"] > OF_SKETCHES:
         raise InputError(
             f'the index "{path}" has format version {manifest["version"]}, and this spark_bcs reads up to '
-            f"{VERSION}; upgrade spark_bcs"
+            f"{OF_SKETCHES}; upgrade spark_bcs"
         )
     return manifest
 
@@ -64,6 +66,18 @@ def replace(files: Files, path: str, manifest: Manifest) -> None:
 def roles_of(manifest: Manifest) -> Manifest:
     """Only an index of conversations has the key. None stands for every turn."""
     return {"roles": manifest["roles"]} if "roles" in manifest else {}
+
+
+def sketches_of(manifest: Manifest) -> SketchKind | None:
+    found = manifest.get("sketches")
+    return found and SketchKind(int(found["identity"], 16), found["num_bits"])
+
+
+def on_sketches(kind: SketchKind | None) -> Manifest:
+    if kind is None:
+        return {}
+    found = {"identity": f"{kind.identity:016x}", "num_bits": kind.num_bits}
+    return {"version": OF_SKETCHES, "sketches": found, "store_sets": False}
 
 
 def joins_columns(manifest: Manifest) -> bool:

@@ -43,7 +43,10 @@ def require_changeable(storage: Storage) -> None:
 def upgrade(storage: Storage, keep_hours: float) -> bool:
     """Each of the three steps is one atomic write, and leaves an index that opens whole. False if none was needed."""
     before = manifests.read(storage.files, storage.root)
-    today = {**{key: value for key, value in before.items() if key != "inline_sets"}, "version": manifests.VERSION}
+    today = {
+        **{key: value for key, value in before.items() if key != "inline_sets"},
+        "version": max(before["version"], manifests.VERSION),
+    }
     layout = layout_of(before, storage.contents())
     if isinstance(layout, _Inline):
         manifests.replace(storage.files, storage.root, {**today, "inline_sets": True})

@@ -19,6 +19,7 @@ from spark_bcs.engine.flows.messages import Count, Lists, Messages, Numbers, Pay
 from spark_bcs.engine.store import Stage, Store
 from spark_bcs.kernels import elias_fano
 from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels.stored.recipe import described_sketches
 
 ID_BYTES = Count("bytes of the ids")
 
@@ -52,7 +53,13 @@ def sketch_batch(store: Store, source: Source, settings: Settings, with_sets: bo
         for first, batch in numbered(batches):
             yield from scan.checked(batch, limit)
             table, place = pa.Table.from_batches([batch]), np.arange(first, first + len(batch))
-            described = recipe.describe(batch.column("value"), None, with_sets)
+            if settings.sketches:  # their keys are made when they are looked up
+                described = {
+                    **described_sketches(settings.sketches, batch.column("value")),
+                    "keys": pa.repeat(b"", len(batch)),
+                }
+            else:
+                described = recipe.describe(batch.column("value"), None, with_sets)
             if with_sets and coded:
                 sets = Ragged.from_binary(described.pop("elements"), np.uint64)
                 yield CodedSets.picked_from(table, place=place, coded=elias_fano.encode(sets)).message()

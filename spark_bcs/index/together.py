@@ -36,13 +36,13 @@ class Together(HasSketches):
                     f"{index} was built with another threshold, recall, roles or kind of value than "
                     f"{self._indexes[0][0]}; build both alike, or run once against each"
                 )
-            if one.sets is None:
+            if one.sets is None and not settings.sketches:
                 raise InputError(f"{index} has no sets, so it cannot be scored beside another reference; give it alone")
         renamings = [renaming for _, renaming in self._indexes]
         rows = self.engine.union(renaming.applied(one.rows.drop("place")) for one, renaming in zip(each, renamings))
         sets = _AllSets(self.engine, [(one.sets, renaming) for one, renaming in zip(each, renamings) if one.sets])
         identity = repr([(one.identity, renaming) for one, renaming in zip(each, renamings)])
-        return dataclasses.replace(first, rows=rows, sets=sets, identity=identity)
+        return dataclasses.replace(first, rows=rows, sets=first.sets and sets, identity=identity)
 
 
 class _AllSets(StoredSets):

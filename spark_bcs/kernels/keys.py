@@ -10,6 +10,7 @@ import numpy as np
 from spark_bcs.kernels import backend, hashing
 from spark_bcs.kernels.ragged import Ragged
 
+THRESHOLD, RECALL = 0.8, 0.99  # by default
 _SLICE_BUDGET = 110
 _MAX_BANDS = 256
 # Slices draw without replacement, so the banding formula is a floor for high recalls only.
@@ -40,16 +41,20 @@ def choose_banding(threshold: float, recall: float) -> Banding | None:
         return BY_FINGERPRINT
     if recall == 1:
         return None
-    log_miss = math.log1p(-max(recall, _LEAST_DESIGN_RECALL))
-    if log_miss < _MAX_BANDS * math.log1p(-threshold):
+    if bands_needed(threshold, recall) > _MAX_BANDS:
         return None
     chosen = None
     for rows in range(1, 33):
-        bands = math.ceil(log_miss / math.log1p(-(threshold**rows)))
+        bands = int(bands_needed(threshold**rows, recall))
         if chosen and bands * rows > _SLICE_BUDGET:
             break
         chosen = Banding(bands, rows)
     return chosen
+
+
+def bands_needed(agreeing: np.ndarray | float, recall: float) -> np.ndarray:
+    """For a pair that agrees in each band with that chance."""
+    return np.ceil(math.log1p(-max(recall, _LEAST_DESIGN_RECALL)) / np.log1p(-agreeing))
 
 
 def band_keys(sets: Ragged, banding: Banding, seed: int) -> Ragged:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import base64
 from typing import NamedTuple
 
 import numpy as np
 
 from spark_bcs.errors import InputError
-from spark_bcs.kernels import hashing
+from spark_bcs.kernels import hashing, sketches
 from spark_bcs.kernels.ragged import Ragged, ranges
 
 VERSION = 1
@@ -27,11 +28,34 @@ def seed_identity(seed: int, scheme: int = BY_HASH) -> int:
     return identity(scheme, int(hashing.seed_key(seed, hashing.HEADER)))
 
 
-def is_sketch(header: bytes, length: int) -> bool:
-    """Whether a value of `length` bytes that starts so is a whole sketch."""
-    if length <= HEADER.itemsize or header[0] != VERSION or header[1] not in _SCHEMES:
+def is_header(start: bytes) -> bool:
+    """Whether a value's first bytes could be a sketch's header."""
+    if len(start) < HEADER.itemsize or start[0] != VERSION or start[1] not in _SCHEMES:
         return False
-    return length == HEADER.itemsize + (int(np.frombuffer(header, HEADER, 1)["num_bits"][0]) + 7) // 8
+    num_bits = int(np.frombuffer(start, HEADER, 1)["num_bits"][0])
+    return 0 < num_bits <= sketches.MAX_BITS and num_bits % max(start[1] - BY_MINHASH, 1) == 0
+
+
+def is_sketch(start: bytes, length: int) -> bool:
+    """Whether a value of `length` bytes that starts so is a whole sketch."""
+    return (
+        is_header(start) and length == HEADER.itemsize + (int(np.frombuffer(start, HEADER, 1)["num_bits"][0]) + 7) // 8
+    )
+
+
+def is_sketch_as_base64(text: bytes) -> bool:
+    try:
+        value = base64.b64decode(text, validate=True)
+    except ValueError:
+        return False
+    return is_sketch(value, len(value))
+
+
+def not_a_sketch(start: bytes, length: int) -> InputError:
+    return InputError(
+        f"a value of {length} bytes (hex {start[:16].hex()}) is not a whole sketch; "
+        "pass the result of compress(), header included"
+    )
 
 
 class Decoded(NamedTuple):
@@ -81,10 +105,7 @@ def without_header(stored: Ragged) -> Ragged:
 def _refuse_malformed(stored: Ragged, malformed: np.ndarray) -> None:
     if malformed.any():
         value = stored.take(np.flatnonzero(malformed)[:1]).values
-        raise InputError(
-            f"a value of {len(value)} bytes (hex {value[:16].tobytes().hex()}) is not a whole sketch; "
-            "pass the result of compress(), header included"
-        )
+        raise not_a_sketch(value[:16].tobytes(), len(value))
 
 
 def require_comparable(left: Decoded, right: Decoded) -> None:
@@ -103,7 +124,7 @@ def require_comparable(left: Decoded, right: Decoded) -> None:
 def require_origin(identities: np.ndarray, expected: int) -> None:
     for found in identities[identities != np.uint64(expected)][:1]:
         raise InputError(
-            f"cannot combine a sketch made with {_origin(found)} with one made with {_origin(expected)}; "
+            f"cannot combine a sketch made with {origin(found)} with one made with {origin(expected)}; "
             "use the same seed or bucket map for both"
         )
 
@@ -112,6 +133,6 @@ def schemes(decoded: Decoded) -> np.ndarray:
     return decoded.identity.view(np.int64) >> 8 & 255
 
 
-def _origin(sketch_identity: int) -> str:
+def origin(sketch_identity: int) -> str:
     value = int(sketch_identity)
     return f"{_SCHEMES.get(value >> 8 & 255, 'an unknown scheme')} (fingerprint {value >> 16:012x})"

@@ -42,7 +42,15 @@ def differing_values(left: Ragged, right: Ragged, value_bits: int) -> np.ndarray
     return backend().set_bits(left.offsets, ((changed & ~top) + ~top | changed) & top)
 
 
-def estimate(differing: np.ndarray, num_hashes: np.ndarray | int, value_bits: int) -> np.ndarray:
-    """Short values also agree by chance, which this takes out."""
-    chance = 2.0**-value_bits if value_bits < 32 else 0.0
+def chance_of_agreeing(value_bits: int) -> float:
+    return 2.0**-value_bits if value_bits < 32 else 0.0
+
+
+def estimate(differing: np.ndarray, num_hashes: np.ndarray | int, chance: float) -> np.ndarray:
+    """Short values also agree by `chance_of_agreeing`, which this takes out."""
     return np.maximum(((num_hashes - differing) / num_hashes - chance) / (1 - chance), 0)
+
+
+def by_differing(num_hashes: int, value_bits: int) -> np.ndarray:
+    """The estimate for each number of differing values."""
+    return estimate(np.arange(num_hashes + 1), num_hashes, chance_of_agreeing(value_bits))

@@ -65,7 +65,8 @@ class Recipe(NamedTuple):
             if has_fields:  # rows with other media or system prompts then never meet
                 salts = np.repeat(fields.equal_parts(chunk), row_keys[-1].lengths)
                 row_keys[-1] = Ragged(row_keys[-1].offsets, row_keys[-1].values ^ salts)
-            elements += [chunk] * with_sets
+            if with_sets:
+                elements.append(chunk)
         first, second = np.concatenate(fingerprints, axis=1)
         packed = {"sketch": words, "keys": row_keys, **({"elements": elements} if with_sets else {})}
         found: dict[str, Any] = {name: Ragged.joined(pieces).to_binary() for name, pieces in packed.items()}
@@ -90,6 +91,6 @@ class Recipe(NamedTuple):
         minima = minhash.signatures(chunk, self.banding.bands * self.banding.rows, self.seed)
         return minhash.band_keys(minima, chunk.lengths, self.banding)
 
-    def bounding_sketches(self, words: Ragged) -> Ragged:
-        """MinHash values bound nothing: in their place, sketches that never differ."""
-        return words if self.num_hashes is None else Ragged.of_matrix(np.zeros((words.rows, 1), np.uint64))
+    def bounding(self, words: Ragged, sizes: np.ndarray) -> tuple[Ragged, np.ndarray]:
+        """Bits and sizes for which the popcount bound holds. In place of MinHash values, bits that never differ."""
+        return words if self.num_hashes is None else Ragged.of_matrix(np.zeros((words.rows, 1), np.uint64)), sizes

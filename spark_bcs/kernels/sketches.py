@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from spark_bcs.errors import InputError, whole_number
@@ -9,7 +11,29 @@ from spark_bcs.kernels import backend, hashing
 from spark_bcs.kernels.ragged import Ragged
 
 MAX_BITS = 2**30
+ANY_SIZE = 2**32 - 1  # the largest set that a header can tell of
 _SHORTEST_FITTED = 128
+
+
+class Sketches(NamedTuple):
+    """Of one length, as a matrix of words."""
+
+    words: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, words: Ragged, sizes: np.ndarray) -> Sketches:
+        return cls(words.values.reshape(words.rows, -1) if words.rows else np.empty((0, 1), np.uint64), sizes)
+
+    def cut(self, start: int, stop: int) -> Sketches:
+        return Sketches(self.words[start:stop], self.sizes[start:stop])
+
+    def take(self, rows: np.ndarray) -> Sketches:
+        return Sketches(self.words[rows], self.sizes[rows])
+
+    def by_own_bits(self) -> Sketches:
+        """The paper's Jaccard is the upper bound, taken on the bits' counts in place of the sets' sizes."""
+        return Sketches(self.words, backend().set_bits(*Ragged.of_matrix(self.words)))
 
 
 def checked_bits(num_bits: object) -> int:
@@ -62,3 +86,8 @@ def estimate(
     least = np.maximum(np.maximum(differing, abs(size_a - size_b)), total * is_saturated)
     distance = np.minimum(np.maximum(distance, least), total)
     return (total - distance) / np.maximum(total + distance, 1)
+
+
+def trusted(estimates: np.ndarray, larger_size: np.ndarray, largest_set: int) -> np.ndarray:
+    """A sketch that is too short for its set matches only its equals. It takes arrays, or the numbers of one pair."""
+    return estimates * ((larger_size <= largest_set) | (estimates == 1))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from spark_bcs.corpus import estimates
 from spark_bcs.report import audit, other_columns, pictures
 from spark_bcs.report.markup import STYLE, bars, figures, line, marked, table, text
 
@@ -203,6 +204,8 @@ def render(data: dict[str, Any]) -> str:
     shown = {name: label for name, label in _COUNTS.items() if data.get(name) or (name == "removed" and name in data)}
     counts = "".join(f"<p><b>{data[name]:,}</b>{label}</p>" for name, label in shown.items())
     remarks = [*([f"Audit: {audit.describe(data['audit'])}."] if "audit" in data else []), *data.get("notes", [])[:20]]
+    if "sketches" in data:
+        remarks.append(f"The scores are {estimates.sentence(data['sketches'])}.")
     remarks += [f"Read from version {one['version']} of the table {one['name']}." for one in data.get("tables", [])]
     if data.get("in_place"):
         remarks.append(

@@ -51,7 +51,9 @@ def _as_text(row: list[Field]) -> str:
 def _selected(source: Source, wanted: Collection[Any], spared: Collection[Any]) -> tuple[Column, list[Column]]:
     """On the source's frame: which rows, and their ids and beginnings."""
     row_id, as_given = ids.shown(source.id, source.id_type), int if isinstance(source.id_type, IntegralType) else str
-    if source.has_fields:
+    if source.sketches:
+        shown = F.concat(F.lit("the sketch of a set of "), source.length().cast("string"), F.lit(" elements"))
+    elif source.has_fields:
         shown = F.substring(F.to_json(source.value), 1, _LONG_CHARACTERS)
     else:
         is_array = source.documents().schema["value"].dataType.typeName() == "array"

@@ -35,7 +35,11 @@ class Containment:
     def corpus(self) -> Source:
         asked = self.request
         roles, join = asked.settings.roles, asked.settings.join_columns
-        return Source(asked.df, asked.column, asked.id_col, None, roles, asked.group_by, join=join, system_as_text=True)
+        source = Source(
+            asked.df, asked.column, asked.id_col, None, roles, asked.group_by, join=join, system_as_text=True
+        )
+        source.refuse_sketches("decontamination")
+        return source
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +13,7 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from spark_bcs.batching import Batches
-from spark_bcs.corpus import scan, union
+from spark_bcs.corpus import estimates, scan, union
 from spark_bcs.corpus.checks import check_values
 from spark_bcs.corpus.reference import HasSketches, Sketched
 from spark_bcs.corpus.request import Outcome, Request, attempt
@@ -22,10 +23,10 @@ from spark_bcs.engine.flows import flow
 from spark_bcs.engine.flows.flow import batch_of
 from spark_bcs.engine.flows.messages import Lists, Numbers, Payload, Values
 from spark_bcs.engine.folder_store import FolderStore
-from spark_bcs.engine.store import Stage, Store
+from spark_bcs.engine.store import Stage, Store, measure
 from spark_bcs.errors import InputError, fraction, whole_number
-from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.search.leaders import Leaders
+from spark_bcs.kernels.sketches import ANY_SIZE
 from spark_bcs.search.scoring import QueryScorer, RankScoring
 from spark_bcs.values import groups
 from spark_bcs.values.columns import ColumnOrName
@@ -37,7 +38,9 @@ _BYTES_A_LEADER = 32
 class _Queries(Payload):
     id = Values()
     group_hash = Numbers(optional=True)
-    elements = Lists(np.uint64)
+    elements = Lists(np.uint64, optional=True)
+    size = Numbers(optional=True)  # these two stand for the elements of a stored sketch
+    sketch = Lists(np.uint64, optional=True)
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def find_ranking(search: Search) -> Outcome:
 
 
 def _rank(search: Search, store: Store) -> Outcome:
-    request, settings = search.request, search.request.settings
+    request = search.request
     if isinstance(store, FolderStore):
         store.enter_fresh()
     try:
@@ -72,21 +75,24 @@ def _rank(search: Search, store: Store) -> Outcome:
     except InputError as error:
         raise InputError(f"in the queries: {error}") from None
     documents, index = _corpus(search, asking, store)
-    exact = settings.exact and (index is None or index.sets is not None)
-    queries = store.stage("queries", lambda: _as_sets(asking, settings, store), longest="max(length(elements))")
+    settings = request.settings_for(asking)
+    kind, exact = settings.sketches, settings.exact and (index is None or index.sets is not None)
+    as_given = RankScoring(settings, not kind, None).prepared(asking.limited_documents(store.limits.document_bytes))
+    queries = store.stage("queries", lambda: as_given, longest="max(size)" if kind else "max(length(elements))")
     scan.require_unique_ids(queries.df, " of the queries")
 
-    num_bits = (index.settings if index else settings).num_bits
+    num_bits = (kind or (index.settings if index else settings)).num_bits
     if index is None and num_bits is None:
         fitting = 1 << max(queries.stats["longest"] // 2 - 1, 1).bit_length()  # 4 bits an element, or more
         num_bits = min(max(fitting, _SHORTEST), _LONGEST) if settings.method == "bcs" else None
-    scoring = RankScoring(settings, exact, num_bits, has_fields=asking.has_fields)
+    largest = kind.largest_set(search.threshold) if kind and search.threshold else ANY_SIZE
+    scoring = RankScoring(settings, exact, num_bits, has_fields=asking.has_fields, largest_set=largest)
     per_query = _BYTES_A_LEADER * min(search.k or 0, 10_000) + (0 if exact else (num_bits or 4096) // 8)
     blocks = max(1, math.ceil((queries.bytes + queries.rows * per_query) / store.limits.query_block_bytes))
     if index is not None:
         sketched = documents.select("id", "size", "sketch", *([groups.GROUP] if index.grouping.names else []))
         documents = index.sets.every() if index.sets and exact else sketched
-    elif blocks > 1:
+    elif blocks > 1 or kind:
         documents = store.stage("prepare corpus", lambda: scoring.prepared(documents)).stored
 
     ranked = []
@@ -95,21 +101,23 @@ def _rank(search: Search, store: Store) -> Outcome:
         ranked.append(_rank_block(search, store, scoring, documents, block))
     result = store.engine.union(table.stored for table in ranked)
     counts = {"queries": queries.rows, "matches": sum(table.rows for table in ranked)}
-    about = {"scores": "exact" if exact else "estimated", "sketch_bits": None if exact else num_bits}
-    return Outcome(
-        result,
-        [table.persisted for table in ranked],
-        counts,
-        store,
-        about=about,
-        warnings=index.warnings if index else [],
-    )
+    about: dict[str, Any] = {"scores": "exact" if exact else "estimated", "sketch_bits": None if exact else num_bits}
+    warnings = index.warnings if index else []
+    if kind:
+        sizes = store.engine.union([queries.df.select("size"), documents.select("size")])
+        found = measure(sizes, largest="max(size)", too_short=f"count_if(size > {largest})")
+        threshold = search.threshold or Settings.threshold
+        about["sketches"] = estimates.described(kind, threshold, found["largest"], found["too_short"])
+        warnings = estimates.warnings(kind, about["sketches"])
+    needs = [table.persisted for table in ranked]
+    return Outcome(result, needs, counts, store, about=about, warnings=warnings, settings=settings)
 
 
 def _corpus(search: Search, asking: Source, store: Store) -> tuple[DataFrame, Sketched | None]:
     request = search.request
     if isinstance(request.against, HasSketches):
-        index = request.against._sketched(request.settings, by_bands=False)
+        asking.expect_sketches(request.against._built_with.sketches)
+        index = request.against._sketched(request.settings_for(asking), by_bands=False)
         asking.require_kind_of_index(index.value_kind)
         asking.grouping.require_same(index.grouping, "the index")
         check_values([asking], of_index=index.roles)
@@ -124,10 +132,6 @@ def _corpus(search: Search, asking: Source, store: Store) -> tuple[DataFrame, Sk
     return source.limited_documents(store.limits.document_bytes), None
 
 
-def _as_sets(source: Source, settings: Settings, store: Store) -> DataFrame:
-    return RankScoring(settings, True, None).prepared(source.limited_documents(store.limits.document_bytes))
-
-
 def _rank_block(search: Search, store: Store, scoring: RankScoring, documents: DataFrame, block: DataFrame) -> Stage:
     k, floor = search.k, search.threshold or 0.0
     query_type, id_type = dict(block.dtypes)["id"], dict(documents.dtypes)["id"]
@@ -135,8 +139,8 @@ def _rank_block(search: Search, store: Store, scoring: RankScoring, documents: D
     broadcast = store.engine.broadcast(pa.concat_tables(tables).combine_chunks() if tables else None)
 
     def best_of_partition(batches: Batches) -> Iterator[pa.RecordBatch]:
-        asked, query_ids = Ragged.from_binary(broadcast.value["elements"], np.uint64), broadcast.value["id"].chunk(0)
-        scorer, leaders = QueryScorer(scoring, asked, groups.hashes_in(broadcast.value)), Leaders(asked.rows, k, floor)
+        query_ids = broadcast.value["id"].chunk(0)
+        scorer, leaders = QueryScorer(scoring, broadcast.value), Leaders(len(query_ids), k, floor)
 
         def named(table: pa.Table | None) -> list[pa.RecordBatch]:
             found = [] if table is None else table.to_batches(1 << 16)

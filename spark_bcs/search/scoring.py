@@ -20,7 +20,8 @@ from spark_bcs.kernels import elias_fano, minhash, sets, sketches
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.search import searching
 from spark_bcs.kernels.search.leaders import Score
-from spark_bcs.kernels.search.searching import Scored, Sketches
+from spark_bcs.kernels.search.searching import Scored
+from spark_bcs.kernels.sketches import Sketches
 from spark_bcs.values import groups
 from spark_bcs.values.groups import GROUP
 
@@ -35,6 +36,7 @@ class RankScoring:
     exact: bool
     num_bits: int | None
     has_fields: bool = False
+    largest_set: int = sketches.ANY_SIZE  # see `sketches.trusted`
 
     def sketch(self, chunk: Ragged, num_bits: int | None = None) -> Ragged:
         seed = self.settings.seed
@@ -52,6 +54,10 @@ class RankScoring:
             yield batch
             return
         refuse_long_documents(batch, Limits.document_bytes)
+        if kind := self.settings.sketches:
+            stored = kind.decoded(batch.column("value"))
+            yield batch_of(**carried, size=stored.sizes, sketch=Ragged.of_matrix(stored.words).to_binary())
+            return
         start, pieces, size = 0, [], 0
         for chunk in sets.set_chunks(batch.column("value"), self.settings.shingling):
             pieces.append(chunk)
@@ -76,11 +82,19 @@ class RankScoring:
 
 
 class QueryScorer:
-    def __init__(self, scoring: RankScoring, queries: Ragged, query_groups: np.ndarray | None = None) -> None:
-        self._scoring, self._groups = scoring, query_groups
-        self._queries = groups.salted(queries, query_groups)
-        self._index = searching.InvertedIndex(self._queries) if scoring.exact else None
-        self._query_sketches = functools.cache(lambda bits: Sketches.of(scoring.sketch(queries, bits), queries.lengths))
+    def __init__(self, scoring: RankScoring, queries: pa.Table) -> None:
+        """The queries have `elements`; or, if they are stored sketches, `size` and `sketch`."""
+        self._scoring, self._table, self._groups = scoring, queries, groups.hashes_in(queries)
+        self._query_sketches, self._index = functools.cache(self._sketched_queries), None
+        if scoring.exact:
+            self._queries = groups.salted(Ragged.from_binary(queries["elements"], np.uint64), self._groups)
+            self._index = searching.InvertedIndex(self._queries)
+
+    def _sketched_queries(self, num_bits: int) -> Sketches:
+        if self._scoring.settings.sketches:
+            return Sketches.of(Ragged.from_binary(self._table["sketch"], np.uint64), numbers(self._table, "size"))
+        elements = Ragged.from_binary(self._table["elements"], np.uint64)
+        return Sketches.of(self._scoring.sketch(elements, num_bits), elements.lengths)
 
     def chunks(self, batch: pa.RecordBatch) -> Iterator[tuple[pa.Array, Score]]:
         for ready in self._scoring.prepare(batch):
@@ -117,6 +131,12 @@ class QueryScorer:
         settings = self._scoring.settings
         num_bits = self._scoring.num_bits or 64 * documents.words.shape[1]
         chunk, queries = documents.cut(start, stop), self._query_sketches(num_bits)
-        if settings.method == "minhash":
-            return searching.score_minhash(chunk, queries, floors, settings.num_hashes, 32)
-        return searching.score_parity(chunk, queries, floors, num_bits)
+        if settings.sketches and settings.sketches.value_bits:
+            kind = settings.sketches
+            found = searching.score_minhash(chunk, queries, floors, kind.num_hashes, kind.value_bits)
+        elif settings.method == "minhash":
+            found = searching.score_minhash(chunk, queries, floors, settings.num_hashes, 32)
+        else:
+            found = searching.score_parity(chunk, queries, floors, num_bits)
+        larger = np.maximum(chunk.sizes[found.document], queries.sizes[found.query])
+        return found.take(sketches.trusted(found.score, larger, self._scoring.largest_set) > 0)

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import BinaryType
 
 from spark_bcs.errors import InputError
-from spark_bcs.kernels import layout
 from spark_bcs.values import compared
 from spark_bcs.values.compared import Part
 
@@ -16,22 +14,9 @@ _MOST_FILLED = 0.8  # two unrelated vectors that are so full score two thirds
 
 
 def refuse_unfit(df: DataFrame, part: Part) -> None:
-    if isinstance(part.kind, BinaryType):
-        _refuse_sketches(df, part)
-    elif compared.is_ml_vector(part.kind):
+    if compared.is_ml_vector(part.kind):
         vector = F.unwrap_udt(part.column)
         refuse_dense(df, part.name, vector["values"], F.lit(0), F.coalesce(vector["size"], F.size(vector["values"])))
-
-
-def _refuse_sketches(df: DataFrame, part: Part) -> None:
-    """A sketch further down is not text either, so it matches only its equals."""
-    values = df.select(part.column.alias("value")).where(F.col("value").isNotNull()).limit(_SAMPLE_ROWS)
-    headers = values.select(F.substring(F.hex("value"), 1, 2 * layout.HEADER.itemsize), F.length("value")).collect()
-    if any(layout.is_sketch(bytes.fromhex(header), length) for header, length in headers):
-        raise InputError(
-            f'column "{part.name}" holds sketches, which cannot be compared as text; '
-            "give the sets or the texts that they were made from"
-        )
 
 
 def refuse_dense(df: DataFrame, name: object, weights: Column, start: Column, stop: Column) -> None:

@@ -59,6 +59,14 @@ def is_ml_vector(kind: T.DataType) -> bool:
     return type(kind).__name__ == "VectorUDT"
 
 
+def non_zero_indices(vector: Column) -> Column:
+    """Of a value that is a vector, with nulls in place of the others."""
+    weights, indices = vector["values"], vector["indices"]
+    return F.transform(weights, lambda weight, at: F.when(weight != 0, F.coalesce(indices[at], at))).cast(
+        "array<bigint>"
+    )
+
+
 def _as_string(column: Column, kind: T.DataType) -> Column:
     """A binary value that is not text, such as an image, becomes a digest, which matches only itself."""
     if not isinstance(kind, T.BinaryType):

@@ -4,38 +4,11 @@ import random
 
 import pyarrow as pa
 import pytest
-from pyspark.sql import functions as F
 
 import spark_bcs as bcs
 from spark_bcs.cli import main
 from tests import brute
-from tests.helpers import baskets, rows
-
-CALLS = {
-    "deduplicate": lambda df, _: bcs.deduplicate(df, "sketch"),
-    "among several": lambda df, _: bcs.cluster(df, ["id", "sketch"]),
-    "split": lambda df, _: bcs.split(df, "sketch"),
-    "reference": lambda df, _: bcs.similar_pairs(df.withColumn("sketch", F.lit("a")), "sketch", against=df),
-    "rank": lambda df, _: bcs.rank(df, df.withColumn("sketch", F.lit("a")), "sketch"),
-    "decontaminate": lambda df, _: bcs.decontaminate(df, df, "sketch"),
-    "index": lambda df, folder: bcs.SketchIndex.build(df, "sketch", folder / "index"),
-}
-
-
-@pytest.mark.parametrize("call", CALLS)
-def test_sketches_are_never_compared_as_text(spark, tmp_path, call):
-    sketch = bcs.minhash("items") if len(call) % 2 else bcs.compress("items", num_bits=300)
-    df = baskets(spark, {1: [1, 2], 2: [3, 4]}).select("id", sketch.alias("sketch"))
-    with pytest.raises(bcs.InputError, match='column "sketch" holds sketches'):
-        CALLS[call](df, tmp_path)
-
-
-@pytest.mark.parametrize("words", ["dedup @sketches @out", "mix @out --source a=@sketches", "compress @sketches @out"])
-def test_nor_by_a_command(spark, tmp_path, capsys, words):
-    (tmp_path / "in.jsonl").write_text('{"items": [1, 2]}\n{"items": [3]}\n')
-    assert main(["compress", f"{tmp_path}/in.jsonl", f"{tmp_path}/sketches"]) == 0
-    assert main(words.replace("@", f"{tmp_path}/").split()) == 2
-    assert "holds sketches" in capsys.readouterr().err and not (tmp_path / "out").exists()
+from tests.helpers import rows
 
 
 @pytest.mark.parametrize("shingle", ["text:5", "char:1", "code:1"])

@@ -18,7 +18,7 @@ def pairs_at(shared, own, trials=3000):
 @pytest.mark.parametrize(("shared", "own"), [(2, 1), (100, 50)])
 def test_minhash_has_the_mean_and_variance_of_independent_permutations(b, shared, own):
     left, right = (minhash.packed(minhash.signatures(side, 128, 0), b) for side in pairs_at(shared, own))
-    estimates = minhash.estimate(minhash.differing_values(left, right, b), 128, b)
+    estimates = minhash.estimate(minhash.differing_values(left, right, b), 128, minhash.chance_of_agreeing(b))
     agreement = 0.5 + 0.5 * 2.0**-b
     assert estimates.mean() == pytest.approx(0.5, abs=0.005)
     assert estimates.std() == pytest.approx((agreement * (1 - agreement) / 128) ** 0.5 / (1 - 2.0**-b), rel=0.06)

@@ -110,8 +110,8 @@ def test_sketches_and_keys(rows, num_bits, num_hashes, banding):
 @given(any_sets, st.sampled_from(minhash.VALUE_BITS), st.sampled_from([0.0, 0.3]))
 def test_searches(rows, value_bits, floor):
     every, floors = ragged(rows * 4), np.full(4 * len(rows), floor)
-    signed = searching.Sketches.of(minhash.packed(minhash.signatures(every, 37, 0), value_bits), every.lengths)
-    parity = searching.Sketches.of(sketches.by_hash(every, 300, 0), every.lengths)
+    signed = sketches.Sketches.of(minhash.packed(minhash.signatures(every, 37, 0), value_bits), every.lengths)
+    parity = sketches.Sketches.of(sketches.by_hash(every, 300, 0), every.lengths)
     for found in (
         searching.score_minhash(signed, signed, floors, 37, value_bits),
         searching.score_parity(parity, parity, floors, 300),

@@ -191,12 +191,13 @@ def _add(job: Job, options: IndexOptions, index: SketchIndex | None, corpus: Cor
         if index is None:
             chosen = {
                 name: getattr(settings, name)
-                for name in ("threshold", "recall", "shingle", "seed", "num_bits", "roles", "join_columns")
+                for name in ("threshold", "recall", "seed", "num_bits", "roles", "join_columns")
             }
+            chosen["shingle"] = options.given.get("shingle")
             kind: dict[str, Any] = {"store_sets": options.store_sets is not False, "overwrite": options.replace}
             index = SketchIndex.build(corpus.df, corpus.compared, options.index, **chosen, **kind, **shared)
         else:
-            if not index.settings["store_sets"]:
+            if not index.settings["store_sets"] and "sketches" not in index.settings:
                 job.progress.say(f"note: {NO_SETS}")
             df, notes = _with_free_ids(job, index, corpus)
             job.note(notes)

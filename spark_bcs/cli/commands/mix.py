@@ -233,6 +233,7 @@ def _request(job: Job, options: MixOptions, parts: list[_Part]) -> Request:
         ties=order if options.keep is None else (),
         work_dir=job.work_dir,
         snapshot=False,
+        names_shingle="shingle" in options.given,
         group_by=[name for name in first.others if name.startswith("group")] or None,
         on_stage=job.progress.stage,
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+from typing import Any
 
 from pyspark.sql import functions as F
 
@@ -12,7 +13,7 @@ from spark_bcs.cli import passthrough
 from spark_bcs.cli.arguments import Parser
 from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Options
-from spark_bcs.corpus.settings import WITHOUT_SIGNS
+from spark_bcs.corpus.settings import WITHOUT_SIGNS, Settings
 from spark_bcs.dedup.splitting import WEIGHTS, Shares, find_split
 from spark_bcs.errors import InputError
 from spark_bcs.io.finding import splits
@@ -25,6 +26,9 @@ from spark_bcs.values import columns
 class SplitOptions(Options):
     weights: Shares = dataclasses.field(default_factory=lambda: Shares.of(WEIGHTS))
     split_col: str = "split"
+
+    def settings(self, **defaults: Any) -> Settings:
+        return super().settings(shingle=WITHOUT_SIGNS, **defaults)
 
     def writing(self) -> WriteOptions:
         return dataclasses.replace(super().writing(), split_col=self.split_col)
@@ -39,8 +43,7 @@ def add_arguments(parser: Parser) -> None:
     usual = ",".join(f"{name}={weight}" for name, weight in WEIGHTS.items())
     add("--weights", type=_shares, default=usual, metavar="NAME=WEIGHT,...", help="(default: %(default)s)")
     add("--split-col", default="split", metavar="NAME", help="--partition-by it for a folder a side (default: split)")
-    parser.set_defaults(shingle=WITHOUT_SIGNS)
-    flags.add_matching(parser, with_reference=False)
+    flags.add_matching(parser, with_reference=False, shingle=f"as for dedup (default: {WITHOUT_SIGNS})")
 
 
 def _shares(text: str) -> Shares:

@@ -21,6 +21,7 @@ from spark_bcs.cli.job import Job
 from spark_bcs.cli.options import Input, Options
 from spark_bcs.cli.progress import Progress
 from spark_bcs.cli.starting import started_job
+from spark_bcs.corpus import estimates
 from spark_bcs.engine.files import ArrowFiles, local_path
 from spark_bcs.engine.files.paths import with_slashes
 from spark_bcs.errors import InputError
@@ -178,10 +179,10 @@ def run_with_engine_if_needed(options: WhyOptions, progress: Progress) -> list[s
     read += [Input(one["path"], one["flags"].get("format")) for one in report.get("read", []) if _is_there(one["path"])]
     with contextlib.ExitStack() as ending:
         reader = _Reader(dataclasses.replace(options, read=tuple(read)), progress, ending)
-        return list(_told(_Review(output, report, reader), options.row, report["settings"]["threshold"]))
+        return list(_told(_Review(output, report, reader), options.row, report))
 
 
-def _told(review: _Review, row: str, threshold: float) -> Iterator[str]:
+def _told(review: _Review, row: str, report: Row) -> Iterator[str]:
     removed = review.listed("removed", "id", row)
     spared = [] if removed else review.listed("spared", "id", row)
     copies = (
@@ -199,7 +200,7 @@ def _told(review: _Review, row: str, threshold: float) -> Iterator[str]:
         return
     other = match["duplicate_of"] if removed else match["similar_to"] if spared else match["id"]
     name = f"{other or 'a row'}{' of the reference' if match['in_reference'] else ''}"
-    score = f"{review.measure} {float(match[review.measure]):.4f}, at threshold {threshold:g}"
+    score = f"{review.measure} {float(match[review.measure]):.4f}, at threshold {report['settings']['threshold']:g}"
     if removed:
         yield f"{row} was removed in favour of {name}: {score}."
     elif spared:
@@ -211,6 +212,9 @@ def _told(review: _Review, row: str, threshold: float) -> Iterator[str]:
         yield f"Removed in its favour: {', '.join(one['id'] for one in copies[:_COPIES_NAMED])}{more}."
     if not removed and not spared:
         yield f"The most similar is {name}: {score}."
+    if "sketches" in report:
+        yield f"The scores are {estimates.sentence(report['sketches'])}."
+        return
     theirs = None if other is None else review.text(other, in_reference=match["in_reference"])
     if own is None or theirs is None:
         yield f"The text of {row if own is None else name} is not at hand: its input has moved, or is an index."

@@ -39,7 +39,7 @@ _WORKING_COPIES = 2  # of the keys, in a task that matches them
 
 def find_candidates(run: Run, sketches: list[Stage], may_rekey: bool) -> Stage:
     size = sum(kind.bytes_in(*sketches) for kind in (Identities, Keys, RowSketches))
-    partitions, by_prefix = run.store.partitions(size, _WORKING_COPIES), run.settings.banding is None
+    partitions, by_prefix = run.store.partitions(size, _WORKING_COPIES), run.settings.has_rare_keys
     copies, keys = find_copies(run, sketches, partitions == 1)
     found = in_buckets(run, partitions, keys, by_prefix, may_rekey, copies, flow.read(sketches, RowSketches))
     measured = Members, SetsInBuckets, Edges, scan.RepeatedHashes, BUCKET_PLACES, ELEMENTS
@@ -71,20 +71,25 @@ def _send(partitions: int, prefix_threshold: float | None, messages: Messages) -
         elif prefix_threshold:
             leads = buckets.leading_keys(rows.keys, rows.size, prefix_threshold)
         entries = buckets.entries(rows.row, rows.keys, rows.reference, leads)
-        counts = np.array([len(entries)])
+        sent, counts = {"entries": entries}, np.array([len(entries)])
+        if rows.has("screens"):
+            sent["screens"] = rows.screens.values
         if partitions > 1:
             targets = buckets.partitions_of_entries(entries, partitions)
-            entries, counts = entries[backend().order_by_partition(targets, partitions)], np.bincount(targets)
+            order, counts = backend().order_by_partition(targets, partitions), np.bincount(targets)
+            sent = {name: values[order] for name, values in sent.items()}
         used = np.flatnonzero(counts)
         pages = np.full(len(used), rows.row[0] >> buckets.PAGE_BITS)
-        yield KeyEntries.of(page=pages, entries=Ragged.of(counts[used], entries)).message(used)
+        blocks = {name: Ragged.of(counts[used], values) for name, values in sent.items()}
+        yield KeyEntries.of(page=pages, **blocks).message(used)
 
 
 def _match(within: bool, most_compared: int, inbox: Inbox) -> Messages:
     if received := KeyEntries.taken_from(inbox):
         pages, blocks = received.page, received.entries
+        screens = received.screens.values if received.has("screens") else None
         del received
-        rows, words = buckets.find(blocks, pages, within, most_compared)
+        rows, words = buckets.find(blocks, pages, within, most_compared, screens)
         yield BucketPlaces.of(row=rows, word=words).message(page_address(rows))
 
 

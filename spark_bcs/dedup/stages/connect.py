@@ -66,13 +66,16 @@ def connect(run: Run, sketches: list[Stage]) -> Components:
 def _forest(run: Run, partitions: int, in_their_buckets: Flow, may_rekey: bool) -> Stage:
     """Links the sets within each bucket, and returns a stage of Edges and CrowdedRows."""
     settings, most_rows = run.settings, run.store.limits.bucket_rows
+    recipe = run.stored_recipe or settings.recipe
 
     def join(inbox: Inbox) -> Messages:
         sets = SetsToLink.taken_from(inbox)
         if sets is None:
             return
-        rows, words, sketches = sets.row, sets.buckets, settings.recipe.bounding_sketches(sets.sketch)
-        forest = Forest(sketches, sets.size, settings.threshold, by_containment=settings.by_containment)
+        rows, words = sets.row, sets.buckets
+        forest = Forest(
+            *recipe.bounding(sets.sketch, sets.size), settings.threshold, by_containment=settings.by_containment
+        )
         del sets
         crowded = np.zeros(len(rows), bool)
         crowded[forest.add(words.owners(), words.values, most_rows, may_rekey, settings.method == "bcs")] = True

@@ -26,6 +26,7 @@ class Keys(Payload):
     size = Numbers()
     keys = Lists(np.uint64)
     leading = Numbers(optional=True)  # for containment: how many of the keys are probes
+    screens = Lists(np.uint64, optional=True)  # one for each key; see `kernels.stored.screens`
 
 
 class _Described(Payload):
@@ -75,6 +76,7 @@ class KeyEntries(Payload):
 
     page = Numbers()
     entries = Lists(np.int64)
+    screens = Lists(np.uint64, optional=True)
 
 
 class BucketPlaces(Payload):

@@ -123,8 +123,7 @@ def _resolved(run: Run, candidates: Stage, assigned: Stage) -> Stage:
     task = _Task(
         goal=run.goal,
         shingle=run.settings.shingling,
-        scoring=run.scoring,
-        thresholds=run.request.thresholds or (run.settings.threshold,),
+        scorings=tuple(map(run.scoring, run.thresholds)),
         within=run.request.within,
         memory=2 * run.store.limits.task_bytes,
         threads=_threads(run, assigned),
@@ -159,12 +158,15 @@ class _Arrived(NamedTuple):
 class _Task:
     goal: Goal
     shingle: sets.Shingle
-    scoring: Scoring
-    thresholds: tuple[float, ...]
+    scorings: tuple[Scoring, ...]  # one for each threshold, from the lowest
     within: bool
     memory: int
     threads: int
     searching_threads: int
+
+    @property
+    def scoring(self) -> Scoring:
+        return self.scorings[0]
 
     def run(self, batches: Batches) -> Batches:
         with contextlib.closing(SetStore(self.memory)) as store:
@@ -231,8 +233,7 @@ class _Task:
         if self.goal is Goal.CLUSTERS:
             yield from _listed(rows, *self._clusters(rows, comparison, set_of, first_rows, roles))
             return
-        for step, threshold in enumerate(self.thresholds):  # lists that serve the lowest serve all
-            scoring = self.scoring._replace(threshold=threshold)
+        for step, scoring in enumerate(self.scorings):  # lists that serve the lowest serve all
             verdicts = backend().best_kept(known, elements, scoring, lists, set_of, roles, self.searching_threads)
             stays = (verdicts.matched < 0) | (verdicts.passage_lengths > 0)
             yield from _listed(rows, verdicts, stays & (roles == PASSIVE) & self.within, step)

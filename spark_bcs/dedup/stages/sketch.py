@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 
 from spark_bcs import batching
 from spark_bcs.batching import Batches
-from spark_bcs.corpus import scan
+from spark_bcs.corpus import estimates, scan
 from spark_bcs.corpus.reference import sequences_in
 from spark_bcs.corpus.source import Source
 from spark_bcs.dedup.run import Run
@@ -31,11 +31,13 @@ from spark_bcs.kernels.matching import key_filter
 from spark_bcs.kernels.matching.buckets import PAGE_BITS
 from spark_bcs.kernels.ragged import Ragged, runs
 from spark_bcs.kernels.rows import Rarity
+from spark_bcs.kernels.stored.recipe import described_sketches
 from spark_bcs.values import groups
 from spark_bcs.values.groups import GROUP
 
 _KINDS = Identities, Keys, RowSketches
 _EMPTY_ROWS = Count("empty rows")
+_LARGEST_SET, _TOO_SHORT = Count("elements of a set", "max"), Count("sketches that are too short")
 _NARROW = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
 _ROWS_A_TASK = 1 << 33
 _FIRST_OF_INDEX = 1 << 62
@@ -52,6 +54,7 @@ def sketch(run: Run) -> list[Stage]:
         documents = documents.sortWithinPartitions("id_hash")
     recipe, extra = settings.recipe._replace(spares=run.spares), _extra_columns(run)
     probes, largest_first = Probes(run) if settings.by_containment else None, run.largest_first
+    stored = run.stored_recipe
 
     def build() -> DataFrame:
         broadcast = _broadcast_rarity(run, documents, probes)
@@ -60,7 +63,13 @@ def sketch(run: Run) -> list[Stage]:
             for first, batch in numbered(batches):
                 yield from scan.checked(batch, limit)
                 values, own = batch.column("value"), ~numbers(batch, "reference")
-                rows = {**_columns(batch), **recipe.describe(values, _rarity(broadcast))}
+                if stored:
+                    rows = {**_columns(batch), **described_sketches(stored.kind, values)}
+                    rows.update(stored.keyed(rows["sketch"], rows["size"]))
+                    yield _LARGEST_SET.message(rows["size"].max())
+                    yield _TOO_SHORT.message((rows["size"] > stored.kind.largest_set(stored.threshold)).sum())
+                else:
+                    rows = {**_columns(batch), **recipe.describe(values, _rarity(broadcast))}
                 rows.update(row=np.arange(first, first + len(batch)), place=np.zeros(len(batch), np.int64))
                 if "length" in extra:  # Spark counts characters almost as slowly as Python sketches them
                     lengths = None if largest_first else sets.lengths_of_texts(values)
@@ -70,7 +79,7 @@ def sketch(run: Run) -> list[Stage]:
 
         return flow.from_rows(documents, send)
 
-    table = flow.stored(run.store, "sketch", build, *_KINDS, *scan.COUNTS, _EMPTY_ROWS)
+    table = flow.stored(run.store, "sketch", build, *_KINDS, *scan.COUNTS, _EMPTY_ROWS, _LARGEST_SET, _TOO_SHORT)
     run.finish_scan(table)
     _describe(run, table)
     tables = [table]
@@ -85,7 +94,7 @@ def _broadcast_rarity(run: Run, documents: DataFrame, probes: Probes | None) -> 
     """The fields of a Rarity, or none where the keys are bands."""
     if probes is not None:
         return [probes.levels, probes.filter]
-    return [] if run.settings.banding else [run.store.engine.broadcast(prefixes.levels_of(run, documents))]
+    return [run.store.engine.broadcast(prefixes.levels_of(run, documents))] if run.settings.has_rare_keys else []
 
 
 def _rarity(broadcast: list[Broadcast]) -> Rarity | None:
@@ -98,6 +107,10 @@ def _describe(run: Run, table: Stage) -> None:
     run.about["keys"] = "probes" if settings.by_containment else "prefixes"
     if settings.banding:
         run.about["keys"] = settings.banding._asdict()
+    if kind := settings.sketches:
+        about = estimates.described(kind, settings.threshold, _LARGEST_SET.of(table), _TOO_SHORT.of(table))
+        run.about.update(keys="of stored sketches", sketches=about)
+        run.warnings += estimates.warnings(kind, about)
     run.about["scores"] = "exact" if settings.exact else "estimated"
     if run.request.against is not None:
         run.about["reference_scores"] = "exact" if run.reference_exact else "estimated"
@@ -107,7 +120,7 @@ def _look_up(run: Run, own: Stage) -> Stage:
     """A filter of the batch's keys spares shuffling a large index for a small batch. A few rows pass by chance."""
     assert run.index is not None
     rows = run.index.rows.withColumn("id", run.id_of_index)
-    rows, extra = scan.with_side(rows, reference=True), _extra_columns(run)
+    rows, extra, stored = scan.with_side(rows, reference=True), _extra_columns(run), run.stored_recipe
 
     def build() -> DataFrame:
         wanted = None
@@ -117,6 +130,9 @@ def _look_up(run: Run, own: Stage) -> Stage:
 
         def sharing_a_key(batches: Batches) -> Batches:
             for batch in batches:
+                if stored:  # an index of sketches stores no keys, and so serves any threshold
+                    keyed = stored.keyed(batch.column("sketch"), numbers(batch, "size"))
+                    batch = flow.batch_of(**{**_columns(batch), **keyed})
                 theirs = _keys_of(batch)
                 yield batch.filter((theirs if wanted is None else key_filter.sifted(theirs, wanted.value)).lengths > 0)
 

@@ -20,6 +20,7 @@ from spark_bcs.io.inputs import arrow_input, choosing, columnar_input, mixes, pa
 from spark_bcs.io.inputs.corpus import MADE_ID, Corpus, ReadOptions, free_name, id_column
 from spark_bcs.io.inputs.parsed import Parsed
 from spark_bcs.io.origin import FILE, JSON_LINE, PLACE
+from spark_bcs.kernels import layout
 from spark_bcs.kernels.text import chat
 from spark_bcs.lake import finding
 from spark_bcs.lake.catalog import TABLE_PREFIX
@@ -52,6 +53,7 @@ def read_corpus(store: Store, files: Files, path: str, reading: ReadOptions, *, 
             raise
         for name in corpus.columns:
             _take_turns_as_json(corpus, name)
+            _take_sketches_as_base64(corpus, name)
         if corpus.format == "libsvm" and "items" in corpus.columns:
             checks.refuse_dense(shown, "items", F.col("values"), F.array_min("items"), F.array_max("items") + 1)
         sides = (corpus.df if name in corpus.stand_ins else shown for name in corpus.columns)
@@ -86,6 +88,18 @@ def _take_turns_as_json(corpus: Corpus, name: str) -> None:
         if first is not None and chat.is_turn_as_json(bytes(first[0]).decode(errors="replace")):
             corpus.stand_ins[name] = columns.helper_name("compared")
             corpus.df = corpus.df.withColumn(corpus.stand_ins[name], conversations.of_json_strings(column))
+
+
+def _take_sketches_as_base64(corpus: Corpus, name: str) -> None:
+    """JSON and CSV hold sketches so. The column then gets a stand-in that has their bytes."""
+    if name in corpus.stand_ins or name.lower() == "text":
+        return
+    column, kind = columns.find(corpus.shown, name)
+    if columns.is_string(kind):
+        first = corpus.df.where(column != "").select(column.cast("binary")).first()
+        if first is not None and layout.is_sketch_as_base64(bytes(first[0])):
+            corpus.stand_ins[name] = columns.helper_name("compared")
+            corpus.df = corpus.df.withColumn(corpus.stand_ins[name], F.unbase64(F.when(column != "", column)))
 
 
 def _has_clashing_made_ids(corpus: Corpus) -> bool:

@@ -14,6 +14,7 @@ from spark_bcs.kernels.compiled.grouping import EMPTY, probe, table_bits
 from spark_bcs.kernels.compiled.jit import helper, u64, viewing_helper
 from spark_bcs.kernels.compiled.machine import mix
 from spark_bcs.kernels.compiled.popcount import distance as distance
+from spark_bcs.kernels.compiled.searching import differing
 from spark_bcs.kernels.matching.key_filter import Filters
 
 Pair = tuple[int, int]
@@ -38,13 +39,10 @@ def scratch_for(largest_set: int, longest_sequence: int) -> Scratch:
 
 
 @helper
-def unequal_halves(offsets: np.ndarray, words: np.ndarray, left: int, right: int) -> int:
-    """How many 32-bit values differ between two sketches of one length."""
-    unequal = 0
-    for index in range(offsets[left + 1] - offsets[left]):
-        changed = words[offsets[left] + index] ^ words[offsets[right] + index]
-        unequal += (changed >> u64(32) != 0) + (changed << u64(32) != 0)
-    return unequal
+def unequal_values(offsets: np.ndarray, words: np.ndarray, left: int, right: int, value_bits: int) -> int:
+    """How many values of so many bits differ between two sketches of one length."""
+    top_bits = ~u64(0) // ((u64(1) << u64(value_bits)) - u64(1)) << u64(value_bits - 1)
+    return differing(words[offsets[left] : offsets[left + 1]], words[offsets[right] : offsets[right + 1]], top_bits)
 
 
 @helper

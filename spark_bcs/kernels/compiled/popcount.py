@@ -6,6 +6,7 @@ import numpy as np
 
 from spark_bcs.kernels.compiled.jit import helper, kernel, u64
 from spark_bcs.kernels.compiled.machine import LANES, columns_within, grown, popcount, trailing_zeros
+from spark_bcs.kernels.stored.screens import LARGEST_BUCKET, SAMPLE_MASK, SAMPLED_BITS
 
 Arrays = tuple[np.ndarray, ...]
 
@@ -170,3 +171,20 @@ def plausible_pairs(
             if in_vain * _PAIRS_A_CLOSE_LOOK > columns * (stop - start):
                 width = min(2 * width, widest)
     return found[:count]
+
+
+@kernel
+def passing_screens(offsets: np.ndarray, screens: np.ndarray) -> np.ndarray:
+    """For each screen: whether another in its bucket is within the limits of both. See `stored.screens`."""
+    passes = np.zeros(len(screens), np.bool_)
+    for bucket in range(len(offsets) - 1):
+        start, stop = offsets[bucket], offsets[bucket + 1]
+        if stop - start > LARGEST_BUCKET:
+            passes[start:stop] = True
+            continue
+        for own in range(start, stop):
+            for other in range(own + 1, stop):
+                left, right = screens[u64(own)], screens[u64(other)]
+                if u64(popcount((left ^ right) & SAMPLE_MASK)) <= min(left, right) >> u64(SAMPLED_BITS):
+                    passes[u64(own)] = passes[u64(other)] = True
+    return passes

@@ -10,7 +10,7 @@ from spark_bcs.kernels.hashing import GOLDEN
 
 
 @helper
-def _differing(left: np.ndarray, right: np.ndarray, top_bits: np.uint64) -> int:
+def differing(left: np.ndarray, right: np.ndarray, top_bits: np.uint64) -> int:
     count = 0
     for word in range(len(left)):
         changed = left[word] ^ right[word]
@@ -43,7 +43,7 @@ def _scan_tile(
                 column = first + trailing_zeros(lanes)
                 lanes &= lanes - u64(1)
                 found[count], found[count + 1] = column, query
-                found[count + 2] = _differing(documents[column], probe, top_bits)
+                found[count + 2] = differing(documents[column], probe, top_bits)
                 count += 3
     return count
 

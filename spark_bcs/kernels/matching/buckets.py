@@ -44,12 +44,18 @@ def partitions_of_entries(packed: np.ndarray, partitions: int) -> np.ndarray:
     return (packed >> _KEY_SHIFT & 0xFFFFFFFF) * partitions >> 32
 
 
-def find(blocks: Ragged, pages: np.ndarray, within: bool, most_compared: int) -> tuple[np.ndarray, np.ndarray]:
+def find(
+    blocks: Ragged, pages: np.ndarray, within: bool, most_compared: int, screens: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """From blocks of entries, each of one page: the row and the word of every place in a bucket that may hold a match.
 
     In a bucket of over `most_compared` rows, only a sample is flagged COMPARED.
+    With `screens`, one for each entry, a row leaves a bucket in which its screen passes no other.
     """
     shared = backend().repeated_entries(blocks.values, _KEY_SHIFT)
+    if screens is not None:
+        order, offsets = graph.groups(blocks.values[shared] >> _KEY_SHIFT)
+        shared = np.sort(shared[order[backend().passing_screens(offsets, screens[shared[order]])]])
     found = blocks.values[shared]
     if not len(found):
         return found, found

@@ -14,6 +14,7 @@ import numpy as np
 
 from spark_bcs.kernels import backend
 from spark_bcs.kernels.ragged import Ragged, offsets_of, within_budget
+from spark_bcs.kernels.sketches import ANY_SIZE
 
 REFERENCE = 0  # kept, and compared with no earlier row
 ACTIVE = 1  # compared with earlier rows, and later ones with it
@@ -57,6 +58,8 @@ class Scoring(NamedTuple):
     spared_width: int = 0  # the tokens in a shingle, if rows are spared
     by_containment: bool = False  # the score is then the share of the later set that the earlier has
     sample_key: int = 0  # for containment: `Probing.hash_key`, as a signed number
+    value_bits: int = 32  # of each MinHash value
+    largest_set: int = ANY_SIZE  # see `sketches.trusted`
 
 
 class Shortcuts(NamedTuple):

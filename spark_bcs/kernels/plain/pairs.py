@@ -26,9 +26,9 @@ def distance(offsets: np.ndarray, words: np.ndarray, left: int, right: int) -> i
     return int(np.count_nonzero(np.unpackbits((short ^ long).view(np.uint8))))
 
 
-def unequal_halves(offsets: np.ndarray, words: np.ndarray, left: int, right: int) -> int:
+def unequal_values(offsets: np.ndarray, words: np.ndarray, left: int, right: int, value_bits: int) -> int:
     changed = words[offsets[left] : offsets[left + 1]] ^ words[offsets[right] : offsets[right + 1]]
-    return int(np.count_nonzero(changed.view(np.uint32)))
+    return int(np.count_nonzero(np.unpackbits(changed.view(np.uint8)).reshape(-1, value_bits).any(axis=1)))
 
 
 def _among(values: np.ndarray, known: np.ndarray) -> np.ndarray:

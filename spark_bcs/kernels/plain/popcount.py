@@ -8,6 +8,7 @@ import numpy as np
 
 from spark_bcs.kernels.plain.sketching import row_sums
 from spark_bcs.kernels.ragged import offsets_of, ranges, within_budget
+from spark_bcs.kernels.stored.screens import LARGEST_BUCKET, SAMPLE_MASK, SAMPLED_BITS
 
 _WORDS_AT_ONCE = 1 << 16
 _PAIRS_AT_ONCE = 1 << 15
@@ -104,3 +105,15 @@ def plausible_pairs(
         chosen = chosen[differing_bits(offsets, words, left[chosen], right[chosen]) <= allowed[chosen]]
         found.append(anchor[chosen] << 32 | other[chosen])
     return np.concatenate(found)
+
+
+def passing_screens(offsets: np.ndarray, screens: np.ndarray) -> np.ndarray:
+    sizes = np.diff(offsets)
+    passes, stops = np.repeat(sizes > LARGEST_BUCKET, sizes), np.repeat(offsets[1:], sizes)
+    own = np.flatnonzero(~passes)
+    for step in range(1, LARGEST_BUCKET):
+        own = own[own + step < stops[own]]
+        left, right = screens[own], screens[own + step]
+        passing = own[popcounts((left ^ right) & SAMPLE_MASK) <= np.minimum(left, right) >> np.uint64(SAMPLED_BITS)]
+        passes[passing] = passes[passing + step] = True
+    return passes

@@ -16,6 +16,7 @@ from . import pairs
 from .jit import frozen, helper, kernel, viewing_helper
 
 _by_parity, _by_minhash, _is_passage = helper(sketches.estimate), helper(minhash.estimate), helper(sparing.is_passage)
+_chance_of_agreeing, _trusted = helper(minhash.chance_of_agreeing), helper(sketches.trusted)
 
 
 class Scorer(NamedTuple):
@@ -42,9 +43,12 @@ def scorer_of(sets: Sets, scoring: Scoring) -> Scorer:
 def _estimate(sets: Sets, scoring: Scoring, left: int, right: int) -> float:
     offsets, words = sets.sketch_offsets, sets.sketch_words
     if scoring.num_hashes:
-        return _by_minhash(pairs.unequal_halves(offsets, words, left, right), scoring.num_hashes, 32)
-    bits = scoring.num_bits or 64 * min(offsets[left + 1] - offsets[left], offsets[right + 1] - offsets[right])
-    return _by_parity(sets.sizes[left], sets.sizes[right], pairs.distance(offsets, words, left, right), bits)
+        unequal = pairs.unequal_values(offsets, words, left, right, scoring.value_bits)
+        estimate = _by_minhash(unequal, scoring.num_hashes, _chance_of_agreeing(scoring.value_bits))
+    else:
+        bits = scoring.num_bits or 64 * min(offsets[left + 1] - offsets[left], offsets[right + 1] - offsets[right])
+        estimate = _by_parity(sets.sizes[left], sets.sizes[right], pairs.distance(offsets, words, left, right), bits)
+    return _trusted(estimate, max(sets.sizes[left], sets.sizes[right]), scoring.largest_set)
 
 
 @helper

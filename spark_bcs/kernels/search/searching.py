@@ -9,6 +9,7 @@ import numpy as np
 from spark_bcs.kernels import backend, graph, hashing, minhash, sketches
 from spark_bcs.kernels.matching import resolving
 from spark_bcs.kernels.ragged import Ragged, offsets_of
+from spark_bcs.kernels.sketches import Sketches
 from spark_bcs.kernels.text import fields
 
 _TILE_BYTES = 1 << 15
@@ -58,24 +59,6 @@ def by_least_field(found: Scored, documents: Ragged, queries: Ragged) -> Scored:
     return found._replace(score=backend().pair_scores(resolving.Sets.whole(both), both.values, scoring, *pairs))
 
 
-class Sketches(NamedTuple):
-    """Of one length, as a matrix of words."""
-
-    words: np.ndarray
-    sizes: np.ndarray
-
-    @classmethod
-    def of(cls, words: Ragged, sizes: np.ndarray) -> Sketches:
-        return cls(words.values.reshape(words.rows, -1) if words.rows else np.empty((0, 1), np.uint64), sizes)
-
-    def cut(self, start: int, stop: int) -> Sketches:
-        return Sketches(self.words[start:stop], self.sizes[start:stop])
-
-    def by_own_bits(self) -> Sketches:
-        """The paper's Jaccard is the upper bound, taken on the bits' counts in place of the sets' sizes."""
-        return Sketches(self.words, backend().set_bits(*Ragged.of_matrix(self.words)))
-
-
 def _tile_rows(words: np.ndarray) -> int:
     return max(_TILE_BYTES // (8 * words.shape[1]) // 32 * 32, 32)
 
@@ -107,7 +90,7 @@ def score_minhash(
     documents: Sketches, queries: Sketches, floors: np.ndarray, num_hashes: int, value_bits: int
 ) -> Scored:
     rows = _tile_rows(documents.words)
-    by_distance = minhash.estimate(np.arange(num_hashes + 1), num_hashes, value_bits)
+    by_distance = minhash.by_differing(num_hashes, value_bits)
     limit = np.searchsorted(-by_distance, -np.maximum(floors, 1e-12), "right") - 1
     limits = np.tile(np.where(queries.sizes > 0, limit, -1), (-(-len(documents.sizes) // rows), 1))
     found = backend().sketches_within(documents.words, queries.words, limits, rows, minhash.top_bits(value_bits))

@@ -1,0 +1,124 @@
+"""Keys for BCS sketches. docs/method.md has the reasoning.
+
+A sketch's set bits are a set, so it can have *bands* as a set does. Fuller sketches need more of them.
+Where bands would not do, the keys are *parts*, which miss no pair.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from spark_bcs.kernels import hashing, keys
+from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels.sketches import ANY_SIZE, Sketches
+from spark_bcs.kernels.stored.kinds import SketchKind
+
+SomeKeys = tuple[np.ndarray, Ragged]  # rows, and keys for each of them
+
+_BANDS_A_BLOCK = 8  # each block has hashes of its own, so a row with more blocks has the others' keys too
+_MOST_BANDS = 256
+_MOST_MEETING = 0.25  # keys that join a larger share of unrelated pairs cost more than comparing all
+_LEAST_CLASS_RATIO = 1.25
+_ROUND_UP = 1 + 1e-12
+
+
+def set_bit_places(sketches: Sketches) -> Ragged:
+    """The places of each sketch's set bits."""
+    width = 64 * sketches.words.shape[1]
+    places = np.flatnonzero(np.unpackbits(sketches.words.view(np.uint8), bitorder="little").view(bool))
+    starts = np.arange(len(sketches.sizes) + 1) * width
+    offsets = np.searchsorted(places, starts)
+    places -= np.repeat(starts[:-1], np.diff(offsets))
+    return Ragged(offsets, places.view(np.uint64))
+
+
+@dataclass(frozen=True)
+class ParityKeys:
+    kind: SketchKind
+    threshold: float
+    recall: float
+    seed: int
+
+    def of(self, sketches: Sketches) -> Iterator[SomeKeys]:
+        """For sketches of sets that are not empty."""
+        bits, sizes = set_bit_places(sketches), sketches.sizes
+        banded = np.flatnonzero(sizes < self._least_size_for_parts)
+        if len(banded):
+            yield from self._bands(banded, bits, sizes)
+        # A pair meets in the class of its larger set: the row's own class, or the next.
+        own, highest = (np.searchsorted(self._class_tops, one) for one in (sizes, self._largest_partner(sizes)))
+        first = np.searchsorted(self._class_tops, self._least_size_for_parts)
+        for size_class in np.union1d(own[own >= first], highest[highest >= first]).tolist():
+            rows = np.flatnonzero((own == size_class) | (highest == size_class))
+            yield rows, self._parts(bits.take(rows), size_class)
+
+    def _largest_partner(self, sizes: np.ndarray) -> np.ndarray:
+        return np.minimum(np.floor(sizes / self.threshold * _ROUND_UP), ANY_SIZE)
+
+    @functools.cached_property
+    def _band_width(self) -> int:
+        """0 if no banding gives the recall."""
+        banding = keys.choose_banding(self.threshold, self.recall)
+        return 0 if banding is None else banding.rows
+
+    def _band_counts(self, set_bits: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """For each sketch: the bands that give the recall for the least alike bits that a similar sketch has."""
+        kind, least = self.kind, np.ones(len(sizes))
+        for partner in (sizes * self.threshold, sizes / self.threshold):
+            differing, fill = kind.most_differing_bits(sizes + partner, self.threshold), set_bits / kind.num_bits
+            # Its bits cancel by chance. It is taken to have one standard deviation fewer than is usual.
+            theirs = set_bits + kind.odd_buckets(partner) - kind.odd_buckets(sizes)
+            both = set_bits + np.maximum(theirs - np.sqrt(4 * differing * fill * (1 - fill)), 0)
+            least = np.minimum(least, (both - differing) / (both + differing))
+        counts = keys.bands_needed(np.clip(least, 0.01, 0.999) ** self._band_width, self.recall)
+        may_differ = kind.most_differing_bits(sizes + self._largest_partner(sizes), self.threshold) >= 1
+        return np.where(may_differ & (set_bits > 0), np.minimum(counts, 2 * _MOST_BANDS), 1).astype(np.int64)
+
+    def _bands(self, rows: np.ndarray, bits: Ragged, sizes: np.ndarray) -> Iterator[SomeKeys]:
+        counts = self._band_counts(bits.lengths[rows], sizes[rows])
+        blank = bits.lengths[rows] == 0  # every element has cancelled
+        yield rows[blank], Ragged.of_matrix(np.zeros((np.count_nonzero(blank), 1), np.uint64))
+        counts[blank] = 0
+        banding = keys.Banding(_BANDS_A_BLOCK, self._band_width)
+        for first in range(0, counts.max(), _BANDS_A_BLOCK):
+            chosen, left = rows[counts > first], counts[counts > first] - first
+            block = keys.band_keys(bits if len(chosen) == bits.rows else bits.take(chosen), banding, self.seed + first)
+            is_needed = np.arange(_BANDS_A_BLOCK) < left[:, None]
+            yield chosen, Ragged.of(np.minimum(left, _BANDS_A_BLOCK), block.values[is_needed.reshape(-1)])
+
+    @functools.cached_property
+    def _least_size_for_parts(self) -> int:
+        """From this size on, a usual sketch is too full for bands."""
+        if not self._band_width:
+            return 1
+        sizes = self._class_tops
+        set_bits = self.kind.odd_buckets(sizes)
+        counts, unrelated = self._band_counts(set_bits, sizes), set_bits / (2 * self.kind.num_bits - set_bits)
+        is_too_full = (counts > _MOST_BANDS) | (counts * unrelated**self._band_width > _MOST_MEETING)
+        return int(np.append(0, sizes)[np.append(is_too_full, True).argmax()]) + 1
+
+    @functools.cached_property
+    def _class_tops(self) -> np.ndarray:
+        """The largest size in each class. Similar sets lie in one class, or in two that are neighbours."""
+        ratio, tops = max(_ROUND_UP / self.threshold, _LEAST_CLASS_RATIO), [1]
+        while tops[-1] < ANY_SIZE:
+            tops.append(math.ceil(min(tops[-1] * ratio, ANY_SIZE)))
+        return np.array(tops)
+
+    def _parts(self, bits: Ragged, size_class: int) -> Ragged:
+        """With more parts than differing bits, two similar sketches agree in a whole part."""
+        kind, top = self.kind, self._class_tops[size_class]
+        parts = int(kind.most_differing_bits(2 * top, self.threshold)) + 1
+        agreeing = 1 - kind.odd_buckets(2 * top * self.threshold) / kind.num_bits  # for two unrelated sketches
+        if parts > 1 and parts * agreeing ** (kind.num_bits / parts) > _MOST_MEETING:
+            contents = np.zeros((bits.rows, 1), np.uint64)  # the class is the only key
+        else:
+            cells = bits.owners() * parts + bits.values.view(np.int64) % parts
+            hashes = hashing.mix(bits.values + hashing.GOLDEN) >> np.uint64(32)  # so short that floats add them exactly
+            contents = np.bincount(cells, hashes, bits.rows * parts).astype(np.uint64).reshape(-1, parts)
+        return Ragged.of_matrix(hashing.mix(contents + hashing.stream(size_class + 1, contents.shape[1])))
