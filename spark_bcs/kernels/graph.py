@@ -32,6 +32,15 @@ def groups(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return backend().order_by_partition(numbers, len(distinct)), offsets
 
 
+def sorted_with_places(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort the keys' high bits with each index in the low ones: much faster than an argsort."""
+    bits = np.uint64(len(keys).bit_length())
+    packed = keys >> bits << bits
+    packed |= np.arange(len(keys), dtype=np.uint64)
+    packed.sort()
+    return packed >> bits, (packed & (np.uint64(1) << bits) - np.uint64(1)).view(np.int64)
+
+
 def root_of(parents: np.ndarray, node: int) -> int:
     """Finds a node's root in a union-find forest, and halves the path to it."""
     while parents[node] != node:

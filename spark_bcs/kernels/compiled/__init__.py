@@ -15,7 +15,13 @@ from spark_bcs.kernels.compiled.grouping import (
 )
 from spark_bcs.kernels.compiled.keys import band_keys, prefix_keys
 from spark_bcs.kernels.compiled.minhash import minimum_hashes, pack_values
-from spark_bcs.kernels.compiled.popcount import differing_bits, passing_screens, plausible_pairs, set_bits
+from spark_bcs.kernels.compiled.popcount import (
+    differing_bits,
+    passing_screens,
+    plausible_pairs,
+    set_bit_places,
+    set_bits,
+)
 from spark_bcs.kernels.compiled.searching import sets_reaching, sketches_within
 from spark_bcs.kernels.compiled.sketching import fingerprints, sequence_hashes, sketch_by_hash, sketch_by_table
 from spark_bcs.kernels.compiled.text.code import code_hashes

@@ -188,3 +188,21 @@ def passing_screens(offsets: np.ndarray, screens: np.ndarray) -> np.ndarray:
                 if u64(popcount((left ^ right) & SAMPLE_MASK)) <= min(left, right) >> u64(SAMPLED_BITS):
                     passes[u64(own)] = passes[u64(other)] = True
     return passes
+
+
+@kernel
+def set_bit_places(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of a matrix of words, the places of its set bits."""
+    total = 0
+    for word in words.ravel():
+        total += popcount(word)
+    offsets, places, count = np.zeros(len(words) + 1, np.int64), np.empty(total, np.uint64), 0
+    for row in range(len(words)):
+        for at in range(words.shape[1]):
+            word = words[row, at]
+            while word:
+                places[u64(count)] = 64 * at + trailing_zeros(word)
+                word &= word - u64(1)
+                count += 1
+        offsets[row + 1] = count
+    return offsets, places

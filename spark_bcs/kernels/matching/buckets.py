@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from spark_bcs.kernels import backend, graph, hashing, keys
-from spark_bcs.kernels.ragged import Ragged
+from spark_bcs.kernels.ragged import Ragged, runs
 
 PAGE_BITS = 13
 ON_PAGE = (1 << PAGE_BITS) - 1
@@ -52,10 +52,11 @@ def find(
     In a bucket of over `most_compared` rows, only a sample is flagged COMPARED.
     With `screens`, one for each entry, a row leaves a bucket in which its screen passes no other.
     """
-    shared = backend().repeated_entries(blocks.values, _KEY_SHIFT)
-    if screens is not None:
-        order, offsets = graph.groups(blocks.values[shared] >> _KEY_SHIFT)
-        shared = np.sort(shared[order[backend().passing_screens(offsets, screens[shared[order]])]])
+    if screens is None:
+        shared = backend().repeated_entries(blocks.values, _KEY_SHIFT)
+    else:  # most entries are repeated by chance, and then sorting is faster than hashing
+        names, order = graph.sorted_with_places((blocks.values >> _KEY_SHIFT << _KEY_SHIFT).view(np.uint64))
+        shared = np.sort(order[backend().passing_screens(runs(names), screens[order])])
     found = blocks.values[shared]
     if not len(found):
         return found, found

@@ -15,7 +15,7 @@ from spark_bcs.kernels.plain.grouping import (
 )
 from spark_bcs.kernels.plain.keys import band_keys, prefix_keys
 from spark_bcs.kernels.plain.minhash import minimum_hashes, pack_values
-from spark_bcs.kernels.plain.popcount import differing_bits, passing_screens, plausible_pairs, set_bits
+from spark_bcs.kernels.plain.popcount import differing_bits, passing_screens, plausible_pairs, set_bit_places, set_bits
 from spark_bcs.kernels.plain.searching import sets_reaching, sketches_within
 from spark_bcs.kernels.plain.sketching import fingerprints, sequence_hashes, sketch_by_hash, sketch_by_table
 from spark_bcs.kernels.plain.text.code import code_hashes

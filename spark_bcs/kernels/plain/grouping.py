@@ -4,19 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from spark_bcs.kernels.graph import sorted_with_places
 from spark_bcs.kernels.hashing import GOLDEN, mix
 from spark_bcs.kernels.ragged import Ragged, offsets_of, ranges, runs, within_budget
 
 _VALUES_AT_ONCE = 1 << 20
-
-
-def sorted_with_places(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sort the keys' high bits with each index in the low ones: much faster than an argsort."""
-    bits = np.uint64(len(keys).bit_length())
-    packed = keys >> bits << bits
-    packed |= np.arange(len(keys), dtype=np.uint64)
-    packed.sort()
-    return packed >> bits, (packed & (np.uint64(1) << bits) - np.uint64(1)).view(np.int64)
 
 
 def _repeats(values: np.ndarray, rows: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:

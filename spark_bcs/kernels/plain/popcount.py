@@ -117,3 +117,8 @@ def passing_screens(offsets: np.ndarray, screens: np.ndarray) -> np.ndarray:
         passing = own[popcounts((left ^ right) & SAMPLE_MASK) <= np.minimum(left, right) >> np.uint64(SAMPLED_BITS)]
         passes[passing] = passes[passing + step] = True
     return passes
+
+
+def set_bit_places(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows, places = np.nonzero(np.unpackbits(words.view(np.uint8), axis=1, bitorder="little"))
+    return offsets_of(np.bincount(rows, minlength=len(words))), places.astype(np.uint64)

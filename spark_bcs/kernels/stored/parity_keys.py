@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spark_bcs.kernels import hashing, keys
+from spark_bcs.kernels import backend, hashing, keys
 from spark_bcs.kernels.ragged import Ragged
 from spark_bcs.kernels.sketches import ANY_SIZE, Sketches
 from spark_bcs.kernels.stored.kinds import SketchKind
@@ -27,16 +27,6 @@ _LEAST_CLASS_RATIO = 1.25
 _ROUND_UP = 1 + 1e-12
 
 
-def set_bit_places(sketches: Sketches) -> Ragged:
-    """The places of each sketch's set bits."""
-    width = 64 * sketches.words.shape[1]
-    places = np.flatnonzero(np.unpackbits(sketches.words.view(np.uint8), bitorder="little").view(bool))
-    starts = np.arange(len(sketches.sizes) + 1) * width
-    offsets = np.searchsorted(places, starts)
-    places -= np.repeat(starts[:-1], np.diff(offsets))
-    return Ragged(offsets, places.view(np.uint64))
-
-
 @dataclass(frozen=True)
 class ParityKeys:
     kind: SketchKind
@@ -46,16 +36,16 @@ class ParityKeys:
 
     def of(self, sketches: Sketches) -> Iterator[SomeKeys]:
         """For sketches of sets that are not empty."""
-        bits, sizes = set_bit_places(sketches), sketches.sizes
+        sizes = sketches.sizes
         banded = np.flatnonzero(sizes < self._least_size_for_parts)
         if len(banded):
-            yield from self._bands(banded, bits, sizes)
+            yield from ((banded[rows], row_keys) for rows, row_keys in self._bands(sketches.take(banded)))
         # A pair meets in the class of its larger set: the row's own class, or the next.
         own, highest = (np.searchsorted(self._class_tops, one) for one in (sizes, self._largest_partner(sizes)))
         first = np.searchsorted(self._class_tops, self._least_size_for_parts)
         for size_class in np.union1d(own[own >= first], highest[highest >= first]).tolist():
             rows = np.flatnonzero((own == size_class) | (highest == size_class))
-            yield rows, self._parts(bits.take(rows), size_class)
+            yield rows, self._parts(_set_bit_places(sketches.take(rows)), size_class)
 
     def _largest_partner(self, sizes: np.ndarray) -> np.ndarray:
         return np.minimum(np.floor(sizes / self.threshold * _ROUND_UP), ANY_SIZE)
@@ -77,19 +67,21 @@ class ParityKeys:
             least = np.minimum(least, (both - differing) / (both + differing))
         counts = keys.bands_needed(np.clip(least, 0.01, 0.999) ** self._band_width, self.recall)
         may_differ = kind.most_differing_bits(sizes + self._largest_partner(sizes), self.threshold) >= 1
-        return np.where(may_differ & (set_bits > 0), np.minimum(counts, 2 * _MOST_BANDS), 1).astype(np.int64)
+        return np.where(may_differ, np.minimum(counts, 2 * _MOST_BANDS), 1).astype(np.int64)
 
-    def _bands(self, rows: np.ndarray, bits: Ragged, sizes: np.ndarray) -> Iterator[SomeKeys]:
-        counts = self._band_counts(bits.lengths[rows], sizes[rows])
-        blank = bits.lengths[rows] == 0  # every element has cancelled
-        yield rows[blank], Ragged.of_matrix(np.zeros((np.count_nonzero(blank), 1), np.uint64))
-        counts[blank] = 0
+    def _bands(self, sketches: Sketches) -> Iterator[SomeKeys]:
+        set_bits = sketches.by_own_bits().sizes
+        blank = np.flatnonzero(set_bits == 0)  # every element has cancelled
+        yield blank, Ragged.of_matrix(np.zeros((len(blank), 1), np.uint64))
+        counts = self._band_counts(set_bits, sketches.sizes) * (set_bits > 0)
+        order = np.argsort(-counts)  # so that each block is for the first rows
+        bits, counts = _set_bit_places(sketches.take(order)), counts[order]
         banding = keys.Banding(_BANDS_A_BLOCK, self._band_width)
-        for first in range(0, counts.max(), _BANDS_A_BLOCK):
-            chosen, left = rows[counts > first], counts[counts > first] - first
-            block = keys.band_keys(bits if len(chosen) == bits.rows else bits.take(chosen), banding, self.seed + first)
+        for first in range(0, counts[0], _BANDS_A_BLOCK):
+            left = counts[counts > first] - first
+            block = keys.band_keys(bits.cut(0, len(left)), banding, self.seed + first)
             is_needed = np.arange(_BANDS_A_BLOCK) < left[:, None]
-            yield chosen, Ragged.of(np.minimum(left, _BANDS_A_BLOCK), block.values[is_needed.reshape(-1)])
+            yield order[: len(left)], Ragged.of(np.minimum(left, _BANDS_A_BLOCK), block.values[is_needed.reshape(-1)])
 
     @functools.cached_property
     def _least_size_for_parts(self) -> int:
@@ -122,3 +114,7 @@ class ParityKeys:
             hashes = hashing.mix(bits.values + hashing.GOLDEN) >> np.uint64(32)  # so short that floats add them exactly
             contents = np.bincount(cells, hashes, bits.rows * parts).astype(np.uint64).reshape(-1, parts)
         return Ragged.of_matrix(hashing.mix(contents + hashing.stream(size_class + 1, contents.shape[1])))
+
+
+def _set_bit_places(sketches: Sketches) -> Ragged:
+    return Ragged(*backend().set_bit_places(sketches.words))

@@ -19,7 +19,7 @@ from spark_bcs.kernels.stored.kinds import SketchKind
 from spark_bcs.kernels.stored.minhash_keys import MinHashKeys
 from spark_bcs.kernels.stored.parity_keys import ParityKeys, SomeKeys
 
-_WORDS_AT_ONCE = 1 << 15
+_WORDS_AT_ONCE = 1 << 16
 
 
 def described_sketches(kind: SketchKind, values: pa.Array) -> dict[str, Any]:
