@@ -23,6 +23,8 @@ SomeKeys = tuple[np.ndarray, Ragged]  # rows, and keys for each of them
 _BANDS_A_BLOCK = 8  # each block has hashes of its own, so a row with more blocks has the others' keys too
 _MOST_BANDS = 256
 _MOST_MEETING = 0.25  # keys that join a larger share of unrelated pairs cost more than comparing all
+# One cancelled bit changes a small set's bits much, so its bands may have only this share of the allowed misses.
+_SMALL_SET, _SMALL_SETS_MISSES = 64, 0.25
 _LEAST_CLASS_RATIO = 1.25
 _ROUND_UP = 1 + 1e-12
 
@@ -65,13 +67,16 @@ class ParityKeys:
             theirs = set_bits + kind.odd_buckets(partner) - kind.odd_buckets(sizes)
             both = set_bits + np.maximum(theirs - np.sqrt(4 * differing * fill * (1 - fill)), 0)
             least = np.minimum(least, (both - differing) / (both + differing))
-        counts = keys.bands_needed(np.clip(least, 0.01, 0.999) ** self._band_width, self.recall)
+        agreeing = np.clip(least, 0.01, 0.999) ** self._band_width
+        recalls = 1 - (1 - self.recall) * _SMALL_SETS_MISSES, self.recall
+        counts = np.where(sizes < _SMALL_SET, *(keys.bands_needed(agreeing, recall) for recall in recalls))
         may_differ = kind.most_differing_bits(sizes + self._largest_partner(sizes), self.threshold) >= 1
         return np.where(may_differ, np.minimum(counts, 2 * _MOST_BANDS), 1).astype(np.int64)
 
     def _bands(self, sketches: Sketches) -> Iterator[SomeKeys]:
         set_bits = sketches.by_own_bits().sizes
-        blank = np.flatnonzero(set_bits == 0)  # every element has cancelled
+        # Two elements that cancel leave no bit. At a low threshold, that is similar to any set of one.
+        blank = np.flatnonzero((set_bits == 0) | ((sketches.sizes == 1) & (self.threshold <= 0.5)))
         yield blank, Ragged.of_matrix(np.zeros((len(blank), 1), np.uint64))
         counts = self._band_counts(set_bits, sketches.sizes) * (set_bits > 0)
         order = np.argsort(-counts)  # so that each block is for the first rows
