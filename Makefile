@@ -34,7 +34,7 @@ test-engines: $(VENV)/.installed-test
 	$(BIN)/python -m pytest tests/system/test_engines.py
 
 CORE_TESTS = tests/engine/test_contract.py tests/dedup/test_cases.py tests/dedup/test_routes.py tests/search/test_containment.py \
-	tests/io/test_index.py tests/cli/test_commands.py tests/test_connect.py tests/test_serverless.py
+	tests/io/test_index.py tests/cli/test_commands.py tests/test_connect.py tests/test_serverless.py tests/test_ml.py
 # Of these files CI runs on Spark only the tests against a brute force that take the most routes. `test-spark` runs all.
 ONE_EACH = tests/trimming/test_trim.py::test_every_stage_distributed \
 	tests/dedup/test_by_containment.py::test_chinese_with_every_stage_distributed \
@@ -46,11 +46,11 @@ MORE_TESTS = $(ONE_EACH) tests/functions tests/dedup/test_groups.py tests/cli/te
 # Unusual values, and features that meet.
 CROSS_TESTS = tests/combined tests/dedup/test_keep_order.py tests/dedup/test_unfit_values.py \
 	tests/dedup/test_conversation_formats.py tests/frames/test_unusual_frames.py tests/cli/test_output_places.py \
-	tests/cli/test_same_checks.py tests/system/test_callers.py
+	tests/cli/test_same_checks.py tests/system/test_callers.py tests/sketches tests/cli/test_stored_sketches.py
 # Inputs, values and refusals, which the two engines reach by different routes.
 FILE_TESTS = tests/cli/test_every_byte.py tests/cli/test_same_values.py tests/cli/test_refusals.py
 # All that leans on NumPy's or pyarrow's version.
-ARRAY_TESTS = tests/kernels tests/io/test_json.py tests/io/test_parsing.py tests/io/test_reading.py
+ARRAY_TESTS = tests/kernels tests/sketches/test_band_keys.py tests/io/test_json.py tests/io/test_parsing.py tests/io/test_reading.py
 
 test-spark: $(SPARK_VENV)/.installed
 	$(ON_SPARK) $(IN_TWO)

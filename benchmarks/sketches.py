@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import functools
 import gzip
+import statistics
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -85,38 +87,35 @@ def accuracy(spark: SparkSession) -> None:
 
 
 def joins(spark: SparkSession) -> None:
-    """MLlib has 3 tables, and runs once."""
+    """MLlib runs once for each seed, on which its time depends much."""
     retail, reuters = (spark.read.parquet(str(corpora.real_corpus(name))) for name in ("retail", "reuters21578"))
+    words = reuters.select("id", F.split(F.lower("text"), r"\W+"))
+    baskets = retail.limit(20_000).select("id", F.col("items").cast("array<string>"))
     inputs = {
-        "Reuters' words, at 0.3": (reuters.select("id", F.split(F.lower("text"), r"\W+").alias("words")), 0.3),
-        "20,000 baskets, at 0.5": (retail.limit(20_000).select("id", F.col("items").cast("array<string>")), 0.5),
+        "Reuters' words at 0.3, 3 tables": (words, 0.3, 3, [1]),
+        "20,000 baskets at 0.5, 3 tables": (baskets, 0.5, 3, [1, 2, 3]),
+        "the same, 5 tables": (baskets, 0.5, 5, [1]),
     }
     lines = []
-    for name, (df, distance) in inputs.items():
+    for name, (df, distance, tables, seeds) in inputs.items():
         df = df.toDF("id", "words").withColumn("words", F.array_remove("words", "")).where("size(words) > 0")
         vectors = CountVectorizer(inputCol="words", outputCol="features", binary=True).fit(df).transform(df)
         vectors = vectors.select("id", "features").repartition(2).localCheckpoint()
-        found: dict[type, DataFrame] = {}
+        join = functools.partial(_self_join, vectors, distance, tables)
+        ours = [join(BCSLSH, 1) for _ in range(4)][1:]
+        theirs = [join(MinHashLSH, seed) for seed in seeds]
+        own, other = (statistics.median(seconds for seconds, _ in runs) for runs in (ours, theirs))
+        found = min(rows.intersect(ours[0][1]).count() / rows.count() for _, rows in theirs)
+        lines.append([name, own, ", ".join(f"{seconds:.1f}" for seconds, _ in theirs), other / own, f"{found:.2%}"])
+    harness.print_table(["Self-join", "`BCSLSH`, seconds", "`MinHashLSH`", "Times as fast", "Its rows found"], lines)
 
-        def join(kind: Any, rows: DataFrame = vectors, below: float = distance, into: Any = found) -> None:
-            model = kind(inputCol="features", outputCol="hashes", numHashTables=3, seed=1).fit(rows)
-            joined = model.approxSimilarityJoin(rows, rows, below)
-            into[kind] = joined.selectExpr("datasetA.id a", "datasetB.id b", "distCol").localCheckpoint()
 
-        ours = harness.in_turn({"": functools.partial(join, BCSLSH)})[""]
-        theirs = harness.seconds(functools.partial(join, MinHashLSH))
-        counts = [one.count() for one in (*found.values(), found[MinHashLSH].intersect(found[BCSLSH]))]
-        lines.append([name, ours, theirs, theirs / ours, *counts[:2], f"{counts[2] / counts[1]:.2%}"])
-    header = [
-        "Self-join",
-        "`BCSLSH`, seconds",
-        "`MinHashLSH`",
-        "Times as fast",
-        "Our rows",
-        "Its rows",
-        "Of those, ours",
-    ]
-    harness.print_table(header, lines)
+def _self_join(vectors: DataFrame, distance: float, tables: int, kind: Any, seed: int) -> tuple[float, DataFrame]:
+    started = time.perf_counter()
+    model = kind(inputCol="features", outputCol="hashes", numHashTables=tables, seed=seed).fit(vectors)
+    joined = model.approxSimilarityJoin(vectors, vectors, distance)
+    rows = joined.selectExpr("datasetA.id a", "datasetB.id b", "distCol").localCheckpoint()
+    return time.perf_counter() - started, rows
 
 
 if __name__ == "__main__":

@@ -206,7 +206,9 @@ class Source:
         return [value[fields.cell_name(kind, number)] for number, kind in enumerate(kinds)]
 
     def as_one_text(self, value: Column, between: str = "\n") -> Column:
-        """A value with fields as a text for a reader, in which a conversation is JSON. Any other value as it is."""
+        """A sketch, or a value with fields, as a text for a reader. A conversation is JSON. Others stay as they are."""
+        if self.sketches:
+            return F.concat(F.lit("the sketch of a set of "), sketch_columns.set_size(value).cast("string"))
         return F.concat_ws(between, *self._cells(value)) if self.has_fields else value
 
     def column_texts(self) -> list[Column]:

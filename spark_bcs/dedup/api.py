@@ -48,7 +48,7 @@ def deduplicate(
     """The rows that `find_duplicates` keeps, with every column unchanged.
 
     It needs no ids: with `id_col=None`, or no column named "id", a hash of each row's content breaks ties.
-    The result is held on the executors and no longer reads the input, unless you pass `snapshot=False`.
+    The result is persisted on the executors and no longer reads the input, unless you pass `snapshot=False`.
     `count_col` names a new column: 1, plus the rows that were removed in this one's favour.
 
     >>> bcs.deduplicate(baskets, "items").orderBy("id").show()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import sys
 from collections.abc import Callable
 
 from pyspark.sql import Column, DataFrame
@@ -64,9 +65,7 @@ def close_pairs(
     def work(store: Store) -> Outcome:
         first = numbered(left, store)
         sides = first, first if right is left else numbered(right, store)
-        own, theirs = (side.documents() for side in sides)
-        pairs = find_pairs(Request(own, "value", "id", settings, snapshot=False, against=theirs, within=False)).result
-        result = pairs.select("id_a", "id_b", (1 - F.col("jaccard")).alias("distance"))
+        result = _pairs(*sides, settings).select("id_a", "id_b", (1 - F.col("jaccard")).alias("distance"))
         result = result.where(F.col("distance") < distance)
         for name, side in zip(("a", "b"), sides):
             rows = shown(side.frame)
@@ -75,3 +74,16 @@ def close_pairs(
         return Outcome(result.select("a", "b", "distance"), [one.snapshot for one in sides if one.snapshot], {}, store)
 
     return attempt(request.new_store, work).result
+
+
+def _pairs(first: Source, second: Source, settings: Settings) -> DataFrame:
+    """`id_a, id_b, jaccard`. A self-join finds each pair once, and then adds its mirror image and each row itself."""
+    request = Request(first.documents(), "value", "id", settings, snapshot=False)
+    if second is not first:
+        return find_pairs(dataclasses.replace(request, against=second.documents(), within=False)).result
+    unannounced = dataclasses.replace(
+        first.engine.limits(), many_pairs=sys.maxsize
+    )  # counting them first takes a while
+    pairs = find_pairs(dataclasses.replace(request, limits=unannounced)).result
+    selves = first.documents().where("size(array_compact(value)) > 0").selectExpr("id", "id as other", "1.0d")
+    return first.engine.union([pairs, pairs.select("id_b", "id_a", "jaccard"), selves])

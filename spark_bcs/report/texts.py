@@ -52,7 +52,7 @@ def _selected(source: Source, wanted: Collection[Any], spared: Collection[Any]) 
     """On the source's frame: which rows, and their ids and beginnings."""
     row_id, as_given = ids.shown(source.id, source.id_type), int if isinstance(source.id_type, IntegralType) else str
     if source.sketches:
-        shown = F.concat(F.lit("the sketch of a set of "), source.length().cast("string"), F.lit(" elements"))
+        shown = source.as_one_text(source.value)
     elif source.has_fields:
         shown = F.substring(F.to_json(source.value), 1, _LONG_CHARACTERS)
     else:

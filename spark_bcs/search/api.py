@@ -126,7 +126,7 @@ def decontaminate(
 ) -> DataFrame:
     """The rows in which `find_contained` finds no item, with every column unchanged.
 
-    Like `deduplicate`, it needs no ids, and its result is held on the executors unless you pass `snapshot=False`.
+    Like `deduplicate`, it needs no ids, and its result is persisted on the executors unless you pass `snapshot=False`.
 
     >>> wanted = spark.createDataFrame([([2, 3, 4],)], ["items"])
     >>> bcs.decontaminate(baskets, wanted, "items", min_tokens=3).show()

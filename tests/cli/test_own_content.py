@@ -42,7 +42,7 @@ def chat(*turns):
     return {"messages": [turn if isinstance(turn, dict) else {"role": turn[0], "content": turn[1]} for turn in turns]}
 
 
-def test_case_79_signs(removed):
+def test_rows_that_differ_in_signs_stay(removed):
     different = ["Work out 12 + 7", "Work out 12 - 7", "Work out 12 * 7", "Is a < b?", "Is a > b?", "Learn C++"]
     different += ["Learn C#", "Learn C", "Only $9", "Only €9", "It is -3 outside", "It is 3 outside", "Great 👍"]
     different += ["Great 👎", "Add 2.5 cups", "Add 2/5 cups"]
@@ -54,7 +54,7 @@ def test_case_79_signs(removed):
 
 
 @pytest.mark.parametrize("name", ["in.jsonl", "in.parquet"])
-def test_case_80_tool_calls(removed, name):
+def test_rows_that_differ_in_tool_calls_stay(removed, name):
     def agent(line, call_id):
         call = {
             "id": call_id,
@@ -69,7 +69,7 @@ def test_case_80_tool_calls(removed, name):
     assert removed(records, "--join-columns", name) == [2, 3]
 
 
-def test_case_80_reasoning_results_and_images(removed):
+def test_reasoning_results_and_images_count(removed):
     def each(tag):
         result = {"type": "tool_result", "tool_use_id": "t", "content": [{"type": "text", "text": prose(tag)}]}
         return [
@@ -81,7 +81,7 @@ def test_case_80_reasoning_results_and_images(removed):
     assert removed([*each("a"), *each("b"), *each("a")]) == [7, 8, 9]
 
 
-def test_case_81_the_role_model(removed, command):
+def test_the_role_model_is_the_assistant(removed, command):
     records = [chat(("user", prose("question")), ("model", prose(tag))) for tag in "ab"]
     assert removed(records, "--roles user,assistant") == []
     assert removed(records, "--roles user") == [2]
@@ -89,7 +89,7 @@ def test_case_81_the_role_model(removed, command):
 
 
 @pytest.mark.parametrize("flags", ["", "--join-columns"])
-def test_case_82_typed_parts_and_single_turns(removed, flags):
+def test_typed_parts_and_single_turns_are_read(removed, flags):
     assert removed([chat(("user", [{"type": "text", "value": prose(tag)}])) for tag in "aba"], flags) == [3]
     answers = [
         {
@@ -101,7 +101,7 @@ def test_case_82_typed_parts_and_single_turns(removed, flags):
     assert removed(answers, f"--column conversations --column chosen --column rejected {flags}") == [3]
 
 
-def test_case_83_preferences(removed):
+def test_preference_pairs_are_compared_field_by_field(removed):
     pairs = ["ab", "cd", "ba", "ab"]
     records = [{"prompt": prose("p", 400), "chosen": prose(good), "rejected": prose(bad)} for good, bad in pairs]
     flags = "--column prompt --column chosen --column rejected"
@@ -109,7 +109,7 @@ def test_case_83_preferences(removed):
     assert removed(records, f"{flags} --join-columns --no-spare") == [2, 3, 4]
 
 
-def test_case_84_media_go_along_when_the_command_picks_the_column(removed, command, tmp_path):
+def test_media_go_along_when_the_command_picks_the_column(removed, command, tmp_path):
     chats = [{"image": f"{name}.jpg", **chat(("user", "Is it raining?"), ("assistant", "No"))} for name in "aba"]
     assert removed(chats) == [3] and 'their media too, in "image"' in removed.said.err
     assert removed(chats, "--column messages") == [2, 3]
@@ -128,7 +128,7 @@ def test_case_84_media_go_along_when_the_command_picks_the_column(removed, comma
 
 
 @pytest.mark.parametrize("flags", ["", "--output-format jsonl"])
-def test_case_85_other_columns_that_differ_are_counted(command, tmp_path, flags):
+def test_other_columns_that_differ_are_counted(command, tmp_path, flags):
     records = [
         {"abstract": prose("a"), "condition_label": 1, "source": "x", "tags": ["t"]},
         {"abstract": prose("a"), "condition_label": 2, "source": "x", "tags": ["t"], "<b>note": "late"},
@@ -144,7 +144,7 @@ def test_case_85_other_columns_that_differ_are_counted(command, tmp_path, flags)
     assert "<td>&lt;b&gt;note</td><td>1</td>" in page and "--group-by" in page and "identical" not in page
 
 
-def test_case_86_questions_on_one_passage(command, corpora, tmp_path):
+def test_questions_on_one_passage_stay(command, corpora, tmp_path):
     path = corpora / "mmlu_test.parquet"
     questions = dict(zip(*pq.read_table(path, columns=["id", "question"]).to_pydict().values()))
     command("dedup", [str(path)], "@out --column question")
@@ -160,7 +160,7 @@ def test_case_86_questions_on_one_passage(command, corpora, tmp_path):
     assert len(still_removed) >= 180 and len(now) - len(still_removed) <= 75
 
 
-def test_case_87_pages_with_one_long_sidebar(removed, tmp_path):
+def test_pages_with_one_long_sidebar_stay(removed, tmp_path):
     sidebar = prose("chapter", 900)
     pages = [{"text": f"{sidebar} {prose(tag, count)}"} for tag, count in [("a", 5), ("b", 50), ("c", 90), ("d", 5)]]
     assert removed(pages, "--audit 4") == [4]
@@ -174,7 +174,7 @@ def test_case_87_pages_with_one_long_sidebar(removed, tmp_path):
     assert removed(pages, "--no-spare") == [2, 3, 4] and not (tmp_path / "out/spared").exists()
 
 
-def test_case_88_rows_that_share_either_question_are_on_one_side(command, tmp_path):
+def test_rows_that_share_either_question_are_on_one_side(command, tmp_path):
     chance = random.Random(0)
     pairs = [[f"How do I mend boat {chance.randrange(400)} cheaply?" for _ in "ab"] for _ in range(150)]
     (tmp_path / "in.tsv").write_text("q1\tq2\n" + "".join(f"{a}\t{b}\n" for a, b in pairs))

@@ -80,5 +80,7 @@ def test_a_bucket_map_lies_beside_its_sketches(spark, command, tmp_path, sketche
     for name in ("sketches", "mapped"):
         command(f"pairs @{name} @{name}-pairs --recall 1")
     assert listed(tmp_path / "mapped-pairs") == listed(tmp_path / "sketches-pairs")
+    command("compress @sets.parquet @sketches --overwrite --bucket-map", [path], status=2)
+    assert bcs.BucketMap.load(path) == table
     with pytest.raises(bcs.InputError, match="is a folder"):
         table.save(tmp_path / "sketches")

@@ -12,7 +12,7 @@ import spark_bcs as bcs
 from spark_bcs.cli import main
 from spark_bcs.io.inputs.parsed import spark_type
 from tests.combined.cases import CONVERSATIONS, TEXTS
-from tests.combined.truth import KNOWN, THRESHOLDS, elements, item, records
+from tests.combined.truth import KNOWN, THRESHOLDS, elements, item, records, sketch_of
 
 COMPARED = {"nested text": ["meta.body"], "two columns": ["first", "second"]}
 TYPES = {"quality": pa.float64(), "reviewed": pa.bool_(), "language": pa.string()}
@@ -30,6 +30,8 @@ def values(record, kind):
     first = record["first"]
     if kind in CONVERSATIONS:
         return {"value": turns(record, kind)}
+    if kind == "sketches":
+        return {"value": sketch_of(tuple(elements(record, kind)))}
     if kind not in TEXTS:
         return {"value": first and elements(record, kind)}
     return {

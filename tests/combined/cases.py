@@ -13,7 +13,8 @@ COMMANDS = MATCHING | {"decontaminate", "trim"}
 ONE_TEXT = {"text", "nested text"}
 CONVERSATIONS = {"conversation", "uneven conversation"}
 TEXTS = ONE_TEXT | CONVERSATIONS | {"binary text", "two columns"}
-VALUES = TEXTS | {"integers", "strings"}
+UNSKETCHED = TEXTS | {"integers", "strings"}
+VALUES = UNSKETCHED | {"sketches"}
 FRAMES = {"spark", "pandas", "polars", "arrow", "dataset"}
 FORMATS = {"parquet", "feather", "jsonl", "csv"}
 
@@ -38,14 +39,14 @@ OPTIONS = [
     Option("recall", 1.0, MATCHING - {"rank", "against an index"}),
     *(Option("shingle", one, COMMANDS - {"trim"}, TEXTS) for one in ("word:1", "char:9", "code:2", "text:1000")),
     Option("seed", 2**63 - 1, MATCHING),
-    *(Option("num_bits", one, MATCHING - {"sweep"}) for one in (1, 2**16)),
-    Option("method", "minhash", MATCHING - {"sweep", "against an index"}),
+    *(Option("num_bits", one, MATCHING - {"sweep"}, UNSKETCHED) for one in (1, 2**16)),
+    Option("method", "minhash", MATCHING - {"sweep", "against an index"}, UNSKETCHED),
     *(Option("keep", one, REMOVING | {"trim"}) for one in ("longest", "quality:desc", "quality:asc")),
     Option("protect", "reviewed", REMOVING),
     Option("group_by", "language"),
     Option("linkage", "transitive", {"dedup"}),
     Option("spare", False, REMOVING),
-    Option("measure", "containment", REMOVING),
+    Option("measure", "containment", REMOVING, UNSKETCHED),
     Option("join_columns", True, COMMANDS - {"trim"}, CONVERSATIONS | {"two columns"}),
     Option("roles", "assistant", COMMANDS - {"trim"}, CONVERSATIONS),
     Option("within", False, {"against rows", "against an index"}),
@@ -87,13 +88,14 @@ class Case(NamedTuple):
         """Whether the carrier can hold the value, and the command takes both and the options."""
         held = {
             "csv": {"text", "two columns"},
-            "jsonl": VALUES - {"binary text"},
+            "jsonl": VALUES - {"binary text", "sketches"},
             "spark": VALUES - {"uneven conversation"},
         }
         names = {repr(one) for one in self.options}
         return (
             self.value in held.get(self.carrier, VALUES)
             and (self.command != "trim" or self.value in ONE_TEXT)
+            and (self.command in MATCHING or self.value != "sketches")
             and (self.command != "mix" or self.carrier in FORMATS)
             and all(
                 self.command in o.commands and self.value in o.values and self.carrier in o.carriers

@@ -73,7 +73,7 @@ def check_trim(truth, _, kept, __):
     assert len(kept) == len(found) and found == truth.trimmed()
 
 
-@pytest.mark.filterwarnings("ignore::spark_bcs.SplitWarning")
+@pytest.mark.filterwarnings("ignore::spark_bcs.SplitWarning", "ignore::spark_bcs.EstimateWarning")
 @pytest.mark.parametrize(
     "case",
     [pytest.param(one, marks=[pytest.mark.thorough] * bool(at % ON_SPARK_IN_CI)) for at, one in enumerate(CASES)],

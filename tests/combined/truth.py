@@ -1,11 +1,14 @@
 """The rows of a case, and what the brute force makes of them. A row is known by its number, `n`."""
 
+import collections
 import functools
 import itertools
 import random
+import struct
 
 from tests import brute
 from tests.combined.cases import CONVERSATIONS, ONE_TEXT, TEXTS
+from tests.sketches.truth import score as estimate
 
 ROWS, KNOWN = 24, 8  # the first are the reference, the first source of a mix, the queries or the items
 THRESHOLDS = [0.3, 0.8, 1.0]
@@ -38,6 +41,15 @@ def elements(record, kind):
     return found if kind == "strings" else [brute.string_hash(word) - 2**63 for word in found]
 
 
+@functools.cache
+def sketch_of(items):
+    """With 2,048 bits and seed 0. None for no items."""
+    buckets = collections.Counter(brute.hashed_bucket(item % 2**64, 2048, 0) for item in set(items))
+    bits = sum(1 << bucket for bucket, count in buckets.items() if count % 2)
+    header = struct.pack("<QII", 1 | brute.key(0, 4) % 2**48 << 16, 2048, len(set(items)))
+    return header + bits.to_bytes(256, "little") if items else None
+
+
 class Truth:
     def __init__(self, case):
         self.kind, self.command, self.given = case.value, case.command, case.given
@@ -64,6 +76,12 @@ class Truth:
             found = elements(self.rows[n], self.kind)
             return {"": found} if found else {}
         return brute.as_fields(self.one_text(n) if self.is_joined else self.texts(n), self.shingle)
+
+    def scorer(self, threshold):
+        """Of two rows' fields."""
+        if self.kind == "sketches":
+            return lambda *both: estimate(*(sketch_of(tuple(one.get("", ()))) for one in both), threshold)
+        return brute.least_share if self.by_containment else brute.least_field
 
     def groups(self, numbers):
         found = {}
@@ -104,7 +122,7 @@ class Truth:
                 spare=self.given.get("spare", True) and self.kind in TEXTS and unit != "char",
                 reference={n: self.fields(n) for n in settled},
                 within=within,
-                score=brute.least_share if self.by_containment and threshold else brute.least_field,
+                score=self.scorer(threshold),
             )
             for n, kept, score in removed:  # a copy of a protected row names that, though a reference has one too
                 copies = (one for one in settled if one in own and self.fields(one) == self.fields(n))
@@ -119,10 +137,11 @@ class Truth:
         return {n: first for n, first in firsts.items() if first != n and not self.is_protected(n)}
 
     def score(self, first, second):
-        if self.command == "split" and not self.is_joined:  # any column against any other
+        if self.command == "split" and not self.is_joined and self.kind != "sketches":  # any column against any other
             both = itertools.product(self.fields(first).values(), self.fields(second).values())
             return max((brute.jaccard(set(one), set(other)) for one, other in both), default=0)
-        return brute.least_field(self.fields(first), self.fields(second))
+        threshold = self.given.get("threshold", 1) if self.command == "rank" else self.threshold
+        return self.scorer(threshold)(self.fields(first), self.fields(second))
 
     def pairs(self):
         every = (pair for group in self.groups(range(ROWS)) for pair in itertools.combinations(group, 2))

@@ -109,7 +109,7 @@ def test_any_one_column_links_the_rows_of_a_split(spark, scale, id_col):
 
 
 @pytest.mark.parametrize("scale", ["1", TINY])
-def test_case_89_any_one_column_of_an_item_is_enough(spark, scale):
+def test_any_one_column_of_an_item_is_enough(spark, scale):
     questions, answers = (
         [" ".join(brute.words(size, f"{tag}{n}")) for n in range(20)] for tag, size in [("q", 12), ("a", 40)]
     )
@@ -125,7 +125,7 @@ def test_case_89_any_one_column_of_an_item_is_enough(spark, scale):
 
 
 @pytest.mark.parametrize("scale", ["1", TINY])
-def test_case_90_a_short_item_is_found_as_a_column_or_as_a_users_turn(spark, scale):
+def test_a_short_item_is_found_as_a_column_or_as_a_users_turn(spark, scale):
     short, long = "Who invented the teapot?", " ".join(brute.words(12, "long"))
     given = [
         (1, "who invented the TEAPOT", []),

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spark_bcs.kernels import graph, keys, minhash, plain, sets, sketches
+from spark_bcs.kernels import graph, keys, layout, minhash, plain, sets, sketches
 from spark_bcs.kernels.matching import buckets, key_filter
 from spark_bcs.kernels.matching.containing import Probing
 from spark_bcs.kernels.matching.forest import Forest
@@ -18,6 +18,8 @@ from spark_bcs.kernels.repeats import cuts
 from spark_bcs.kernels.repeats.spans import Texts
 from spark_bcs.kernels.rows import Rarity, Recipe
 from spark_bcs.kernels.search import searching
+from spark_bcs.kernels.stored.kinds import SketchKind
+from spark_bcs.kernels.stored.recipe import StoredRecipe
 from spark_bcs.kernels.text import unicode
 from tests import brute
 from tests.helpers import ragged
@@ -54,6 +56,17 @@ def both_kernels():
         for name in KERNELS - IN_TEST_RESOLVING:
             patch.setattr(compiled, name, twinned(name, getattr(compiled, name)))
         yield called
+
+
+@pytest.mark.parametrize("recall", [0.99, 1.0])
+def test_keys_and_screens_of_stored_sketches(recall):
+    elements = ragged([range(start, start + size) for size in (2, 20, 200, 900) for start in range(300)])
+    words, kind = sketches.by_hash(elements, 300, 0), SketchKind(layout.seed_identity(0), 300)
+    keyed = StoredRecipe(kind, 0.8, recall, 0, 500).keyed(words.to_binary(), elements.lengths)
+    row_keys, screens = (Ragged.from_binary(keyed.get(name, keyed["keys"]), np.uint64) for name in ("keys", "screens"))
+    entries = buckets.entries(np.arange(words.rows), row_keys, np.zeros(words.rows, bool), None)
+    found, _ = buckets.find(Ragged.of_matrix(entries[None]), np.zeros(1, np.int64), True, 1024, screens.values)
+    assert len(found) > words.rows // 2
 
 
 piece = st.text(st.sampled_from(TRICKY) | st.characters(), max_size=30).map(

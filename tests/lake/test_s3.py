@@ -97,6 +97,15 @@ def test_packed_files_on_a_store_keep_their_names_through_a_killed_overwrite(
     assert {file.name: pa.input_stream(str(file)).read() for file in kept.iterdir()} == {**lines, "_SUCCESS": b""}
 
 
+def test_a_bucket_map_on_a_store(spark, bucket):
+    for seed in (1, 2):
+        table = bcs.BucketMap.random(100_000, 1024, seed)
+        table.save(f"{bucket.url}/sketches/_map.npz")
+        assert bcs.BucketMap.load(f"{bucket.url}/sketches/_map.npz") == table
+    with pytest.raises(bcs.InputError, match="there is no such file"):
+        bcs.BucketMap.load(f"{bucket.url}/sketches/other.npz")
+
+
 def test_arrow_files_on_a_store(command, tmp_path, bucket):
     pyarrow.feather.write_feather(pa.Table.from_pylist(NOTES), tmp_path / "notes.feather")
     bucket.put("in/notes.feather", (tmp_path / "notes.feather").read_bytes())

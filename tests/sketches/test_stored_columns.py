@@ -125,10 +125,15 @@ def test_the_report_gives_the_error_and_a_length_that_would_do(spark):
     report = bcs.explain(found)
     about = report.data["sketches"]
     assert report.data["scores"] == "estimated" and about["too_short"] == 3 and 0.04 < about["standard_error"] <= 0.05
-    assert "estimates from sketches of 128 bits" in report.to_html() and "a set of 20 elements" in str(report.data)
+    assert "estimates from sketches of 128 bits" in report.to_html() and "the sketch of a set of 20" in str(report.data)
     with warnings.catch_warnings():
         warnings.simplefilter("error", bcs.EstimateWarning)
         assert bcs.find_duplicates(sets, bcs.compress("items", num_bits=about["num_bits_needed"])).count() == 3
+
+
+def test_many_sets_of_one_element_are_warned_of(spark):
+    with pytest.warns(bcs.EstimateWarning, match="100 rows have a set of one element"):
+        bcs.find_duplicates(baskets(spark, {row: [row] for row in range(100)}), bcs.compress("items"))
 
 
 def test_minhash_with_few_values_matches_only_equals(spark):
@@ -165,6 +170,9 @@ REFUSED = {
     "containment needs": lambda df, _: bcs.deduplicate(df, "sketch", measure="containment"),
     "decontamination needs": lambda df, _: bcs.decontaminate(df, df, "sketch"),
     "only text can be trimmed": lambda df, _: bcs.trim(df, "sketch"),
+    "id is null in .* the sketch of a set": lambda df, _: bcs.cluster(
+        df.where("length(sketch) > 0"), "sketch", id_col=F.when(df.id < 0, 1)
+    ),
     "cannot be one of several": lambda df, _: bcs.cluster(df, ["id", "sketch"]),
     "num_bits and method cannot change": lambda df, _: bcs.cluster(df, "sketch", num_bits=64),
     "no compared column is one": lambda df, _: bcs.cluster(df, "sketch", roles=["user"]),

@@ -138,6 +138,7 @@ def test_the_notebook(tmp_path):
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in data for data in shown)
     assert any("The closest calls" in data.get("text/html", "") for data in shown)
+    assert "MinHash" in shown[-1]["text/plain"]
 
 
 @pytest.mark.skipif(bool(server.obstacle()), reason="needs the package installed with its extra")

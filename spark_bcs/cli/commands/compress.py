@@ -19,8 +19,8 @@ from spark_bcs.values import columns
 class CompressOptions(Options):
     bucket_map: str | None = None
 
-    def files_read_here(self) -> list[str]:
-        return [*super().files_read_here(), *filter(None, [self.bucket_map])]
+    def input_paths(self) -> list[str]:
+        return [*super().input_paths(), *filter(None, [self.bucket_map])]
 
 
 def add_arguments(parser: Parser) -> None:
@@ -29,7 +29,7 @@ def add_arguments(parser: Parser) -> None:
     flags.add_output(parser)
     parser.set_defaults(shingle=WITHOUT_SIGNS, join_columns=True)  # as `shingles` has them
     flags.add_settings(parser, Topic.SKETCHES, num_bits=f"the sketch length (default: {DEFAULT_BITS})")
-    parser.add_argument("--bucket-map", metavar="FILE", help="a file written by BucketMap.save")
+    parser.add_argument("--bucket-map", metavar="PATH", help="a file written by BucketMap.save")
 
 
 def run(job: Job, options: CompressOptions) -> list[str]:

@@ -38,6 +38,8 @@ from spark_bcs.values.groups import GROUP
 _KINDS = Identities, Keys, RowSketches
 _EMPTY_ROWS = Count("empty rows")
 _LARGEST_SET, _TOO_SHORT = Count("elements of a set", "max"), Count("sketches that are too short")
+_SINGLES = Count("sets of one element")
+_OF_SKETCHES = _LARGEST_SET, _TOO_SHORT, _SINGLES
 _NARROW = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
 _ROWS_A_TASK = 1 << 33
 _FIRST_OF_INDEX = 1 << 62
@@ -68,6 +70,7 @@ def sketch(run: Run) -> list[Stage]:
                     rows.update(stored.keyed(rows["sketch"], rows["size"]))
                     yield _LARGEST_SET.message(rows["size"].max())
                     yield _TOO_SHORT.message((rows["size"] > stored.kind.largest_set(stored.threshold)).sum())
+                    yield _SINGLES.message((rows["size"] == 1).sum())
                 else:
                     rows = {**_columns(batch), **recipe.describe(values, _rarity(broadcast))}
                 rows.update(row=np.arange(first, first + len(batch)), place=np.zeros(len(batch), np.int64))
@@ -79,7 +82,7 @@ def sketch(run: Run) -> list[Stage]:
 
         return flow.from_rows(documents, send)
 
-    table = flow.stored(run.store, "sketch", build, *_KINDS, *scan.COUNTS, _EMPTY_ROWS, _LARGEST_SET, _TOO_SHORT)
+    table = flow.stored(run.store, "sketch", build, *_KINDS, *scan.COUNTS, _EMPTY_ROWS, *_OF_SKETCHES)
     run.finish_scan(table)
     _describe(run, table)
     tables = [table]
@@ -108,7 +111,7 @@ def _describe(run: Run, table: Stage) -> None:
     if settings.banding:
         run.about["keys"] = settings.banding._asdict()
     if kind := settings.sketches:
-        about = estimates.described(kind, settings.threshold, _LARGEST_SET.of(table), _TOO_SHORT.of(table))
+        about = estimates.described(kind, settings.threshold, *(count.of(table) for count in _OF_SKETCHES))
         run.about.update(keys="of stored sketches", sketches=about)
         run.warnings += estimates.warnings(kind, about)
     run.about["scores"] = "exact" if settings.exact else "estimated"

@@ -96,6 +96,7 @@ def _take_sketches_as_base64(corpus: Corpus, name: str) -> None:
         return
     column, kind = columns.find(corpus.shown, name)
     if columns.is_string(kind):
+        column = F.trim(column)
         first = corpus.df.where(column != "").select(column.cast("binary")).first()
         if first is not None and layout.is_sketch_as_base64(bytes(first[0])):
             corpus.stand_ins[name] = columns.helper_name("compared")

@@ -96,7 +96,7 @@ def _shortlist(hashes: np.ndarray, levels: np.ndarray, ceiling: np.uint64, ranke
 
 @helper
 def _sort_ranked(ranked: np.ndarray, share: float, starts: np.ndarray, place: np.ndarray, out: np.ndarray) -> None:
-    """Within a level, hashes are uniform over `broadcast` of their range, so each tells roughly where it belongs."""
+    """Within a level, hashes are uniform over `share` of their range, so each tells roughly where it belongs."""
     size, scale = len(ranked), 1 / (share * 2.0**56)
     highest = u64(0)
     for value in ranked:

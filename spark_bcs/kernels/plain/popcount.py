@@ -111,7 +111,7 @@ def passing_screens(offsets: np.ndarray, screens: np.ndarray) -> np.ndarray:
     sizes = np.diff(offsets)
     passes, stops = np.repeat(sizes > LARGEST_BUCKET, sizes), np.repeat(offsets[1:], sizes)
     own = np.flatnonzero(~passes)
-    for step in range(1, LARGEST_BUCKET):
+    for step in range(1, sizes[sizes <= LARGEST_BUCKET].max(initial=0)):
         own = own[own + step < stops[own]]
         left, right = screens[own], screens[own + step]
         passing = own[popcounts((left ^ right) & SAMPLE_MASK) <= np.minimum(left, right) >> np.uint64(SAMPLED_BITS)]

@@ -25,6 +25,7 @@ _MOST_BANDS = 256
 _MOST_MEETING = 0.25  # keys that join a larger share of unrelated pairs cost more than comparing all
 # One cancelled bit changes a small set's bits much, so its bands may have only this share of the allowed misses.
 _SMALL_SET, _SMALL_SETS_MISSES = 64, 0.25
+_MOST_SCREENED_OUT = 0.03
 _LEAST_CLASS_RATIO = 1.25
 _ROUND_UP = 1 + 1e-12
 
@@ -49,6 +50,14 @@ class ParityKeys:
             rows = np.flatnonzero((own == size_class) | (highest == size_class))
             yield rows, self._parts(_set_bit_places(sketches.take(rows)), size_class)
 
+    def screen_misses(self, sizes: np.ndarray) -> np.ndarray:
+        """How often a similar sketch may fail a screen. More bands make up for that, but a part may be the only one."""
+        return np.where(self._largest_partner(sizes) < self._least_size_for_parts, self._band_misses, 1 - self.recall)
+
+    @property
+    def _band_misses(self) -> float:
+        return min(_MOST_SCREENED_OUT, 3 * (1 - self.recall))
+
     def _largest_partner(self, sizes: np.ndarray) -> np.ndarray:
         return np.minimum(np.floor(sizes / self.threshold * _ROUND_UP), ANY_SIZE)
 
@@ -67,7 +76,7 @@ class ParityKeys:
             theirs = set_bits + kind.odd_buckets(partner) - kind.odd_buckets(sizes)
             both = set_bits + np.maximum(theirs - np.sqrt(4 * differing * fill * (1 - fill)), 0)
             least = np.minimum(least, (both - differing) / (both + differing))
-        agreeing = np.clip(least, 0.01, 0.999) ** self._band_width
+        agreeing = np.clip(least, 0.01, 0.999) ** self._band_width * (1 - self._band_misses)
         recalls = 1 - (1 - self.recall) * _SMALL_SETS_MISSES, self.recall
         counts = np.where(sizes < _SMALL_SET, *(keys.bands_needed(agreeing, recall) for recall in recalls))
         may_differ = kind.most_differing_bits(sizes + self._largest_partner(sizes), self.threshold) >= 1

@@ -52,9 +52,9 @@ class StoredRecipe:
         announce(8 * words.nbytes)
         sketches = Sketches.of(Ragged.from_binary(words, np.uint64), sizes)
         row_keys = self.keys(sketches)
-        if self.kind.value_bits or 1 in (self.recall, self.threshold):
+        if isinstance(self._keys, MinHashKeys) or 1 in (self.recall, self.threshold):
             return {"keys": row_keys.to_binary()}
-        found = screens.of(sketches, row_keys, self.kind, self.threshold, self.recall)
+        found = screens.of(sketches, row_keys, self.kind, self.threshold, self._keys.screen_misses)
         return {"keys": row_keys.to_binary(), "screens": found.to_binary()}
 
     def keys(self, sketches: Sketches) -> Ragged:
@@ -69,9 +69,7 @@ class StoredRecipe:
 
     @functools.cached_property
     def _keys(self) -> ParityKeys | MinHashKeys:
-        if self.kind.value_bits:
-            return MinHashKeys(self.kind, self.threshold, self.recall, self.seed)
-        return ParityKeys(self.kind, self.threshold, 1 - (1 - self.recall) * (1 - screens.SHARE_OF_MISSES), self.seed)
+        return (MinHashKeys if self.kind.value_bits else ParityKeys)(self.kind, self.threshold, self.recall, self.seed)
 
     def bounding(self, words: Ragged, sizes: np.ndarray) -> tuple[Ragged, np.ndarray]:
         """Bits and sizes for which the popcount bound holds. Of MinHash, one bit a value, and one size for all."""

@@ -6,6 +6,7 @@ Full sketches share many keys by chance. Their screens part them where the keys 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,18 +17,22 @@ from spark_bcs.kernels.stored.kinds import SketchKind
 LIMIT_BITS = 6  # the highest of a screen
 SAMPLED_BITS = 64 - LIMIT_BITS
 SAMPLE_MASK = np.uint64(2**SAMPLED_BITS - 1)
-LARGEST_BUCKET = 256  # in a larger one, nearly every screen passes some other by chance
-SHARE_OF_MISSES = 0.1  # of those that the recall allows
+LARGEST_BUCKET = 2048  # in a larger one, nearly every screen passes some other by chance
 
 _COUNTS = np.arange(SAMPLED_BITS + 1)
 _CHOICES = np.array([math.comb(SAMPLED_BITS, count) for count in _COUNTS], float)
 
 
-def of(sketches: Sketches, row_keys: Ragged, kind: SketchKind, threshold: float, recall: float) -> Ragged:
-    """One for each key. The key picks the sampled word, so rows that share a key have the same bits sampled."""
+def of(
+    sketches: Sketches, row_keys: Ragged, kind: SketchKind, threshold: float, misses: Callable[[np.ndarray], np.ndarray]
+) -> Ragged:
+    """One for each key. The key picks the sampled word, so rows that share a key have the same bits sampled.
+
+    `misses` gives, for each size, the chance with which a similar sketch may fail the screen.
+    """
     sizes, size_of_row = np.unique(sketches.sizes, return_inverse=True)
     differing = np.floor(kind.most_differing_bits(sizes * (1 + 1 / threshold), threshold))
-    limits = np.minimum(_binomial_quantile(differing / kind.num_bits, (1 - recall) * SHARE_OF_MISSES), differing)
+    limits = np.minimum(_binomial_quantile(differing / kind.num_bits, misses(sizes)), differing)
     width, owners = np.uint64(sketches.words.shape[1]), row_keys.owners()
     screens = sketches.words[owners, ((row_keys.values >> np.uint64(32)) * width >> np.uint64(32)).view(np.int64)]
     screens &= SAMPLE_MASK
@@ -35,7 +40,7 @@ def of(sketches: Sketches, row_keys: Ragged, kind: SketchKind, threshold: float,
     return Ragged(row_keys.offsets, screens)
 
 
-def _binomial_quantile(chances: np.ndarray, miss: float) -> np.ndarray:
+def _binomial_quantile(chances: np.ndarray, misses: np.ndarray) -> np.ndarray:
     """For each chance that a bit differs: a count of differing sampled bits that is passed at most so often."""
     each = _CHOICES * chances[:, None] ** _COUNTS * (1 - chances[:, None]) ** (SAMPLED_BITS - _COUNTS)
-    return np.count_nonzero(np.cumsum(each[:, :0:-1], axis=1) > miss, axis=1)
+    return np.count_nonzero(np.cumsum(each[:, :0:-1], axis=1) > misses[:, None], axis=1)
