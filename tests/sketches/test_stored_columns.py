@@ -170,7 +170,7 @@ REFUSED = {
     "containment needs": lambda df, _: bcs.deduplicate(df, "sketch", measure="containment"),
     "decontamination needs": lambda df, _: bcs.decontaminate(df, df, "sketch"),
     "only text can be trimmed": lambda df, _: bcs.trim(df, "sketch"),
-    "id is null in .* the sketch of a set": lambda df, _: bcs.cluster(
+    "id is null in .*the sketch of a set": lambda df, _: bcs.cluster(
         df.where("length(sketch) > 0"), "sketch", id_col=F.when(df.id < 0, 1)
     ),
     "cannot be one of several": lambda df, _: bcs.cluster(df, ["id", "sketch"]),
