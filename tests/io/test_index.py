@@ -200,8 +200,8 @@ def test_what_an_index_cannot_honour(spark, tmp_path, index):
     next(root.glob("batches/*/*.parquet")).unlink()
     with pytest.raises(bcs.InputError, match="has lost a file"):
         bcs.find_duplicates(df, "text", against=index)
-    (root / "manifest.json").write_text(json.dumps({"format": "spark_bcs index", "version": 3}))
-    with pytest.raises(bcs.InputError, match=r"format version 3.*upgrade"):
+    (root / "manifest.json").write_text(json.dumps({"format": "spark_bcs index", "version": 4}))
+    with pytest.raises(bcs.InputError, match=r"format version 4.*upgrade"):
         bcs.SketchIndex.open(spark, root)
 
 
