@@ -27,10 +27,13 @@ ENGINES = ("auto", "spark", "sail")
 _USUAL_INPUT = 4 << 30
 _ATTRIBUTE = "_spark_bcs_engine"  # on the session, so that the two go together
 _starting = threading.Lock()
+_jvm_owners: set[int] = set()  # the process that uses the JVM. A forked child must not write to its sockets
 
 
 def running_session() -> SparkSession | None:
-    """This thread's session, or else the one that another thread has started."""
+    """This thread's session, or else the one that another thread has started. A forked child has none."""
+    if _jvm_owners - {os.getpid()}:
+        return None
     try:
         return SparkSession.active()
     except PySparkRuntimeError:
@@ -47,6 +50,7 @@ def engine_of(spark: SparkSession) -> Engine:
 
 def _new_engine(spark: SparkSession) -> Engine:
     if jvm.is_at_hand(spark):
+        _jvm_owners.add(os.getpid())
         return ClassicEngine(spark)
     # Sail speaks Spark Connect too. Spark answers with the session's version and its commit, and Sail with its own.
     version = spark.sql("select version()").collect()[0][0]
@@ -64,6 +68,8 @@ def local_session(*, engine: str = "auto") -> SparkSession:
     3
     """
     one_of("engine", engine, ENGINES)
+    for owner in _jvm_owners:
+        processes.require_not_forked(owner)
     with _starting:
         spark = running_session() or _new_session(engine)
         name = engine_of(spark).name

@@ -44,7 +44,7 @@ def long_lines(batch: pa.RecordBatch, shingle: Shingle, fewest_tokens: int) -> I
     if not may_be_long.any():
         nothing = np.empty(0, np.int64)
         return ItemLines(Ragged.of(nothing, nothing.view(np.uint64)), nothing, nothing)
-    bags, tokens = zip(*sets.bags_with_tokens(lines.filter(may_be_long).view(pa.large_string()), shingle))
+    bags, tokens = zip(*sets.bags_with_tokens(lines.filter(pa.array(may_be_long)).view(pa.large_string()), shingle))
     long = np.flatnonzero(np.concatenate(tokens) >= fewest_tokens)
     sequences = Ragged.joined(bags).take(long)
     items = np.repeat(np.arange(len(counts)) // width, counts)[may_be_long][long]

@@ -94,7 +94,7 @@ def test_losing_every_stored_stage_costs_a_restart(spark):
 def test_a_stage_is_measured_as_it_runs_unless_part_of_it_ran_twice(spark, monkeypatch):
     def stats():
         words = spark.range(0, 10, 1, 3).selectExpr("id", "repeat('é', int(id)) as `a word`")
-        stage = Store(engine_of(spark), Limits(), lambda name: None).persisted
+        stage = Store(engine_of(spark), Limits(), lambda name: None).stage
         return stage("words", lambda: words, half="sum(id / 2)", none="max(if(id < 0, id, null))").stats
 
     persist = engine_of(spark).persist

@@ -16,7 +16,7 @@ import pytest
 
 import spark_bcs as bcs
 from spark_bcs.cli import main
-from spark_bcs.engine import machine
+from spark_bcs.engine import machine, sessions
 from spark_bcs.engine.local import server
 from tests.helpers import contents, rows
 from tests.io.test_output_formats import every_type  # noqa: F401
@@ -128,7 +128,7 @@ def test_no_data_goes_to_a_proxy_that_the_environment_names(tmp_path):
 
 def test_sail_does_not_start_beside_a_spark_context(spark):
     with pytest.raises(bcs.InputError, match="a SparkContext is running"):
-        server.new_session(1, "unused")
+        sessions.sail_session()
     assert spark.range(3).selectExpr("sum(id)").first()[0] == 3
 
 
@@ -151,11 +151,11 @@ def test_a_first_run_gets_its_last_kernels_from_a_second_process(tmp_path):
     }
     out, _ = run([*COMMAND, "dedup", SAMPLE, "out"], tmp_path, SPARK_BCS_KERNELS="numba", **NO_JAVA, **cold)
     assert removed(tmp_path / "out") == sample_removals()
-    assert re.search(r"data saved .*fold_text", out) and re.search(r"data loaded .*resolving\._keep", out)
+    assert re.search(r"data saved .*fold_text", out) and re.search(r"data loaded .*keeping\._keep", out)
     assert not list(tmp_path.rglob("*.2.nbc")), "a kernel was compiled for two sets of types"
 
 
-def test_a_script_listens_on_loopback_only_and_ends_by_itself(tmp_path):
+def test_a_script_listens_nowhere_and_ends_by_itself(tmp_path):
     script = """
 import psutil, spark_bcs as bcs
 spark = bcs.local_session()
@@ -163,7 +163,7 @@ print(bcs.deduplicate(spark.createDataFrame([("a",), ("a",)], ["text"]), "text")
 print({one.laddr.ip for one in psutil.Process().net_connections() if one.status == "LISTEN"})
 """
     out, err = run([sys.executable, "-c", script], tmp_path, **NO_JAVA)
-    assert out.split() == ["1", "{'127.0.0.1'}"] and not re.search("Error|Exception", err)
+    assert out.split() == ["1", "set()"] and not re.search("Error|Exception", err)
 
 
 def test_a_string_that_is_not_utf_8_passes_through_both(spark, tmp_path):
