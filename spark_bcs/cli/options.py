@@ -98,10 +98,6 @@ class Options:
         """Everything that rows are read from."""
         return [Input(name, self.reading().kind) for name in (self.input, *(self.against or ())) if name is not None]
 
-    def files_read_here(self) -> list[str]:
-        """The other files that the command reads, which are on this machine."""
-        return [self.properties_file] if self.properties_file else []
-
     def input_paths(self) -> list[str]:
         pathless = () if all(one.lists_files for one in self.readings()) else ("-",)
         return [name for name, _ in self.inputs() if name not in pathless and not name.startswith(TABLE_PREFIX)]

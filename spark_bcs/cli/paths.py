@@ -78,8 +78,8 @@ def _read_paths(files: Files, options: Options) -> list[Location]:
         with contextlib.suppress(InputError):  # a source may mean by it something that is no file
             for match in patterns.matches(files, path):
                 found += locations.read_through(files, f'the input "{path}"', match)
-    for path in options.files_read_here():
-        found += locations.read_local_file(f'the input "{path}"', path)
+    if options.properties_file:
+        found += locations.read_local_file(f'the input "{options.properties_file}"', options.properties_file)
     return found
 
 

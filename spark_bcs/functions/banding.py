@@ -35,7 +35,7 @@ def keys_batch(batch: pd.Series, threshold: float = THRESHOLD, recall: float = R
 
 
 def band_keys(sketch: ColumnOrName, threshold: float = THRESHOLD, recall: float = RECALL) -> Column:
-    """`array<bigint>`: two sketches whose estimate reaches the threshold share a key with a chance of `recall`.
+    """`array<bigint>`: two sketches that reach the threshold share a key with a chance of at least `recall`.
 
     A sketch that is too short for its set shares one only with its equals, and that of an empty set has none.
     Keys can be compared only with those of the same options, from the same release.

@@ -336,17 +336,8 @@ class SketchIndex(HasSketches):
                 )
         if settings.join_columns and self._manifest["values"].startswith(FIELDS):
             raise InputError("join_columns is on, and the index was built without it; leave it out, or build another")
-        reachable = stored.banding.recall_at(settings.threshold) if stored.banding else 1
-        if (
-            by_bands
-            and stored.banding
-            and (reachable < max(settings.recall, 0.9) or (settings.recall == 1 and settings.threshold < 1))
-        ):
-            raise InputError(
-                f"the index was built for threshold {stored.threshold} and recall {stored.recall}, and at threshold "
-                f"{settings.threshold} finds {min(reachable, 0.9999):.2%} of pairs, "
-                f"short of {max(settings.recall, 0.9)}; raise the threshold, lower recall, or build another index"
-            )
+        if by_bands and stored.banding:  # an index of sketches has no bands, and serves any threshold
+            self._require_recall(stored.banding, settings)
         contents = self._contents()
         layout = migration.layout_of(self._manifest, contents)
         return Sketched(
@@ -358,6 +349,15 @@ class SketchIndex(HasSketches):
             roles=self._roles,
             grouping=self._grouping,
         )
+
+    def _require_recall(self, banding: Banding, settings: Settings) -> None:
+        stored, reachable = self._settings, banding.recall_at(settings.threshold)
+        if reachable < max(settings.recall, 0.9) or (settings.recall == 1 and settings.threshold < 1):
+            raise InputError(
+                f"the index was built for threshold {stored.threshold} and recall {stored.recall}, and at threshold "
+                f"{settings.threshold} finds {min(reachable, 0.9999):.2%} of pairs, "
+                f"short of {max(settings.recall, 0.9)}; raise the threshold, lower recall, or build another index"
+            )
 
     def __repr__(self) -> str:
         return f"SketchIndex({self._path!r})"

@@ -56,9 +56,8 @@ class Deduplicator(Transformer, SavedByParams):
         one, several = self.getOrDefault("inputCol"), self.getOrDefault("inputCols")
         if (one is None) == (several is None):
             raise InputError("set inputCol or inputCols, and not both")
-        return deduplicate(
-            dataset, one or several, **{one.name: self.getOrDefault(name) for name, one in _OPTIONS.items()}
-        )
+        options = {parameter.name: self.getOrDefault(name) for name, parameter in _OPTIONS.items()}
+        return deduplicate(dataset, one or several, **options)
 
 
 def _declare(name: str, about: str) -> None:

@@ -81,9 +81,8 @@ def _pairs(first: Source, second: Source, settings: Settings) -> DataFrame:
     request = Request(first.documents(), "value", "id", settings, snapshot=False)
     if second is not first:
         return find_pairs(dataclasses.replace(request, against=second.documents(), within=False)).result
-    unannounced = dataclasses.replace(
-        first.engine.limits(), many_pairs=sys.maxsize
-    )  # counting them first takes a while
+    # Estimating the number of pairs, to warn of them, would take a quarter of a small join.
+    unannounced = dataclasses.replace(first.engine.limits(), many_pairs=sys.maxsize)
     pairs = find_pairs(dataclasses.replace(request, limits=unannounced)).result
     selves = first.documents().where("size(array_compact(value)) > 0").selectExpr("id", "id as other", "1.0d")
     return first.engine.union([pairs, pairs.select("id_b", "id_a", "jaccard"), selves])

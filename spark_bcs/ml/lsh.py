@@ -18,7 +18,7 @@ from spark_bcs.ml import joining
 from spark_bcs.ml.saving import SavedByParams
 from spark_bcs.values import columns
 
-Stage = TypeVar("Stage", bound="_LSHParams")
+_Self = TypeVar("_Self", bound="_LSHParams")
 _MOST_TABLES = 2**31 - 1
 
 
@@ -47,13 +47,13 @@ class _LSHParams(HasInputCol, HasOutputCol, HasSeed, SavedByParams):
     def getRecall(self) -> float:
         return self.getOrDefault(self.recall)
 
-    def setInputCol(self: Stage, value: str) -> Stage:
+    def setInputCol(self: _Self, value: str) -> _Self:
         return self._set(inputCol=value)
 
-    def setOutputCol(self: Stage, value: str) -> Stage:
+    def setOutputCol(self: _Self, value: str) -> _Self:
         return self._set(outputCol=value)
 
-    def setRecall(self: Stage, value: float) -> Stage:
+    def setRecall(self: _Self, value: float) -> _Self:
         return self._set(recall=value)
 
     def _elements(self, dataset: DataFrame) -> Column:
@@ -96,10 +96,8 @@ class BCSLSHModel(Model, _LSHParams):
         self, dataset: DataFrame, key: Vector, numNearestNeighbors: int, distCol: str = "distCol"
     ) -> DataFrame:
         """The rows nearest to `key`, nearest first, with `distCol`. Those with nothing in common are left out."""
-        count, elements = (
-            whole_number("numNearestNeighbors", numNearestNeighbors, 1, 2**31 - 1),
-            self._elements(dataset),
-        )
+        count = whole_number("numNearestNeighbors", numNearestNeighbors, 1, 2**31 - 1)
+        elements = self._elements(dataset)
         name = columns.new_name(self._with_sketches(dataset), distCol, "distCol")
         measured = dataset.withColumn(name, joining.distance_to(elements, _elements_of(key)))
         nearest = measured.where(columns.quoted(name) < 1).orderBy(columns.quoted(name)).limit(count)
